@@ -1,0 +1,34 @@
+"""Learn a linear PDE's Green's function from example solutions, then solve by quadrature."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from greenop.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from greenop.geometry.mesh import Mesh
+    from greenop.io.meshes import read_mesh
+    from greenop.operator.operator import Operator, load
+    from greenop.training.fit import fit
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "InputWarning", "Mesh", "Operator", "fit", "load", "read_mesh"]
+
+# Imported on first use: `greenop --help` needs none of them, and solving needs no Lightning.
+_HOMES = {
+    "Mesh": "geometry.mesh",
+    "read_mesh": "io.meshes",
+    "Operator": "operator.operator",
+    "load": "operator.operator",
+    "fit": "training.fit",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'greenop' has no attribute {name!r}")
+    return getattr(import_module(f"greenop.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

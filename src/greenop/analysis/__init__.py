@@ -1,0 +1,1 @@
+"""Metrics, modes, plots and the report."""

@@ -1,0 +1,1 @@
+"""The methods that the Green's-function models are compared with."""

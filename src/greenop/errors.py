@@ -1,0 +1,34 @@
+"""What greenop raises and warns with."""
+
+import signal
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The user's input was refused. The message names the cause and the way out."""
+
+
+class InputWarning(UserWarning):
+    """The input was accepted, but the user should know something about it."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the job."""
+
+    def __init__(self, number: int, saved: bool = False) -> None:
+        advice = " A checkpoint was saved: add resume=true, with the same out, to go on." if saved else ""
+        super().__init__(f"Stopped by {signal.Signals(number).name}.{advice}")
+        self.number, self.saved = number, saved
+
+
+def require(condition: object, message: str) -> None:
+    """Refuse the input with `message` unless `condition` holds."""
+    if not condition:
+        raise InputError(message)
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names for a message, cut short when there are many."""
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest if words else "none"

@@ -1,0 +1,1 @@
+"""Meshes, built-in shapes, distances and blocks of x points."""

@@ -1,0 +1,1 @@
+"""Readers for meshes and samples, and writers for results."""

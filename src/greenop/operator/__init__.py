@@ -1,0 +1,1 @@
+"""The trained object: solve, green, coverage, save and load."""

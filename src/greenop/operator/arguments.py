@@ -1,0 +1,121 @@
+"""Turn what users pass to an operator into checked tensors."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from greenop.errors import InputError, require
+from greenop.geometry.domain import Domain
+from greenop.geometry.locate import Located, locate
+from greenop.geometry.mesh import Mesh
+from greenop.problems.expressions import Expression
+
+Field = np.ndarray | Tensor | float | str | list[Any] | tuple[Any, ...] | Callable[..., Any] | None
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    """`value` as float32 or float64."""
+    try:
+        array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    require(array.dtype.kind != "c", f"{name} is complex. Solve for its real and imaginary parts separately.")
+    require(array.dtype.kind in "fiub", f"{name} must hold numbers, not {array.dtype}.")
+    require(not np.ma.is_masked(value), f"{name} has masked values. Fill them in.")
+    return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+
+
+def _call(function: Callable[..., Any], points: np.ndarray) -> Any:
+    """A callable takes the points (p, d), or one argument for each coordinate."""
+    try:
+        inspect.signature(function).bind(points)
+    except TypeError:
+        values = function(*points.T.copy())
+    except ValueError:  # built in, with no signature
+        values = function(points.copy())
+    else:
+        values = function(points.copy())
+    if isinstance(values, list | tuple) and len(values) != len(points):  # one entry for each component
+        return np.stack(np.broadcast_arrays(*values), axis=-1)
+    return values
+
+
+def nodal(name: str, value: Field, mesh: Mesh, nodes: np.ndarray, components: int) -> tuple[Tensor, bool, bool]:
+    """`value` at `nodes`, as (samples, nodes, c); whether it was a batch; and whether it was a tensor."""
+    count = len(mesh.points)
+    if isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(part, str) for part in value)):
+        value = Expression(value, name)
+    if callable(value):
+        value, count = _call(value, mesh.points[nodes]), len(nodes)
+    if isinstance(value, Tensor):
+        require(not value.is_complex(), f"{name} is complex. Solve for its real and imaginary parts separately.")
+        tensor = value if value.is_floating_point() else value.to(torch.get_default_dtype())
+    else:
+        tensor = torch.from_numpy(np.require(real_array(name, value), requirements="CW"))
+    tail = (components,) if components > 1 else ()
+    if tensor.shape in ((), tail):
+        require(tensor.ndim or not tail or tensor == 0, f"{name} needs {components} components, such as [1, 0, ...].")
+        tensor = tensor.expand(count, *tail)
+    single = (count, *tail)
+    require(
+        single in (tensor.shape, tensor.shape[1:]),
+        f"{name} has shape {tuple(tensor.shape)}, but this mesh needs {single} or {('batch', *single)}.".replace("'", ""),
+    )
+    batched, tensor = tensor.shape != single, tensor.reshape(-1, count * components)
+    if count != len(nodes):
+        tensor = take_nodes(tensor, nodes, components)
+    if not torch.isfinite(tensor.detach().sum()) and len(bad := torch.nonzero(~torch.isfinite(tensor))):
+        sample, entry = bad[0].tolist()
+        raise InputError(f"{name} is NaN or infinite at node {nodes[entry // components]} of sample {sample}.")
+    return tensor.unflatten(1, (len(nodes), components)), batched, isinstance(value, Tensor)
+
+
+def parse_inputs(domain: Domain, components: int, f: Field, g: Field, flux: Field) -> tuple[dict[str, Tensor], bool, Tensor | None]:
+    """Each input as (samples, its nodes, c); whether any was a batch; and one that was a tensor."""
+    require(
+        flux is None or domain.mixed,
+        "flux was given, but this operator's whole boundary is Dirichlet. Train with data.dirichlet to free a part.",
+    )
+    given = {"f": f, "g": 0.0 if g is None else g, "flux": flux}
+    parsed = {
+        name: nodal(name, value, domain.mesh, domain.nodes[name], components)
+        for name, value in given.items()
+        if value is not None
+    }
+    sizes = {name: len(values) for name, (values, batched, _) in parsed.items() if batched}
+    require(len(set(sizes.values()) - {1}) <= 1, f"The inputs' batch sizes differ: {sizes}.")
+    count = next(iter(set(sizes.values()) - {1}), 1)
+    tensors = [values for values, _, tensor in parsed.values() if tensor]
+    like = max(tensors, key=lambda values: values.element_size(), default=None)
+    # g sets the type of the result, which equals it on the boundary.
+    arrays = [values for name, (values, _, _) in parsed.items() if isinstance(given[name], np.ndarray)]
+    widest = max(arrays, key=lambda values: values.element_size(), default=parsed["g"][0])
+    inputs = {name: values for name, (values, _, _) in parsed.items()}
+    inputs["g"] = inputs["g"].to(widest if like is None else like)
+    return {name: values.expand(count, -1, -1) for name, values in inputs.items()}, bool(sizes), like
+
+
+def take_nodes(values: Tensor, nodes: np.ndarray, components: int) -> Tensor:
+    """The entries of `nodes` in (samples, n * c). A gather is several times faster here than indexing."""
+    index = torch.as_tensor((nodes[:, None] * components + np.arange(components)).ravel(), device=values.device)
+    return values.gather(1, index.expand(len(values), -1))
+
+
+def located(name: str, value: Any, mesh: Mesh, slack: float = 1e-4) -> Located:
+    """Locate the user's points (p, d), refusing any outside the mesh."""
+    points = np.atleast_2d(real_array(name, value)).astype(np.float64)
+    require(points.shape[1:] == (mesh.dim,), f"{name} has shape {points.shape}, not (points, {mesh.dim}).")
+    require(len(points), f"{name} holds no points.")
+    require(np.isfinite(points).all(), f"{name} has a NaN or infinite coordinate.")
+    where = locate(mesh, points, slack)
+    if not where.inside.all():
+        outside = np.flatnonzero(~where.inside)
+        raise InputError(
+            f"{len(outside)} of the {len(points)} points in {name} lie outside the domain, such as "
+            f"{points[outside[0]].tolist()}. The mesh spans {mesh.points.min(0).tolist()} to {mesh.points.max(0).tolist()}."
+        )
+    return where

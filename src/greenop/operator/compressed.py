@@ -1,0 +1,181 @@
+"""A hierarchical matrix: dense near blocks and low-rank far blocks on a cluster tree.
+
+Rows and columns are each bisected into a balanced tree, whose clusters are padded to one size per level.
+A block is tried as low rank at the coarsest level where its clusters are apart, and split if that fails.
+Each block is within `tolerance` of the original in the Frobenius norm, and so is the whole matrix.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from greenop.geometry.blocks import bisect
+from greenop.kernels.model import Inputs, Kernel
+from greenop.operator.engines import matrices
+
+_LEAF = 128  # most entries along a side of a dense block
+_LEVELS = 4  # so a block's side is at most 1024, which bounds the strip of rows held during the build
+_SAMPLES_AT_ONCE = 128
+
+
+class _Tree:
+    """Level 0 is the coarsest. `order` lists each leaf's entries, padded with `size`, an entry that is zero."""
+
+    def __init__(self, points: np.ndarray, components: int, levels: int) -> None:
+        depth = max(levels - 1, int(np.ceil(np.log2(len(points) * components / _LEAF))))
+        self.leaves, self.size, self.top = bisect(points, 2**depth), len(points) * components, 2 ** (depth - levels + 1)
+        order = np.full((len(self.leaves), max(map(len, self.leaves))), len(points))
+        for row, leaf in zip(order, self.leaves, strict=True):
+            row[: len(leaf)] = leaf
+        self.order = np.minimum(order.reshape(-1, 1) * components + np.arange(components), self.size).ravel()
+        self.points = points[np.where(order < len(points), order, order[:, :1] % len(points)).ravel()]
+
+    def balls(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each cluster's centre and root-mean-square radius."""
+        clusters = self.points.reshape(self.top << level, -1, self.points.shape[1])
+        return clusters.mean(axis=1), np.sqrt(clusters.var(axis=1).sum(axis=1))
+
+
+def _low_rank(block: Tensor, tolerance: float, most: int, probe: Tensor) -> tuple[Tensor, Tensor] | None:
+    """U (m, k) and V (n, k) with |block - U Vᵀ| <= tolerance |block| and k <= most, by a randomised SVD."""
+    q = torch.linalg.qr(block @ (block.T @ torch.linalg.qr(block @ probe[:, : most + 6]).Q)).Q
+    v, s, ut = torch.linalg.svd(block.T @ q, full_matrices=False)
+    u = q @ ut.T * s
+    spare = (tolerance * block.norm()) ** 2 - torch.addmm(block, u, v.T, alpha=-1).norm() ** 2
+    rank = int((s.square().flip(0).cumsum(0) > spare).sum())
+    return (u[:, :rank].clone(), v[:, :rank].clone()) if spare >= 0 and rank <= most else None
+
+
+@dataclass
+class _Bundle:
+    """The factors of several clusters side by side, padded to one width so that one bmm applies them."""
+
+    clusters: Tensor
+    factors: Tensor  # (clusters, cluster size, width)
+    index: Tensor = field(default_factory=lambda: torch.zeros(0))  # (clusters * width,) rows to multiply with
+
+
+def _bundles(factors: dict[int, list[Tensor]]) -> list[_Bundle]:
+    """Group clusters of like width, so that padding wastes at most a tenth. Empties `factors` as it goes."""
+    widths = {cluster: sum(part.shape[1] for part in parts) for cluster, parts in factors.items()}
+    left, bundles = sorted(widths, key=lambda cluster: -widths[cluster]), []
+    while left:
+        width = widths[left[0]]
+        group = [cluster for cluster in left if widths[cluster] >= 0.9 * width]
+        stacked = torch.stack([pad(torch.cat(factors.pop(k), dim=1), (0, width - widths[k])) for k in group])
+        bundles.append(_Bundle(torch.tensor(group, device=stacked.device), stacked))
+        left = left[len(group) :]
+    return bundles
+
+
+class _Level:
+    """The blocks of one level: y[row cluster] += U (Vᵀ x[column cluster]). Dense blocks have no V."""
+
+    def __init__(self, rows: int, columns: int) -> None:
+        self.rows, self.columns = rows, columns
+        self.left: dict[int, list[Tensor]] = defaultdict(list)
+        self.right: dict[int, list[Tensor]] = defaultdict(list)
+        self.links: dict[int, list[tuple[int, int]]] = defaultdict(list)
+
+    def add(self, row: int, column: int, u: Tensor, v: Tensor | None = None) -> None:
+        self.left[row].append(u)
+        self.links[row].append((column, 0 if v is None else sum(part.shape[1] for part in self.right[column])))
+        if v is not None:
+            self.right[column].append(v)
+
+    def finish(self, entries: int) -> None:
+        widths = {row: [part.shape[1] for part in parts] for row, parts in self.left.items()}
+        self.gather, self.scatter = _bundles(self.right), _bundles(self.left)
+        starts, total = np.arange(self.columns) * (entries // self.columns), 0
+        for bundle in self.gather:
+            count, _, width = bundle.factors.shape
+            starts[bundle.clusters.tolist()] = total + width * np.arange(count)
+            total += count * width
+        for bundle in self.scatter:
+            index = np.zeros((len(bundle.factors), bundle.factors.shape[2]), int)
+            for line, row in zip(index, bundle.clusters.tolist(), strict=True):
+                links = zip(self.links[row], widths[row], strict=True)
+                used = np.concatenate([starts[column] + offset + np.arange(k) for (column, offset), k in links])
+                line[: len(used)] = used
+            bundle.index = torch.tensor(index.ravel(), device=bundle.factors.device)
+
+    def apply(self, x: Tensor, y: Tensor) -> None:
+        """Add to y (padded rows, samples) the effect of x (padded columns, samples)."""
+        if self.gather:
+            clusters = x.view(self.columns, -1, x.shape[1])
+            x = torch.cat([(b.factors.mT @ clusters.index_select(0, b.clusters)).flatten(0, 1) for b in self.gather])
+        for bundle in self.scatter:
+            taken = x.index_select(0, bundle.index).view(len(bundle.factors), -1, x.shape[1])
+            y.view(self.rows, -1, y.shape[1]).index_add_(0, bundle.clusters, bundle.factors @ taken)
+
+
+class Compressed:
+    """An engine like `Dense`, built strip by strip so that the dense matrix is never held."""
+
+    def __init__(self, kernel: Kernel, tolerance: float) -> None:
+        domain, c = kernel.domain, kernel.components
+        self.components, self.tolerance = c, tolerance
+        self.depth = int(np.clip(np.log2(len(domain.free) * c / _LEAF) + 1, 1, _LEVELS))
+        self.rows = rows = _Tree(domain.points[domain.free], c, self.depth)
+        self.trees = {name: _Tree(domain.points[at], c, self.depth) for name, at in domain.nodes.items() if len(at)}
+        shifts = [*range(self.depth), self.depth - 1]  # the last level holds the dense leaves
+        self.levels = {name: [_Level(rows.top << k, tree.top << k) for k in shifts] for name, tree in self.trees.items()}
+        self.probe = kernel.tensor(np.random.default_rng(0).standard_normal((2 * _LEAF << _LEVELS, 80)))
+        for top, order in enumerate(rows.order.reshape(rows.top, -1)):
+            real = order < rows.size
+            for name, matrix in matrices(kernel, domain.free[order[real][::c] // c]).items():
+                strip = matrix.new_zeros(len(order), matrix.shape[1] + 1)
+                strip[kernel.tensor(np.flatnonzero(real)), :-1] = matrix
+                self._cut(name, top, strip, kernel.tensor(self.trees[name].order))
+        for name, levels in self.levels.items():
+            for level in levels:
+                level.finish(len(self.trees[name].order))
+        self.orders = {name: kernel.tensor(tree.order) for name, tree in self.trees.items()}
+        self.unsort = kernel.tensor(np.argsort(rows.order, kind="stable")[: rows.size])
+
+    def _cut(self, name: str, top: int, strip: Tensor, order: Tensor) -> None:
+        tree, levels = self.trees[name], self.levels[name]
+        balls = [(*self.rows.balls(k), *tree.balls(k)) for k in range(self.depth)]
+
+        def place(level: int, row: int, column: int, block: Tensor) -> None:
+            (m, n), leaf = block.shape, level == self.depth - 1
+            centres, radii, other_centres, other_radii = balls[level]
+            apart = np.linalg.norm(centres[row] - other_centres[column]) / (radii[row] + other_radii[column] + 1e-300)
+            size = float(block.abs().max())
+            if not size:
+                return
+            if apart > (0.5 if leaf else 1.3):
+                most = min(64, m * n // (m + n) // (1 if leaf else 3))
+                if factors := _low_rank(block / size, self.tolerance, most, self.probe[:n]):
+                    return levels[level].add(row, column, factors[0] * size, factors[1])
+            if leaf:
+                return levels[-1].add(row, column, block.clone())
+            for i, half in enumerate(block.chunk(2)):
+                for j, quarter in enumerate(half.chunk(2, dim=1)):
+                    place(level + 1, 2 * row + i, 2 * column + j, quarter)
+
+        for column, entries in enumerate(order.view(tree.top, -1)):
+            place(0, top, column, strip.gather(1, entries.expand(len(strip), -1)))
+
+    @property
+    def nbytes(self) -> int:
+        bundles = [b for levels in self.levels.values() for level in levels for b in level.gather + level.scatter]
+        return sum(bundle.factors.nbytes + bundle.index.nbytes for bundle in bundles)
+
+    def _apply(self, inputs: Inputs) -> Tensor:
+        first = next(iter(inputs.values()))
+        y = first.new_zeros(len(self.rows.order), len(first))
+        for name, values in inputs.items():
+            x = pad(values.flatten(1), (0, 1)).T.contiguous().index_select(0, self.orders[name])
+            for level in self.levels[name]:
+                level.apply(x, y)
+        return y.index_select(0, self.unsort).T
+
+    def __call__(self, inputs: Inputs) -> Tensor:
+        starts = range(0, len(next(iter(inputs.values()))), _SAMPLES_AT_ONCE)
+        parts = [self._apply({k: v[start : start + _SAMPLES_AT_ONCE] for k, v in inputs.items()}) for start in starts]
+        return torch.cat(parts).unflatten(1, (-1, self.components))

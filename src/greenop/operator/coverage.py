@@ -1,0 +1,79 @@
+"""What the training inputs spanned, and so what the operator can be trusted with."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+_SPANNED = 1e-3  # directions weaker than this share of the strongest are not in the span
+_EXCITED = 1e-2  # and those weaker than this say little about the kernel
+_MOST = 256  # directions that are stored
+_ENOUGH = 25  # excited directions, beyond which a kernel counts as identified
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """One input's training data, in the L2 inner product.
+
+    Attributes:
+        basis: (k, nodes, c), orthonormal under the nodes' masses.
+        directions: how many independent directions were excited.
+        samples: how many samples there were.
+        typical: the share of its energy that nearly any training sample has in the span of the others.
+    """
+
+    basis: np.ndarray
+    directions: int
+    samples: int
+    typical: float
+
+    @classmethod
+    def of(cls, values: np.ndarray, masses: np.ndarray) -> Span:
+        """From `values` (samples, nodes, c)."""
+        root = np.sqrt(masses)[:, None]
+        rows = (values[:: -(-len(values) // (8 * _MOST))] * root).reshape(-1, values[0].size)
+        norms = np.linalg.norm(rows, axis=1)
+        rows = rows[norms > 0] / norms[norms > 0, None]
+        if not len(rows):
+            return cls(np.zeros((0, *values.shape[1:]), np.float32), 0, len(values), 1.0)
+        energies, mixes = (part[..., ::-1] for part in np.linalg.eigh(rows @ rows.T))
+        floor = max([_SPANNED**2 * energies[0], *energies[_MOST:]])
+        kept = energies > floor
+        basis = (mixes[:, kept] / np.sqrt(energies[kept])).T @ rows
+        left_out = 1 / (mixes**2 / (energies + floor)).sum(axis=1) - floor  # each sample's residual against the rest
+        # Samples that share nothing would make any input look typical.
+        typical = float(np.clip(1 - np.quantile(left_out, 0.98), 0.25, 1)) if len(rows) > 1 else 1.0
+        directions = int(np.count_nonzero(energies > _EXCITED**2 * energies[0]))
+        return cls((basis.reshape(-1, *values.shape[1:]) / root).astype(np.float32), directions, len(values), typical)
+
+    def coverage(self, values: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """(samples,): the share of each one's energy in the span, over the typical share, at most 1."""
+        root = np.sqrt(masses)[:, None]
+        rows = (values * root).reshape(len(values), root.size * values.shape[2])
+        basis = (self.basis * root).reshape(len(self.basis), rows.shape[1])
+        # Solving for the coefficients keeps this right on a finer mesh, where the basis is not quite orthonormal.
+        products = basis @ rows.T
+        inside = (products * np.linalg.lstsq(basis @ basis.T, products, rcond=1e-8)[0]).sum(axis=0)
+        energy = (rows**2).sum(axis=1)
+        return np.divide(inside, energy * self.typical, out=np.ones(len(rows)), where=energy > 0).clip(0, 1)
+
+
+def identifiability_warnings(spans: Mapping[str, Span]) -> list[str]:
+    """Say in plain words which kernels the data cannot determine."""
+    messages = []
+    for name, span in spans.items():
+        kernel = "the boundary kernel P" if name == "g" else "the Green's function G"
+        kernel = "the response to a flux" if name == "flux" else kernel
+        if span.directions == 0:
+            cause, remedy = "is zero in every training sample", f"Results hold only for {name} = 0."
+        elif span.directions == 1:
+            cause, remedy = "has the same shape in every training sample", f"Results hold only for multiples of that {name}."
+        elif span.directions < min(_ENOUGH, max(0.8 * span.samples, 8)):
+            cause = f"varies in only {span.directions} independent directions over {span.samples} training samples"
+            remedy = f"Results hold only for inputs like those. Add samples with a more varied {name}."
+        else:
+            continue
+        messages.append(f"{name} {cause}, so {kernel} cannot be identified from this data. {remedy}")
+    return messages

@@ -1,0 +1,1 @@
+"""Expressions, random fields and finite-element reference solutions."""

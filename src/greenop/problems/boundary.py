@@ -1,0 +1,53 @@
+"""Choose the Dirichlet part of a boundary."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from greenop.errors import InputError, listing, require
+from greenop.geometry.mesh import Mesh, rows_in
+from greenop.problems.expressions import Expression
+
+Selection = str | int | Sequence[str | int] | Callable[[np.ndarray], np.ndarray] | np.ndarray | None
+
+
+def dirichlet_facets(mesh: Mesh, selection: Selection) -> np.ndarray:
+    """A mask over `mesh.boundary_facets`.
+
+    `selection` is None for all of them, names of boundary groups or of `mesh.box_faces`, or a condition that
+    all of a facet's vertices must meet: a formula, a callable of the points, or a mask over the nodes.
+    """
+    facets, groups = mesh.boundary_facets, {**mesh.box_faces, **mesh.boundary_groups}
+    if selection is None:
+        return np.ones(len(facets), bool)
+    if isinstance(selection, int):
+        selection = str(selection)
+    if isinstance(selection, str):
+        names = [selection] if selection in groups else [s.strip(" '\"") for s in selection.strip("[] ").split(",")]
+        if any(name in groups for name in names) or not re.search("[<>=≤≥]", selection):
+            selection = names
+        else:
+            selection = Expression(selection, "dirichlet")
+    if isinstance(selection, np.ndarray) or callable(selection):
+        chosen = np.asarray(selection(mesh.points) if callable(selection) else selection)
+        require(
+            chosen.shape == (len(mesh.points),),
+            f"dirichlet gave shape {chosen.shape}, not one truth value for each of the {len(mesh.points)} nodes.",
+        )
+        mask = chosen.astype(bool)[facets].all(axis=1)
+    else:
+        mask = np.zeros(len(facets), bool)
+        for name in map(str, selection):
+            if name not in groups:
+                raise InputError(
+                    f"dirichlet names {name!r}, but the mesh's boundary groups are: {listing(groups, 40)}. "
+                    "Name some of those, or give a condition such as 'z < 0.001'."
+                )
+            mask |= rows_in(facets, groups[name])
+    require(
+        mask.any(),
+        f"dirichlet selects no boundary facet: all of a facet's vertices must meet the condition. "
+        f"The mesh spans {mesh.points.min(axis=0).tolist()} to {mesh.points.max(axis=0).tolist()}.",
+    )
+    return mask

@@ -1,0 +1,1 @@
+"""The LightningModule, its data, optimizers and checkpoints."""

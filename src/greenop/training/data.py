@@ -1,0 +1,101 @@
+"""The DataModule. A batch is a block of x points with all samples, and each rank has its own share of every block."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor
+
+from greenop.geometry.blocks import partition
+from greenop.geometry.domain import Targets
+from greenop.io.samples import Samples
+from greenop.kernels.model import Batch, Inputs, Model
+from greenop.limits import GB, require_memory
+from greenop.training.options import Options
+
+
+def hold_out(samples: Samples, share: float, seed: int) -> tuple[Samples, Samples]:
+    """The samples to fit, and those that validate."""
+    held = min(max(1, int(share * len(samples) + 0.5)), len(samples) - 1) if share else 0
+    order = np.random.default_rng(seed).permutation(len(samples))
+    return samples[np.sort(order[held:])], samples[np.sort(order[:held])]
+
+
+class BlockData(lightning.LightningDataModule):
+    """The blocks, and their order, do not depend on the number of ranks. Neither, then, does the result."""
+
+    def __init__(self, model: Model, train: Samples, validation: Samples, options: Options) -> None:
+        super().__init__()
+        self.model, self.options, self.samples = model, options, {"train": train, "validation": validation}
+        free = model.domain.free
+        blocks = partition(model.domain.points[free], options.block_size or model.schedule.block_size, options.partition)
+        self.blocks = [free[block] for block in blocks]
+        self.rank, self.world = 0, 1
+        self.tensors: dict[str, tuple[Inputs, Tensor]] = {}
+        self.prepared: dict[int, Batch] = {}
+        self.kept = 0
+
+    @property
+    def blocks_per_step(self) -> int:
+        """L-BFGS needs the same loss at every step, so it takes all blocks."""
+        return len(self.blocks) if self.options.optimizer == "lbfgs" else 1
+
+    def load(self, rank: int, world: int) -> None:
+        """Put the samples on the model's device, once it is clear that the job fits there."""
+        model, self.rank, self.world = self.model, rank, world
+        rows, (working, stored) = -(-max(map(len, self.blocks)) // world), model.bytes_per_row()
+        self.kept = min(len(self.blocks), int(self.options.cache_gb * GB // max(rows * stored, 1)))
+        values = 4 * sum(split.u.size for split in self.samples.values()) * model.anchor.element_size()
+        device = model.anchor.device
+        require_memory(
+            rows * (working * self.blocks_per_step + stored * self.kept) + values,
+            "Training",
+            "L-BFGS holds every block at once: use optimizer=soap."
+            if self.blocks_per_step > 1
+            else "Lower blocks.size or blocks.cache_gb, or use more ranks.",
+            torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None,
+        )
+        for name, split in self.samples.items():
+            inputs = split.read_at(model.domain.nodes)
+            scaled = {key: model.tensor(values / model.setting.unit(key)) for key, values in inputs.items()}
+            self.tensors[name] = scaled, model.tensor(split.u / model.setting.unit("u"))
+
+    def share(self, number: int) -> np.ndarray:
+        """This rank's x points of a block."""
+        return self.blocks[number][self.rank :: self.world]
+
+    def batch(self, number: int, split: str = "train") -> Batch:
+        block, share = self.blocks[number], self.share(number)
+        # An idle rank still needs a gradient for every parameter, so it takes one point at no weight.
+        nodes, weight = (share, 1 / len(block)) if len(share) else (block[:1], 0.0)
+        if number not in self.prepared:
+            prepared = self.model.prepare(Targets(self.model.domain, nodes), keep=number < self.kept)
+            inputs, u = self.tensors["train"]
+            self.prepared[number] = Batch(prepared, inputs, u[:, self.model.tensor(nodes)], weight)
+        if split == "train":
+            return self.prepared[number]
+        inputs, u = self.tensors[split]
+        return replace(self.prepared[number], inputs=inputs, u=u[:, self.model.tensor(nodes)])
+
+    def some_blocks(self, most: int) -> list[int]:
+        """Blocks from all over the domain."""
+        return np.unique(np.linspace(0, len(self.blocks) - 1, most).astype(int)).tolist()
+
+    def train_dataloader(self) -> Any:
+        return _Steps(self)
+
+
+class _Steps:
+    """Each step's block numbers. The batches stay where they are, out of Lightning's copying and casting."""
+
+    def __init__(self, data: BlockData) -> None:
+        self.data = data
+
+    def __iter__(self) -> Iterator[list[int]]:
+        assert self.data.trainer is not None
+        for step in count(self.data.trainer.global_step):
+            yield [(step + k) % len(self.data.blocks) for k in range(self.data.blocks_per_step)]

@@ -1,0 +1,65 @@
+"""How a model is trained."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from greenop.errors import InputError, listing, require
+
+OPTIMIZERS = ("soap", "adam", "lbfgs")
+
+
+def seconds(duration: Any) -> float | None:
+    """A number of seconds, Lightning's DD:HH:MM:SS (or its tail), a timedelta, or the keywords of one."""
+    if duration is None:
+        return None
+    try:
+        if isinstance(duration, Mapping):
+            duration = timedelta(**duration)
+        if isinstance(duration, timedelta):
+            duration = duration.total_seconds()
+        parts = [float(part) for part in str(duration).split(":")]
+        total = sum(part * unit for part, unit in zip(parts[::-1], (1, 60, 3600, 86400)[: len(parts)], strict=True))
+    except (ValueError, TypeError):
+        total = 0
+    if not total > 0:
+        raise InputError(f"max_time must be a positive number of seconds or DD:HH:MM:SS, not {duration!r}.")
+    return total
+
+
+@dataclass(frozen=True)
+class Options:
+    """`lr`, `max_steps` and `block_size` default to the model's own schedule.
+
+    Attributes:
+        max_steps: -1 leaves it to `max_time` (in seconds). Whichever comes first ends the learning-rate decay.
+        max_epochs: passes over all blocks, in place of `max_steps`.
+        validation: the share of the training samples that is held out to choose the best step.
+        cache_gb: how much of its blocks' weights each rank keeps; the others are computed at each step.
+    """
+
+    optimizer: str = "soap"
+    lr: float | None = None
+    weight_decay: float = 0.0
+    decay: bool = True
+    max_steps: int | None = None
+    max_epochs: int | None = None
+    max_time: float | None = None
+    block_size: int | None = None
+    partition: str = "index"
+    validation: float = 0.1
+    cache_gb: float = 1.5
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require(self.optimizer in OPTIMIZERS, f"optimizer must be one of {listing(OPTIMIZERS)}, not {self.optimizer!r}.")
+        lowest = {"lr": 1e-30, "weight_decay": 0.0, "validation": 0.0, "cache_gb": 0.0}
+        for name, low in (lowest | {"max_steps": -1, "max_epochs": 0, "block_size": 1, "seed": 0}).items():
+            value, kind = getattr(self, name), int | float if name in lowest else int
+            require(
+                (value is None and getattr(Options, name) is None) or (isinstance(value, kind) and value >= low),
+                f"{name} must be a {'' if name in lowest else 'whole '}number of at least {low}, not {value!r}.",
+            )
+        require(self.validation < 1, f"validation is a share of the samples, below 1, not {self.validation}.")
+        require(self.max_steps != -1 or self.max_time or self.max_epochs, "max_steps=-1 needs a max_time.")

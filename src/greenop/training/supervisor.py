@@ -1,0 +1,109 @@
+"""What happens between steps: the clock, validation, checkpoints and signals."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+import torch.distributed as dist
+
+from greenop.errors import InputError
+from greenop.training.module import GreenModule
+
+_CHECK_EVERY = 50  # steps between validations, the only times that a GPU is waited for
+_GRACE = 0.1  # the clock only drives the decay after this share of max_time, so a generous limit changes nothing
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
+
+
+class Supervisor(lightning.Callback):
+    """Every decision is taken from values that all ranks share, so that none waits for the others in vain.
+
+    Attributes:
+        history: a row for each validation: step, seconds, loss, and val_mse if samples are held out.
+        best: the step, error and parameters with the lowest validation error so far.
+    """
+
+    def __init__(
+        self,
+        steps: int,
+        checkpoint: Path | None,
+        checkpoint_seconds: float,
+        watch: Callable[[float, dict[str, float]], None] | None,
+    ) -> None:
+        self.steps, self.checkpoint, self.checkpoint_seconds, self.watch = steps, checkpoint, checkpoint_seconds, watch
+        self.history: list[dict[str, float]] = []
+        self.best: dict[str, Any] = {}
+        self.seconds, self.signal = 0.0, 0
+        self.handlers: dict[int, Any] = {}
+        self.group: Any = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history, "best": self.best, "seconds": self.seconds}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.history, self.best, self.seconds = state["history"], state["best"], state["seconds"]
+
+    def catch_signals(self) -> None:
+        """Only note a signal: acting on it at once would leave the ranks in different collectives."""
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                previous = signal.signal(number, lambda number, _: setattr(self, "signal", number))
+                self.handlers.setdefault(number, previous)
+
+    def release_signals(self) -> None:
+        for number, handler in self.handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.catch_signals()  # Lightning has put its own handlers in since the first call
+        if trainer.world_size > 1:
+            self.group = dist.new_group(backend="gloo")  # on the host, so that no step waits for a GPU
+        self.started, self.saved = time.monotonic() - self.seconds, self.seconds
+        module.progress = self._progress(module)
+
+    def _progress(self, module: GreenModule) -> float:
+        limit = module.options.max_time
+        by_steps = module.global_step / self.steps if self.steps > 0 else 0.0
+        return min(1.0, max(by_steps, (self.seconds / limit - _GRACE) / (1 - _GRACE) if limit else 0.0))
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any, **__: Any) -> None:
+        shared = torch.tensor([time.monotonic() - self.started, self.signal], dtype=torch.float64, device="cpu")
+        if self.group is not None:
+            dist.all_reduce(shared, dist.ReduceOp.MAX, self.group)
+        self.seconds, received = shared.tolist()
+        module.progress = self._progress(module)
+        done = module.progress >= 1
+        if done or module.global_step == 1 or module.global_step % _CHECK_EVERY == 0:
+            self._validate(trainer, module)
+        if self.watch and trainer.is_global_zero:
+            self.watch(module.progress, {**(self.history or [{}])[-1], "step": module.global_step})
+        if self.checkpoint and (done or received or self.seconds - self.saved >= self.checkpoint_seconds):
+            trainer.save_checkpoint(self.checkpoint, weights_only=False)  # here it means "with the optimizer"
+            self.saved = self.seconds
+        if received:
+            self.signal = int(received)
+        trainer.should_stop = done or bool(received)
+
+    def _validate(self, trainer: lightning.Trainer, module: GreenModule) -> None:
+        step = module.global_step
+        row = {"step": step, "seconds": self.seconds, "loss": float(module.total(module.last_loss))}
+        held_out = len(module.data.samples["validation"]) > 0
+        error = module.error("validation" if held_out else "train")
+        start = self.history[0]["loss"] if self.history else row["loss"]
+        if not (math.isfinite(error) and row["loss"] <= 1e4 * max(start, 1.0)):
+            raise InputError(
+                f"Training diverged: the loss was {row['loss']:.3g} at step {step}. Lower optimizer.lr from {module.lr:g}."
+            )
+        if held_out:
+            row["val_mse"] = error
+        if not held_out or error <= self.best.get("error", math.inf):
+            state = {name: tensor.detach().clone() for name, tensor in module.model.state_dict().items()}
+            self.best = {"step": step, "error": error, "state": state}
+        self.history.append(row)
+        for logger in trainer.loggers:
+            logger.log_metrics({name: value for name, value in row.items() if name != "step"}, step=step)
