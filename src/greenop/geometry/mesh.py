@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
@@ -119,11 +120,22 @@ class Mesh:
         cells[signed < 0, :2] = cells[signed < 0, 1::-1]
         object.__setattr__(self, "points", points)
         object.__setattr__(self, "cells", cells)
-        groups = {
-            name: self.boundary_facets[rows_in(self.boundary_facets, np.reshape(facets, (-1, self.dim)))]
-            for name, facets in self.boundary_groups.items()
-        }
-        object.__setattr__(self, "boundary_groups", {name: facets for name, facets in groups.items() if len(facets)})
+        object.__setattr__(self, "boundary_groups", self._exterior(self.boundary_groups))
+
+    def _exterior(self, groups: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        if not groups:
+            return {}
+        parts = [self.boundary_facets, *(np.reshape(facets, (-1, self.dim)) for facets in groups.values())]
+        outer, *ids = np.split(row_ids(np.concatenate(parts)), np.cumsum([len(part) for part in parts])[:-1])
+        found = {name: self.boundary_facets[np.isin(outer, own)] for name, own in zip(groups, ids, strict=True)}
+        return {name: facets for name, facets in found.items() if len(facets)}
+
+    def named(self, boundary_groups: Mapping[str, np.ndarray], regions: Mapping[str, np.ndarray]) -> Mesh:
+        """This mesh with other groups and regions. What has been computed of it is kept."""
+        mesh = copy(self)
+        object.__setattr__(mesh, "boundary_groups", self._exterior(boundary_groups))
+        object.__setattr__(mesh, "regions", regions)
+        return mesh
 
     def __repr__(self) -> str:
         return f"Mesh({self.dim}D, {len(self.points)} points, {len(self.cells)} cells)"

@@ -36,7 +36,7 @@ def _with_faces(points: np.ndarray, cells: np.ndarray, rest: str, **regions: np.
     """Name the facets on the bounding box xmin, xmax, ymin and so on, and all others `rest`."""
     mesh = Mesh(points, cells)
     named = rows_in(mesh.boundary_facets, np.concatenate([mesh.boundary_facets[:0], *mesh.box_faces.values()]))
-    return Mesh(points, mesh.cells, {**mesh.box_faces, rest: mesh.boundary_facets[~named]}, regions)
+    return mesh.named({**mesh.box_faces, rest: mesh.boundary_facets[~named]}, regions)
 
 
 def _check_resolution(resolution: int, even: bool = False) -> None:

@@ -45,7 +45,7 @@ class Structured(Kernel):
         gradient_filter: for vectors, learn to discount the part of f that is a gradient.
     """
 
-    schedule = Schedule(steps=3000, block_size=200, lr=0.02)
+    schedule = Schedule(steps=2000, block_size=200, lr=0.02)
     volume_features: Tensor
     boundary_features: Tensor
     probe_features: Tensor
@@ -60,7 +60,7 @@ class Structured(Kernel):
         rank: int = 8,
         envelopes: int = 5,
         asymmetry: float = 0.1,
-        shrinkage: float = 3.0,
+        shrinkage: float = 30.0,
         row_sums: bool = True,
         gradient_filter: bool = True,
     ) -> None:

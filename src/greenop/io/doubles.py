@@ -1,0 +1,56 @@
+"""Points that lie on one another: doubled by an exporter, or on bodies in contact."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from greenop.geometry.locate import locate
+from greenop.geometry.mesh import Mesh, row_ids
+
+
+def _components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For each point, the lowest one that the links a-b join it to."""
+    labels = connected_components(sparse.coo_array((np.ones(a.size, bool), (a.ravel(), b.ravel())), (count, count)), False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def coincident(mesh: Mesh) -> np.ndarray:
+    """For each point, the first one at the same place."""
+    edges = mesh.points[mesh.boundary_facets[:, 0]] - mesh.points[mesh.boundary_facets[:, 1]]
+    reach = min(1e-7 * mesh.size, 1e-3 * np.linalg.norm(edges, axis=1).min())
+    pairs = KDTree(mesh.points).query_pairs(reach, output_type="ndarray")
+    return _components(len(mesh.points), *pairs.T)
+
+
+def stitched(mesh: Mesh, place: np.ndarray) -> np.ndarray:
+    """For each point, the one that it is merged into. `place` is from `coincident`.
+
+    An exporter's doubles make pairs of equal facets. Bodies that touch at a point or an edge have none, and
+    bodies whose faces touch without matching are left apart even if a few of their facets happen to agree.
+    """
+    doubled = np.bincount(place)[place] > 1
+    touching = np.flatnonzero(doubled[mesh.boundary_facets].any(axis=1))
+    facets = mesh.boundary_facets[touching]
+    facets = np.take_along_axis(facets, np.argsort(place[facets], axis=1), axis=1)
+    ids = row_ids(place[facets])
+    order = np.argsort(ids, kind="stable")
+    equal = np.flatnonzero(np.diff(ids[order]) == 0)
+    a, b = facets[order[equal]], facets[order[equal + 1]]
+    lone = np.delete(touching, order[np.concatenate([equal, equal + 1])])
+    if len(a) and len(lone):
+        body = _components(len(place), mesh.cells[:, 1:], mesh.cells[:, :-1])
+        corners = mesh.points[mesh.boundary_facets[lone]]
+        step = 1e-3 * np.linalg.norm(corners[:, 0] - corners[:, 1], axis=1, keepdims=True)
+        beyond = locate(mesh, corners.mean(axis=1) + step * mesh.boundary_normals[lone])
+        contacts = np.c_[body[mesh.boundary_facets[lone, 0]], body[mesh.cells[beyond.cells, 0]]][beyond.inside]
+        ids = row_ids(np.concatenate([np.c_[body[a[:, 0]], body[b[:, 0]]], contacts]))
+        apart = np.isin(ids[: len(a)], ids[len(a) :])
+        a, b = a[~apart], b[~apart]
+    return _components(len(place), a, b)
+
+
+def jumps(values: np.ndarray, target: np.ndarray) -> bool:
+    """Whether `values` differ, by more than rounding, between points and the `target` of each."""
+    gap = np.nan_to_num(np.abs(values - values[target])).max()
+    return bool(gap > 1e-3 * np.ptp(np.nan_to_num(values)) + 1e-12 * np.abs(np.nan_to_num(values)).max())

@@ -1,0 +1,181 @@
+"""Abaqus input files. meshio's reader exits on heat-transfer elements, mixes up parts and drops surfaces."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from greenop.errors import InputError, require
+from greenop.io.raw import Block, Raw, positions
+from greenop.io.text import bad_number, check_count, read_text
+
+_SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
+_SHEETS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
+_FACES = {"tetra": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]], "triangle": [[0, 1], [1, 2], [2, 0]]}
+
+
+@dataclass
+class _Card:
+    place: str
+    keyword: str
+    options: dict[str, str]
+    body: str
+
+    def numbers(self, dtype: type = np.int64) -> np.ndarray:
+        words = self.body.replace(",", " ").split()
+        try:
+            return np.array(words, dtype)
+        except (ValueError, OverflowError):
+            bad = next((word for word in words if not re.fullmatch(r"[-+]?\d{1,18}", word)), "")
+            raise bad_number(bad, f"{self.place}, under *{self.keyword}") from None
+
+    def rows(self) -> list[list[str]]:
+        return [[word.strip(' \t"') for word in line.strip(", \t").split(",")] for line in self.body.split("\n") if line.strip()]
+
+
+@dataclass
+class _Part:
+    labels: list[np.ndarray] = field(default_factory=list)
+    points: list[np.ndarray] = field(default_factory=list)
+    elements: list[tuple[str, np.ndarray]] = field(default_factory=list)  # each row starts with its label
+    sets: dict[tuple[str, str], list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    faces: list[tuple[str, int, np.ndarray]] = field(default_factory=list)
+
+    def members(self, kind: str, word: str) -> np.ndarray:
+        """The labels that `word` stands for: a number, or a set of `kind` NSET or ELSET."""
+        if word.isdecimal():
+            return np.array([int(word)])
+        found = [part for (k, name), parts in self.sets.items() if (k, name.upper()) == (kind, word.upper()) for part in parts]
+        return np.concatenate([np.zeros(0, np.int64), *found])
+
+
+def _cards(path: Path, depth: int = 0) -> Iterator[_Card]:
+    require(depth < 10, f"{path} includes itself.")
+    line, *pieces = re.split(r"\n[ \t]*\*(?!\*)", re.sub(r"(?m)^[ \t]*\*\*.*", "", "\n" + read_text(path)))
+    number = line.count("\n")
+    for piece in pieces:
+        heading, _, body = piece.partition("\n")
+        keyword, *given = heading.split(",")
+        options = {key.strip().upper(): value.strip(' \t"') for key, _, value in (word.partition("=") for word in given)}
+        card = _Card(f"{path}, line {number + 1}", " ".join(keyword.upper().split()), options, body)
+        number += piece.count("\n") + 1
+        if card.keyword == "INCLUDE":
+            yield from _cards(path.parent / options.get("INPUT", ""), depth + 1)
+            continue
+        if "INPUT" in options and card.keyword in ("NODE", "ELEMENT"):
+            card.body = read_text(path.parent / options["INPUT"])
+        yield card
+
+
+def _add_nodes(part: _Part, card: _Card) -> np.ndarray:
+    rows = [[*row, "", ""][:4] for row in card.rows()]
+    short = next((row for row in rows if not row[1] and not row[2]), None)
+    require(short is None, f"{card.place}: under *NODE, the line of node {short and short[0]} is incomplete.")
+    card.body = " ".join(word or "0" for row in rows for word in row).upper().replace("D", "E")
+    table = card.numbers(float).reshape(-1, 4)
+    part.labels.append(table[:, 0].astype(np.int64))
+    part.points.append(table[:, 1:])
+    return part.labels[-1]
+
+
+def _add_elements(part: _Part, card: _Card) -> np.ndarray:
+    name = card.options.get("TYPE", "").upper()
+    solid = re.match(r"[A-Z]*C3D(\d+)", name)
+    sheet = re.match(r"(?:CPEG?|CPS|CG?AX|DCAX|[AD]C+2D|ACAX|D?S|[MR]3D|SFM3D)(\d)|STRI(\d)", name)
+    if not (shape := solid or sheet):
+        return np.zeros(0, np.int64)  # beams, springs and masses
+    width = int(shape[shape.lastindex or 1])
+    kind, numbers = (_SOLIDS if solid else _SHEETS).get(width, name), card.numbers()
+    require(not len(numbers) % (width + 1), f"{card.place}: an element of type {name} lacks nodes. Is the file truncated?")
+    part.elements.append((kind, numbers.reshape(-1, width + 1)))
+    return part.elements[-1][1][:, 0]
+
+
+def _add_set(part: _Part, card: _Card) -> np.ndarray:
+    if "GENERATE" not in card.options:
+        words = [word for row in card.rows() for word in row if word]
+        named = [part.members(card.keyword, word) for word in words if not word.isdecimal()]
+        return np.concatenate([np.array([word for word in words if word.isdecimal()], np.int64), *named])
+    ranges = [[*map(int, row), 1][:3] for row in card.rows()]
+    check_count(sum(abs(last - first) for first, last, _ in ranges), "set members", card.place)
+    return np.concatenate([np.zeros(0, np.int64), *(np.arange(first, last + 1, step) for first, last, step in ranges)])
+
+
+def _placed(card: _Card, points: np.ndarray) -> np.ndarray:
+    """An instance is moved, then turned about an axis through two points."""
+    rows = [np.array([*row, 0], float) for row in card.rows()]
+    points = points + rows[0][:3] if rows else points
+    if len(rows) > 1:
+        start, axis, angle = rows[1][:3], rows[1][3:6] - rows[1][:3], rows[1][6]
+        points = start + Rotation.from_rotvec(angle * axis / np.linalg.norm(axis), degrees=True).apply(points - start)
+    return points
+
+
+def _raw(path: Path, part: _Part, placement: _Card | None) -> Raw:
+    labels, points = np.concatenate(part.labels), np.concatenate(part.points)
+    raw = Raw(path, _placed(placement, points) if placement else points)
+    shown = [(kind, name) for kind, name in part.sets if not name.startswith("_")]  # CAE's own sets start with _
+    for kind, rows in part.elements:
+        block = Block(kind, positions(labels, rows[:, 1:], f"{path}: an element"))
+        block.sets = {name: np.flatnonzero(np.isin(rows[:, 0], part.members(k, name))) for k, name in shown if k == "ELSET"}
+        raw.blocks.append(block)
+        for name, side, members in part.faces:
+            if side < len(_FACES.get(kind, [])):
+                facets = block.cells[np.isin(rows[:, 0], members)][:, _FACES[kind][side]]
+                raw.blocks.append(Block("triangle" if kind == "tetra" else "line", facets, {name: np.arange(len(facets))}))
+    raw.point_sets = {name: np.flatnonzero(np.isin(labels, part.members(k, name))) for k, name in shown if k == "NSET"}
+    return raw
+
+
+def _add_surface(card: _Card, current: _Part, instances: dict[str, tuple[_Part, _Card]]) -> None:
+    name, sides = card.options.get("NAME", ""), defaultdict(list)
+    for word, side, *_ in ([*row, ""] for row in card.rows()):
+        owner, _, inner = word.partition(".")
+        placed = instances.get(owner.upper()) if inner else None
+        parts = [placed[0]] if placed else [current] + [part for part, _ in instances.values() if not word.isdecimal()]
+        for part in parts:
+            if card.options.get("TYPE", "").upper() == "NODE":
+                part.sets["NSET", name].append(part.members("NSET", inner if placed else word))
+            elif re.fullmatch(r"[SE]\d|", side.upper()):  # no side means all that are free
+                for k in [int(side[1]) - 1] if side else range(4):
+                    sides[id(part), k].append((part, part.members("ELSET", inner if placed else word)))
+    for (_, k), found in sides.items():
+        found[0][0].faces.append((name, k, np.concatenate([members for _, members in found])))
+
+
+def read(path: Path) -> Raw:
+    model, parts, instances = _Part(), dict[str, _Part](), dict[str, tuple[_Part, _Card]]()
+    current, opened = model, list[_Card]()
+    for card in _cards(path):
+        name, keyword = card.options.get("NAME", "").upper(), card.keyword
+        if keyword in ("PART", "INSTANCE", "ASSEMBLY"):
+            opened.append(card)
+        if keyword == "PART":
+            current = parts[name] = _Part()
+        elif keyword == "INSTANCE":
+            source = parts.get(card.options.get("PART", "").upper(), _Part())
+            sets = defaultdict(list, {key: list(members) for key, members in source.sets.items()})
+            current = _Part([*source.labels], [*source.points], [*source.elements], sets, [*source.faces])
+            instances[name] = current, card
+        elif keyword in ("END PART", "END INSTANCE", "END ASSEMBLY"):
+            current, opened = model, opened[:-1]
+        elif keyword in ("NODE", "ELEMENT", "NSET", "ELSET"):
+            owner = instances.get(card.options.get("INSTANCE", "").upper(), (current,))[0]
+            members = {"NODE": _add_nodes, "ELEMENT": _add_elements}.get(keyword, _add_set)(owner, card)
+            kind = "NSET" if keyword[0] == "N" else "ELSET"
+            if kind in card.options:
+                owner.sets[kind, card.options[kind]].append(members)
+        elif keyword == "SURFACE":
+            _add_surface(card, current, instances)
+        elif keyword in ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY") or (keyword == "SYSTEM" and card.rows()):
+            raise InputError(f"{card.place}: *{keyword} is not read. Write the file with every node and element listed.")
+    if opened:
+        raise InputError(f"{opened[-1].place}: this *{opened[-1].keyword} is never ended. The file is truncated.")
+    placed = [(model, None), *(instances.values() if instances else [(part, None) for part in parts.values()])]
+    bodies = [_raw(path, part, card) for part, card in placed if part.elements and part.labels]
+    require(bodies, f"{path} has no nodes with triangles or tetrahedra. Is it truncated?")
+    return Raw.joined(path, bodies)

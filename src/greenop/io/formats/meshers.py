@@ -1,0 +1,130 @@
+"""Medit, Netgen, Nastran, MED and surface files: each is put into the dialect that meshio reads."""
+
+import io
+import re
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import h5py
+import meshio
+import numpy as np
+from meshio.med import _med
+
+from greenop.errors import InputError, require
+from greenop.io.formats.guard import as_file, from_meshio
+from greenop.io.raw import Raw
+from greenop.io.text import check_count, decode, read_text
+
+_MEDIT = ("Vertices", "Edges", "Triangles", "Quadrilaterals", "Tetrahedra", "Prisms", "Pyramids", "Hexahedra", "Hexaedra")
+_NETGEN = ("dimension", "geomtype", "surfaceelements", "volumeelements", "edgesegmentsgi2", "points")
+
+
+def _sections(text: str, keyword: str) -> list[tuple[str, str]]:
+    _, *parts = re.split(keyword, text)
+    return list(zip(parts[::2], parts[1::2], strict=True))
+
+
+def read_medit(path: Path) -> Raw:
+    if path.suffix == ".meshb":
+        return from_meshio(path, meshio.medit.read(path), tags="medit:ref")
+    kept = ["MeshVersionFormatted 2"]  # version 1 would be rounded to single precision
+    sections = _sections("\n" + re.sub(r"#.*", "", read_text(path)), r"\n[ \t]*([A-Za-z]{3}\w*)")
+    for name, body in sections:
+        name, (count, rest, *_) = name.capitalize(), [*body.split(None, 1), "", ""]
+        if name == "Dimension":
+            kept.append(f"Dimension {count}")
+        elif name.startswith(_MEDIT) and count.isdigit() and check_count(int(count), name.lower(), path):
+            if name in ("Edgesp2", "Trianglesp2", "Tetrahedrap2"):
+                rows, name = np.array(rest.split()).reshape(int(count), -1), name[:-2]
+                corners = {"Edges": 2, "Triangles": 3, "Tetrahedra": 4}[name]
+                rest = " ".join(rows[:, [*range(corners), -1]].ravel())
+            require(name in _MEDIT, f"{path} has {count} cells in {name}, which is not read. Save a first-order mesh.")
+            kept.append(f"{name}\n{count}\n{rest}")
+    with as_file("\n".join(kept).encode(), ".mesh") as plain:
+        raw = from_meshio(path, meshio.medit.read(plain), tags="medit:ref")
+    complete = any(name.lower() == "end" for name, _ in sections) or sections[-1][1][-1:].isspace()
+    require(complete, f"{path} ends within a line, with no End. It is truncated.")
+    return raw
+
+
+def read_netgen(path: Path) -> Raw:
+    sections = _sections("\n" + re.sub(r"(?m)^\s*#.*", "", read_text(path)), r"\n[ \t]*([A-Za-z]\w*)[ \t]*(?=\n|$)")
+    bodies = {re.sub("^surfaceelements.*", "surfaceelements", name): body.strip() for name, body in sections}
+    require("points" in bodies, f"{path} has no points section. It is truncated.")
+    kept = {name: bodies[name].replace("\t", " ") for name in _NETGEN if name in bodies}
+    for name in set(kept) - {"dimension", "geomtype"}:
+        count, *rows = filter(str.strip, kept[name].split("\n"))
+        declared = check_count(int(count), name, path)
+        require(len(rows) >= declared, f"{path} declares {declared} {name}, but has {len(rows)}. It is truncated.")
+        kept[name] = "\n".join([count, *rows[:: len(rows) // max(declared, 1) or 1][:declared]])
+    with as_file("".join(["mesh3d\n", *(f"{k}\n{v}\n" for k, v in kept.items()), "endmesh\n"]).encode(), ".vol") as plain:
+        mesh = meshio.netgen.read(plain)
+    raw, dim = from_meshio(path, mesh, tags=""), int(bodies.get("dimension", 3))
+    for block, tags in zip(raw.blocks, mesh.cell_data["netgen:index"], strict=True):
+        listed = bodies.get({dim: "materials", dim - 1: "bcnames"}.get(block.dim, ""), "")
+        block.tag(tags, {int(k): [name.strip()] for k, name in re.findall(r"(?m)^\s*(\d+)[ \t]+(\S.*)", listed)})
+    return raw
+
+
+def read_nastran(path: Path) -> Raw:
+    text = read_text(path).upper().expandtabs(8)
+    _, begun, bulk = text.rpartition("BEGIN BULK")
+    require(not begun or "\nENDDATA" in bulk, f"{path} has no ENDDATA. It is truncated.")
+    bulk = "\n" + bulk.partition("\nENDDATA")[0]
+    require("\nINCLUDE" not in bulk, f"{path} has INCLUDE statements. Export the whole mesh as one file.")
+    # meshio takes a shell's angle and offset for more nodes, and fails unless all or no cards name a system.
+    bulk = re.sub(r"(?m)^(CTRIA3 [^,\n]{41})[^,\n]*$|^(CTRIA3 *(?:,[^,\n]*){5}),.*", r"\1\2", bulk)
+    with patch.object(meshio.nastran._nastran, "Mesh", _Unchecked):
+        mesh = meshio.nastran._nastran.read_buffer(io.StringIO(f"BEGIN BULK{bulk}\nENDDATA\n"))
+    local = np.count_nonzero(mesh.point_data.pop("nastran:ref", 0))
+    require(not local, f"{path} gives {local} points in local coordinate systems. Export them in the basic system.")
+    cards = len(re.findall(r"(?m)^C(TETRA|TRIA|TRAX|QUAD|HEXA|PENTA|PYRA|SHEAR)", bulk))
+    found = sum(len(block.data) for block in mesh.cells if block.dim > 1)
+    require(cards == found, f"{path}: only {found} of {cards} element cards can be read. Export them in small-field format.")
+    if len(mesh.cell_data.get("nastran:ref", [])) != len(mesh.cells):
+        mesh.cell_data = {}
+    return from_meshio(path, mesh, tags="nastran:ref")
+
+
+class _Unchecked(meshio.Mesh):
+    """Keeps cells of any width: only their corners are used."""
+
+    def __init__(self, points: np.ndarray, cells: list[Any]) -> None:
+        super().__init__(points, [])
+        self.cells = cells
+
+
+def _families(group: Any) -> dict[int, list[str]]:
+    """Unlike meshio's, this allows a family with no groups."""
+    return {
+        int(family.attrs["NUM"]): [decode(row.tobytes()).partition("\0")[0].strip() for row in family["GRO/NOM"][()]]
+        for family in group.values()
+        if "GRO" in family
+    }
+
+
+def read_med(path: Path) -> Raw:
+    with h5py.File(path, "r") as file:
+        if "ENS_MAA" not in file:
+            raise InputError(f"{path} is HDF5 but not MED. If it belongs to an XDMF file, give the .xdmf.")
+        # Salome leaves out the records that would be empty, which meshio needs.
+        with h5py.File(copy := io.BytesIO(), "w") as whole:
+            for name in file:
+                file.copy(name, whole)
+            for name, stored in whole["ENS_MAA"].items():
+                whole.require_group(f"FAS/{name}")
+                for step in [stored] if "NOE" in stored else stored.values():
+                    for cells in step.get("MAI", {}).values():
+                        if "FAM" not in cells and "NOD" in cells:
+                            cells["FAM"] = np.zeros(check_count(int(cells["NOD"].attrs["NBR"]), "cells", path), int)
+    with patch.object(_med, "_read_families", _families):
+        mesh = meshio.med.read(copy)
+    raw = from_meshio(path, mesh, tags="")
+    for block, tags in zip(raw.blocks, mesh.cell_data["cell_tags"], strict=True):
+        block.tag(tags, mesh.cell_tags)
+    return raw
+
+
+def read_surface(path: Path) -> Raw:
+    return from_meshio(path, getattr(meshio, path.suffix[1:].lower()).read(path))

@@ -1,0 +1,66 @@
+"""VTU, PVTU and legacy VTK, through meshio."""
+
+import re
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+from xml.etree import ElementTree
+
+import meshio
+from meshio.vtu import _vtu
+
+from greenop.errors import require
+from greenop.io.formats.guard import as_file, from_meshio
+from greenop.io.raw import Raw
+from greenop.io.text import check_count, decode, read_bytes, read_text, wide_encoding
+
+_organize_piece = _vtu._organize_cells
+
+
+def _organize_pieces(offsets: Any, cells: Any, data: Any) -> tuple[list[Any], dict[str, list[Any]]]:
+    """meshio's own version keeps the last piece only."""
+    pieces = [_organize_piece([o], [c], [d]) for o, c, d in zip(offsets, cells, data, strict=True) if len(c["types"])]
+    shared = [name for name in pieces[0][1] if all(name in fields for _, fields in pieces)] if pieces else []
+    blocks = [block for blocks, _ in pieces for block in blocks]
+    return blocks, {name: [values for _, fields in pieces for values in fields[name]] for name in shared}
+
+
+def piece_files(path: Path) -> list[Path]:
+    """The files that a .pvtu refers to."""
+    root = ElementTree.fromstring(read_text(path).strip())
+    return [path.parent / piece.attrib["Source"] for piece in root.iter("Piece")]
+
+
+def read_xml(path: Path, nested: bool = False) -> Raw:
+    content = read_bytes(path)
+    if wide_encoding(content) or b'encoding="raw"' not in content:
+        content = decode(content).encode()
+    content = content[max(content.find(b"<VTKFile"), 0) :]
+    require(b"</VTKFile>" in content[-4096:], f"{path} ends before </VTKFile>. It is truncated.")
+    tag, _, rest = content.partition(b">")
+    kind = match[1].decode() if (match := re.search(rb"""\stype\s*=\s*["'](\w+)""", tag)) else "unknown"
+    if kind == "PUnstructuredGrid" and not nested:
+        return Raw.joined(path, [read_xml(piece, nested=True) for piece in piece_files(path)])
+    require(kind == "UnstructuredGrid", f"{path} is a VTK {kind}, not an UnstructuredGrid. Give .vtu files of the volume.")
+    markup, appended, binary = rest.partition(b"<AppendedData")
+    for what, count in re.findall(rb'NumberOf(Points|Cells)="\s*(\d+)', markup):
+        check_count(int(count), what.decode().lower(), path)
+    # meshio refuses version 2, which reads the same, and offsets that VTK has padded with spaces.
+    tag = re.sub(rb"""\sversion\s*=\s*["'][^"']*["']""", b"", tag)
+    markup = re.sub(rb'offset="\s*(\d+)\s*"', rb'offset="\1"', markup) if appended else markup
+    with as_file(tag + b">" + markup + appended + binary, ".vtu") as plain, patch.object(_vtu, "_organize_cells", _organize_pieces):
+        return from_meshio(path, meshio.vtu.read(plain), exported=True)
+
+
+def read_legacy(path: Path) -> Raw:
+    content = read_bytes(path)
+    if wide_encoding(content) or not re.search(rb"\nBINARY\s", content[:1024], re.IGNORECASE):
+        content = decode(content).lstrip().encode()
+    require(
+        not re.search(rb"\nDATASET\s+POLYDATA", content[:1024], re.IGNORECASE),
+        f"{path} is VTK POLYDATA, a surface only. Save the volume mesh as an unstructured grid (.vtu).",
+    )
+    for what, count in re.findall(rb"\n(POINTS|CELLS) +(\d+) ", content):
+        check_count(int(count), what.decode().lower(), path)
+    with as_file(content, ".vtk") as plain:
+        return from_meshio(path, meshio.vtk.read(plain), exported=True)

@@ -1,0 +1,112 @@
+"""XDMF, with time series and several grids, which meshio's reader refuses. Its cell tables are used here."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import h5py
+import numpy as np
+from meshio._common import num_nodes_per_cell
+from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
+
+from greenop.errors import InputError, require
+from greenop.io.formats.guard import is_bookkeeping, tag_by_data
+from greenop.io.raw import Block, Raw
+from greenop.io.text import check_count, check_file, read_text
+
+_KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
+
+
+def _grids(parent: Element, step: str | None = None) -> Iterator[tuple[Element, str | None]]:
+    """Each plain grid, with the name of its time step."""
+    temporal, seen = parent.get("CollectionType", "").lower() == "temporal", set()
+    for k, grid in enumerate(parent.findall("Grid")):
+        if temporal:
+            time = grid.find("Time")
+            step = f"t={time.get('Value')}" if time is not None and time.get("Value") else str(k)
+            step = f"{step} ({k})" if step in seen else step
+            seen.add(step)
+        yield from _grids(grid, step) if grid.find("Grid") is not None else [(grid, step)]
+
+
+def _array(path: Path, root: Element, owner: Element) -> np.ndarray:
+    item = owner.find("DataItem")
+    if item is not None and (reference := item.get("Reference")):
+        target = (item.text or "") if reference == "XML" else reference
+        item = root.find("./" + target.strip().removeprefix("/Xdmf/"))
+    if item is None or item.get("ItemType", "Uniform") != "Uniform":
+        raise InputError(f"{path}: <{owner.tag}> holds no plain DataItem. Export an unstructured mesh, or use .vtu.")
+    shape, text = [int(size) for size in item.get("Dimensions", "-1").split()], (item.text or "").strip()
+    check_count(abs(int(np.prod(shape, dtype=float))), "values", f"{path}, in <{owner.tag}>,")
+    letter = {"Float": "f", "UInt": "u"}.get(item.get("DataType") or item.get("NumberType", "Float"), "i")
+    if item.get("Format", "XML") == "XML":
+        return np.array(text.split(), float if letter == "f" else np.int64).reshape(shape)
+    name, _, inside = text.rpartition(":") if item.get("Format") == "HDF" else (text, "", "")
+    # Writers often store the path that they were given, which no longer holds once the files have moved.
+    heavy = path.parent / name if (path.parent / name).is_file() else path.parent / Path(name).name
+    require(heavy.exists(), f"{path} needs {heavy.name} beside it, with that name.")
+    check_file(heavy)
+    if item.get("Format") != "HDF":
+        order = ">" if item.get("Endian") == "Big" else "<"
+        dtype = f"{order}{letter}{item.get('Precision', '4')}"
+        return np.fromfile(heavy, dtype, int(np.prod(shape)), offset=int(item.get("Seek", "0"))).reshape(shape)
+    with h5py.File(heavy, "r") as file:
+        check_count(file[inside].size, "values", heavy)
+        return file[inside][()]
+
+
+def _blocks(topology: Element, cells: np.ndarray) -> list[Block]:
+    name = (topology.get("TopologyType") or topology.get("Type", "")).lower()
+    if name == "mixed":
+        return [Block(part.type, part.data) for part in translate_mixed_cells(cells.ravel().astype(np.int64))]
+    rows = cells.reshape(-1, num_nodes_per_cell[_KINDS[name]]).astype(np.int64)
+    return [Block(_KINDS[name], rows - int(topology.get("BaseOffset", "0")))]
+
+
+def read(path: Path) -> Raw:
+    text = read_text(path).strip()
+    root = ElementTree.fromstring(text.partition("?>")[2].strip() if text.startswith("<?xml") else text)
+    parts: list[Raw] = []
+    first_steps: dict[Raw, str | None] = {}
+    whole: dict[Raw, list[Block]] = {}
+    for grid, step in (found for domain in root.iter("Domain") for found in _grids(domain)):
+        # A grid with no geometry or topology of its own includes the mesh's.
+        if (geometry := grid.find("Geometry")) is not None:
+            points = _array(path, root, geometry)
+            points = points.reshape(-1, 2 if (geometry.get("GeometryType") or geometry.get("Type")) == "XY" else 3)
+            same = [part for part in parts if np.array_equal(np.asarray(part.points), points)]
+            raw = same[0] if same else Raw(path, points, exported=True)
+            parts += [] if same else [raw]
+        else:
+            require(parts, f"{path}: grid {grid.get('Name')!r} has no geometry.")
+            raw = parts[0]
+        first_steps.setdefault(raw, step)
+        require(len(set(first_steps.values())) == 1, f"{path}: the mesh changes at step {step}. All samples need one mesh.")
+        blocks = whole.get(raw, [])
+        if (topology := grid.find("Topology")) is not None:
+            blocks = [_known(raw, block) for block in _blocks(topology, _array(path, root, topology))]
+            whole.setdefault(raw, blocks)
+        for attribute in grid.findall("Attribute"):
+            name = attribute.get("Name", "") + (f" @ {step}" if step else "")
+            if attribute.get("ItemType") == "FiniteElementFunction":
+                raw.data[name] = InputError(f"{path}: {name} is a FEniCS checkpoint. Write it with write(), as nodal values.")
+            elif attribute.get("Center", "Node") == "Node" and not is_bookkeeping(name):
+                raw.data[name] = _array(path, root, attribute)
+            elif attribute.get("Center") == "Cell":
+                ends = np.cumsum([len(block.cells) for block in blocks])[:-1]
+                for block, values in zip(blocks, np.split(_array(path, root, attribute), ends), strict=True):
+                    block.data[name] = values
+    require(parts, f"{path} holds no grid.")
+    for block in (block for part in parts for block in part.blocks):
+        tag_by_data(block)
+    return Raw.joined(path, parts)
+
+
+def _known(raw: Raw, block: Block) -> Block:
+    """The block of `raw` that equals `block`, added if there is none: a series may repeat its topology."""
+    for other in raw.blocks:
+        if other.kind == block.kind and np.array_equal(other.cells, block.cells):
+            return other
+    raw.blocks.append(block)
+    return block

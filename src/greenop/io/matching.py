@@ -1,0 +1,135 @@
+"""Match a file's points to a mesh's nodes by position, and carry values between the two."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from greenop.errors import InputError
+from greenop.geometry.locate import locate
+from greenop.geometry.mesh import Mesh, measures
+from greenop.io.meshes import solid_blocks
+from greenop.io.raw import Raw
+
+_TOLERANCE = 0.02  # of the distance to the next node: enough for coordinates printed with a few digits
+
+
+class Foreign(InputError):
+    """The file belongs to another mesh."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How one file lists a mesh.
+
+    Attributes:
+        points: (p, dim) in the file's order.
+        nodes: (p,) each point's node, or -1 for a mid-side or unused point.
+        cells: the file's own cells, or the mesh's if it has none, as numbers of its points.
+        weights: (p,) each point's share of its node, which is below 1 where points are doubled.
+    """
+
+    mesh: Mesh
+    points: np.ndarray
+    nodes: np.ndarray
+    cells: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> Layout:
+        count = len(mesh.points)
+        return cls(mesh, mesh.points, np.arange(count), mesh.cells, np.ones(count))
+
+    def to_nodes(self, values: np.ndarray) -> np.ndarray:
+        """(p, c) -> (n, c). Weighting doubled points by volume keeps the integral of a source that jumps."""
+        used = np.flatnonzero(self.nodes >= 0)
+        shape = len(self.mesh.points), len(used)
+        return sparse.csr_array((self.weights[used], (self.nodes[used], np.arange(len(used)))), shape) @ values[used]
+
+    def cells_to_nodes(self, values: np.ndarray) -> np.ndarray:
+        """(m, c) -> (n, c), with the same integral."""
+        k, sizes = self.cells.shape[1], measures(self.points[self.cells])
+        index = self.nodes[self.cells].ravel(), np.repeat(np.arange(len(self.cells)), k)
+        shares = sparse.csr_array((np.repeat(sizes, k), index))
+        return shares @ values / shares.sum(axis=1)[:, None]
+
+    def to_points(self, values: np.ndarray) -> np.ndarray:
+        """(n, ...) -> (p, ...). Points that are not nodes are interpolated, or take the nearest node's value."""
+        result, extra = values[self.nodes], np.flatnonzero(self.nodes < 0)
+        if len(extra):
+            points = np.nan_to_num(self.points[extra])
+            where = locate(self.mesh, points, slack=0.5)
+            result[extra] = values[KDTree(self.mesh.points).query(points)[1]]
+            result[extra[where.inside]] = (where.interpolation(self.mesh) @ values)[where.inside]
+        return result
+
+
+def _span(points: np.ndarray) -> str:
+    low, high = (", ".join(f"{value:.4g}" for value in end) for end in (points.min(axis=0), points.max(axis=0)))
+    return f"({low}) to ({high})"
+
+
+def _nudged(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Each point moved a little into its own cells, which tells the two sides of a contact apart."""
+    pull = np.zeros_like(points)
+    np.add.at(pull, cells, points[cells].mean(axis=1, keepdims=True) - points[cells])
+    return points + 0.1 * pull / np.maximum(np.bincount(cells.ravel(), minlength=len(points)), 1)[:, None]
+
+
+class Matcher:
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.tree = mesh, KDTree(mesh.points)
+        ends = mesh.cells, np.roll(mesh.cells, 1, axis=1)
+        self.reach = np.full(len(mesh.points), np.inf)
+        np.minimum.at(self.reach, ends[0], _TOLERANCE * np.linalg.norm(mesh.points[ends[0]] - mesh.points[ends[1]], axis=2))
+        self.contact = bool((self.tree.query(mesh.points, 2)[0][:, 1] < 1e-3 * self.reach).any())
+
+    def layout(self, raw: Raw) -> Layout:
+        mesh, path, n = self.mesh, raw.path, len(self.mesh.points)
+        if raw.points is None:
+            return Layout.of(mesh)
+        cells = np.concatenate([block.corners for block in solid_blocks(raw)]) if raw.blocks else None
+        used = np.arange(len(raw.points)) if cells is None else np.unique(cells)
+        points = np.asarray(raw.points, np.float64)
+        if points.ndim != 2 or points.shape[1] < mesh.dim or (cells is not None and cells.shape[1] != mesh.dim + 1):
+            raise Foreign(f"{path} has {len(used)} points that are not {mesh.dim}D, as the mesh is.")
+        if len(bad := used[~np.isfinite(points[used]).all(axis=1)]):
+            place = f"point number {bad[0] + 1}" if raw.lines is None else f"line {raw.lines[bad[0]]}"
+            raise InputError(f"{path}, {place}: a coordinate is NaN or infinite.")
+        if points.shape[1] > mesh.dim and np.ptp(points[used, 2]) > 1e-6 * mesh.size:
+            raise Foreign(f"{path} has {len(used)} points in 3D, but the mesh is 2D.")
+        points, nodes = points[:, : mesh.dim], np.full(len(points), -1)
+        nodes[used] = self._nearest(raw, points, used, cells)
+        covered = np.bincount(nodes[nodes >= 0], minlength=n) > 0
+        # A table may have more rows, such as those of mid-side nodes.
+        if not covered.all() or (cells is not None and (nodes[used] < 0).any()):
+            detail = f"it spans {_span(points[used])}, and the mesh {_span(mesh.points)}. Are the length units the same?"
+            if not covered.all() and np.allclose(np.ptp(points[used], axis=0), np.ptp(mesh.points, axis=0), rtol=0.2, atol=0):
+                detail = f"{n - covered.sum()} nodes have no point in it, such as {mesh.points[covered.argmin()].tolist()}."
+            elif covered.all():
+                detail = "it is finer."
+            raise Foreign(f"{path} has {len(used)} points that do not match the mesh's {n}: {detail}")
+        if cells is None:
+            shares = (nodes >= 0).astype(float)
+            cells = np.flatnonzero(nodes >= 0)[np.unique(nodes[nodes >= 0], return_index=True)[1]][mesh.cells]
+        else:
+            shares = np.bincount(cells.ravel(), np.repeat(measures(points[cells]), mesh.dim + 1), len(points)) + 1e-300
+        return Layout(mesh, points, nodes, cells, shares / np.bincount(nodes[nodes >= 0], shares[nodes >= 0])[nodes])
+
+    def _nearest(self, raw: Raw, points: np.ndarray, used: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
+        mesh = self.mesh
+        if len(used) == len(mesh.points) and (np.linalg.norm(points[used] - mesh.points, axis=1) <= self.reach).all():
+            return np.arange(len(used))
+        if not self.contact:
+            nearest = self.tree.query(points[used])[1]
+        elif cells is not None:
+            nearest = KDTree(_nudged(mesh.points, mesh.cells)).query(_nudged(points, cells)[used])[1]
+        else:
+            raise InputError(
+                f"{raw.path} is ambiguous: the mesh has bodies in contact, so a position does not tell which node a row "
+                "belongs to. List the rows in the mesh's node order, or export mesh files."
+            )
+        return np.where(np.linalg.norm(points[used] - mesh.points[nearest], axis=1) <= self.reach[nearest], nearest, -1)
