@@ -3,6 +3,9 @@
 import signal
 from collections.abc import Iterable
 
+# Ctrl-C, a scheduler's request to end, and the warnings that sbatch and submitit send before a time limit.
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
+
 
 class InputError(ValueError):
     """The user's input was refused. The message names the cause and the way out."""

@@ -1,6 +1,7 @@
 """Bounds on what is read and allocated. docs/data.md lists them for users."""
 
 import os
+import re
 from pathlib import Path
 
 import psutil
@@ -25,6 +26,14 @@ def available_memory() -> int:
             limits.append(int(text))
     used = psutil.Process().memory_info().rss
     return min([psutil.virtual_memory().available, *(limit - used for limit in limits)])
+
+
+def peak_memory() -> int:
+    """The most that this process has held so far, in bytes."""
+    status = Path("/proc/self/status")  # getrusage would count what the parent held when it forked
+    if status.exists() and (match := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
+        return int(match[1]) << 10
+    return psutil.Process().memory_info().rss
 
 
 def require_memory(needed: float, what: str, remedy: str, available: int | None = None) -> None:

@@ -27,10 +27,14 @@ def errors(mesh: Mesh, free: np.ndarray, prediction: np.ndarray, u: np.ndarray) 
     }
 
 
+def keywords(inputs: Mapping[str, np.ndarray | None]) -> dict[str, np.ndarray]:
+    """Arrays (samples, n, c) as `Operator.solve` takes them, which for a scalar is without the last axis."""
+    return {name: v if v.shape[2] > 1 else v[..., 0] for name, v in inputs.items() if v is not None}
+
+
 def arguments(samples: Samples) -> dict[str, np.ndarray]:
     """The keywords with which `Operator.solve` should reproduce `samples.u`."""
-    given = {"f": samples.f, "g": samples.u, "flux": samples.flux}
-    return {name: v if v.shape[2] > 1 else v[..., 0] for name, v in given.items() if v is not None}
+    return keywords({"f": samples.f, "g": samples.u, "flux": samples.flux})
 
 
 def predictions(operator: Operator, splits: Mapping[str, Samples]) -> dict[str, np.ndarray]:

@@ -60,7 +60,7 @@ def list_files(source: str) -> list[Path]:
     return sorted(files, key=_natural)
 
 
-def _has_fields(raw: Raw) -> bool:
+def has_fields(raw: Raw) -> bool:
     return bool(raw.data) or any(values.dtype.kind == "f" for block in raw.blocks for values in block.data.values())
 
 
@@ -75,7 +75,9 @@ def read_files(source: str) -> list[Raw]:
                 raise
             notes[path] = error
     for path, problem in notes.items():
-        plain = path.suffix.lower() in (".txt", ".csv", ".dat", ".tsv") and all(raw.path.suffix != path.suffix for raw in raws)
+        plain = path.suffix.lower() in (".txt", ".csv", ".dat", ".tsv") and all(
+            raw.path.suffix != path.suffix for raw in raws
+        )
         if not raws or not (plain or path.stem.lower().startswith(("readme", "notes"))):
             raise problem
         warnings.warn(f"{path} is not a sample, and was left out.", InputWarning, stacklevel=2)
@@ -107,19 +109,29 @@ def common_mesh(raws: Sequence[Raw], merge: bool | None, solution: Sequence[str]
 
 def read_frames(raws: Sequence[Raw], mesh: Mesh, skip_foreign: bool = False) -> list[Frame]:
     """Every sample in `raws`. Files that are only a mesh are passed over, unless a sample has their suffix."""
-    suffixes = {raw.path.suffix for raw in raws if _has_fields(raw)}
-    raws = [raw for raw in raws if not suffixes or _has_fields(raw) or (raw.path.suffix in suffixes and "mesh" not in raw.path.stem.lower())]
+    suffixes = {raw.path.suffix for raw in raws if has_fields(raw)}
+    raws = [
+        raw
+        for raw in raws
+        if not suffixes or has_fields(raw) or (raw.path.suffix in suffixes and "mesh" not in raw.path.stem.lower())
+    ]
     layouts = _layouts(raws, mesh)
     foreign = {raw.path.name: found for raw, found in zip(raws, layouts, strict=True) if isinstance(found, Foreign)}
     if foreign:
         first, good = next(iter(foreign.values())), len(raws) - len(foreign)
-        require(good, f"{first} Is it from another mesh?")
+        if not good:
+            raise first
         require(
             skip_foreign,
             f"{first} Of the {len(raws)} files, {good} match. Remove {listing(foreign)}, or pass data.skip_foreign=true.",
         )
         warnings.warn(f"Left out, as they belong to another mesh: {listing(foreign, 50)}.", InputWarning, stacklevel=2)
-    return [frame for raw, found in zip(raws, layouts, strict=True) if isinstance(found, Layout) for frame in frames(raw, found)]
+    return [
+        frame
+        for raw, found in zip(raws, layouts, strict=True)
+        if isinstance(found, Layout)
+        for frame in frames(raw, found)
+    ]
 
 
 def source_of(frame: Frame, names: Names, components: int) -> np.ndarray:
@@ -136,7 +148,9 @@ def flux_of(frame: Frame, names: Names, components: int, needed: np.ndarray) -> 
     return None if found is None else of_width(frame, "flux", found, components, needed)
 
 
-def of_width(frame: Frame, role: str, names: Sequence[str], components: int, needed: np.ndarray | None = None) -> np.ndarray:
+def of_width(
+    frame: Frame, role: str, names: Sequence[str], components: int, needed: np.ndarray | None = None
+) -> np.ndarray:
     values = frame.read(role, names, needed)
     require(
         values.shape[1] == components,

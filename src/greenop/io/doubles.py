@@ -11,7 +11,9 @@ from greenop.geometry.mesh import Mesh, row_ids
 
 def _components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """For each point, the lowest one that the links a-b join it to."""
-    labels = connected_components(sparse.coo_array((np.ones(a.size, bool), (a.ravel(), b.ravel())), (count, count)), False)[1]
+    labels = connected_components(
+        sparse.coo_array((np.ones(a.size, bool), (a.ravel(), b.ravel())), (count, count)), False
+    )[1]
     return np.unique(labels, return_index=True)[1][labels]
 
 

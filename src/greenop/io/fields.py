@@ -49,16 +49,25 @@ class Frame:
         where = f"{self.place}: field {name}"
         require(stored.dtype.kind != "c", f"{where} is complex. Store its real and imaginary parts as separate fields.")
         require(stored.dtype.kind in "fiub", f"{where} holds {stored.dtype}, not numbers.")
-        require(nodal or role == "f", f"{where} is given on cells, but {role} is needed at the points. Export point data.")
+        require(
+            nodal or role == "f", f"{where} is given on cells, but {role} is needed at the points. Export point data."
+        )
         count = len(layout.points if nodal else layout.cells)
-        require(stored.shape[:1] == (count,), f"{where} has shape {stored.shape}, but there are {count} {'points' if nodal else 'cells'}.")
+        require(
+            stored.shape[:1] == (count,),
+            f"{where} has shape {stored.shape}, but there are {count} {'points' if nodal else 'cells'}.",
+        )
         values = stored.astype(np.float64).reshape(count, -1)
         bad = ~np.isfinite(values).all(axis=1)
-        matters = np.isin(layout.nodes, np.arange(len(layout.mesh.points)) if needed is None else needed) if nodal else True
+        matters = (
+            np.isin(layout.nodes, np.arange(len(layout.mesh.points)) if needed is None else needed) if nodal else True
+        )
         if len(found := np.flatnonzero(bad & matters)):
             k = found[0]
             spot = f"line {self.raw.lines[k]}" if self.raw.lines is not None else f"{'point' if nodal else 'cell'} {k}"
-            raise InputError(f"{where} is NaN or infinite at {spot}" + (f" and {len(found) - 1} more." if len(found) > 1 else "."))
+            raise InputError(
+                f"{where} is NaN or infinite at {spot}" + (f" and {len(found) - 1} more." if len(found) > 1 else ".")
+            )
         values[bad] = 0
         if not nodal:
             return layout.cells_to_nodes(values)
@@ -86,7 +95,9 @@ def _unstacked(raw: Raw, layout: Layout) -> tuple[dict[str, np.ndarray | InputEr
         elif values.shape[:1] in ((n,), (m,)) and values[0].size <= 9:
             (nodal if len(values) == n else cellwise).update({name: values})
         else:
-            nodal[name] = InputError(f"{raw.path}: {name} has shape {values.shape}, but this mesh needs (samples, {n}) or (samples, {n}, components).")
+            nodal[name] = InputError(
+                f"{raw.path}: {name} has shape {values.shape}, but this mesh needs (samples, {n}) or (samples, {n}, components)."
+            )
     return nodal, cellwise
 
 

@@ -84,7 +84,9 @@ class Matcher:
         self.mesh, self.tree = mesh, KDTree(mesh.points)
         ends = mesh.cells, np.roll(mesh.cells, 1, axis=1)
         self.reach = np.full(len(mesh.points), np.inf)
-        np.minimum.at(self.reach, ends[0], _TOLERANCE * np.linalg.norm(mesh.points[ends[0]] - mesh.points[ends[1]], axis=2))
+        np.minimum.at(
+            self.reach, ends[0], _TOLERANCE * np.linalg.norm(mesh.points[ends[0]] - mesh.points[ends[1]], axis=2)
+        )
         self.contact = bool((self.tree.query(mesh.points, 2)[0][:, 1] < 1e-3 * self.reach).any())
 
     def layout(self, raw: Raw) -> Layout:
@@ -106,9 +108,15 @@ class Matcher:
         covered = np.bincount(nodes[nodes >= 0], minlength=n) > 0
         # A table may have more rows, such as those of mid-side nodes.
         if not covered.all() or (cells is not None and (nodes[used] < 0).any()):
-            detail = f"it spans {_span(points[used])}, and the mesh {_span(mesh.points)}. Are the length units the same?"
-            if not covered.all() and np.allclose(np.ptp(points[used], axis=0), np.ptp(mesh.points, axis=0), rtol=0.2, atol=0):
-                detail = f"{n - covered.sum()} nodes have no point in it, such as {mesh.points[covered.argmin()].tolist()}."
+            detail = (
+                f"it spans {_span(points[used])}, and the mesh {_span(mesh.points)}. Are the length units the same?"
+            )
+            if not covered.all() and np.allclose(
+                np.ptp(points[used], axis=0), np.ptp(mesh.points, axis=0), rtol=0.2, atol=0
+            ):
+                detail = (
+                    f"{n - covered.sum()} nodes have no point in it, such as {mesh.points[covered.argmin()].tolist()}."
+                )
             elif covered.all():
                 detail = "it is finer."
             raise Foreign(f"{path} has {len(used)} points that do not match the mesh's {n}: {detail}")

@@ -42,20 +42,30 @@ def solid_blocks(raw: Raw) -> list[Block]:
         raise InputError(f"{path} has no cells. Give a mesh file as mesh.path, and tables as data.train.")
     dim = max(block.dim for block in blocks)
     solid = [block for block in blocks if block.dim == dim]
-    require(dim > 1, f"{path} has only {_census(blocks)}. Mesh the domain in 2D or 3D; in Gmsh, put it in a physical group.")
+    require(
+        dim > 1, f"{path} has only {_census(blocks)}. Mesh the domain in 2D or 3D; in Gmsh, put it in a physical group."
+    )
     require(
         all(block.simplex for block in solid),
         f"{path} has {_census(solid)}, but greenop needs triangles or tetrahedra only. Mesh again without "
         "recombining or sweeping, or split the cells (in ParaView, with the Tetrahedralize filter).",
     )
     points = raw.points
-    require(points.ndim == 2 and dim <= points.shape[1] <= 3, f"{path} has {_census(solid)}, but points of shape {points.shape}.")
+    require(
+        points.ndim == 2 and dim <= points.shape[1] <= 3,
+        f"{path} has {_census(solid)}, but points of shape {points.shape}.",
+    )
     for block in (block for block in blocks if block.simplex):
         cells = block.cells
-        require(cells.dtype.kind in "iu" and cells.shape[1] > block.dim, f"{path}: its {_census([block])} are not lists of point numbers.")
+        require(
+            cells.dtype.kind in "iu" and cells.shape[1] > block.dim,
+            f"{path}: its {_census([block])} are not lists of point numbers.",
+        )
         wrong = np.flatnonzero(((block.corners < 0) | (block.corners >= len(points))).any(axis=1))
         if len(wrong):
-            raise InputError(f"{path}: {block.kind} number {wrong[0] + 1} refers to a point that is not among the {len(points)} in the file.")
+            raise InputError(
+                f"{path}: {block.kind} number {wrong[0] + 1} refers to a point that is not among the {len(points)} in the file."
+            )
     return solid
 
 
@@ -85,7 +95,9 @@ def _solution_jumps(raw: Raw, used: np.ndarray, target: np.ndarray, solution: Se
     return (any(verdicts) if named else all(verdicts)) if verdicts else None
 
 
-def _merge_targets(raw: Raw, mesh: Mesh, used: np.ndarray, merge: bool | None, solution: Sequence[str] | None) -> np.ndarray:
+def _merge_targets(
+    raw: Raw, mesh: Mesh, used: np.ndarray, merge: bool | None, solution: Sequence[str] | None
+) -> np.ndarray:
     own = np.arange(len(used))
     place = own if merge is False else doubles.coincident(mesh)
     if merge or np.array_equal(place, own):
@@ -97,7 +109,9 @@ def _merge_targets(raw: Raw, mesh: Mesh, used: np.ndarray, merge: bool | None, s
     target = own if jumps or (jumps is None and not raw.exported and not ghosts) else target
     merged, apart = np.count_nonzero(target != own), len(np.unique(target)) - len(np.unique(place))
     if merged:
-        message = f"{raw.path}: merged {merged} points that the exporter had doubled. mesh.merge=false keeps them apart."
+        message = (
+            f"{raw.path}: merged {merged} points that the exporter had doubled. mesh.merge=false keeps them apart."
+        )
         warnings.warn(message, InputWarning, stacklevel=4)
     if apart > 0:
         message = f"{raw.path}: {apart} points lie on others, and are kept apart as bodies in contact. mesh.merge=true joins them."

@@ -13,13 +13,22 @@ USUAL = {
     "g": (["gx", "gy", "gz"], ["g"]),
     "flux": (["flux"],),
 }
-_COMPONENTS = ((":0", ":1", ":2"), ("_x", "_y", "_z"), ("_0", "_1", "_2"), ("x", "y", "z"), ("_1", "_2", "_3"), ("1", "2", "3"))
+_COMPONENTS = (
+    (":0", ":1", ":2"),
+    ("_x", "_y", "_z"),
+    ("_0", "_1", "_2"),
+    ("x", "y", "z"),
+    ("_1", "_2", "_3"),
+    ("1", "2", "3"),
+)
 
 
 def bare(title: str) -> str:
     """`T (K)` and `"t [K]"` are both `t`."""
     title = unicodedata.normalize("NFKC", title).strip(" \t'\"")
-    return re.sub(r"\s+[(\[].*[)\]]$|\[[^\[\]]*[^\d\[\]][^\[\]]*\]$|\([^()]*\)$|\s+/\s+\S+$", "", title).strip().casefold()
+    return (
+        re.sub(r"\s+[(\[].*[)\]]$|\[[^\[\]]*[^\d\[\]][^\[\]]*\]$|\([^()]*\)$|\s+/\s+\S+$", "", title).strip().casefold()
+    )
 
 
 def split_label(name: str) -> tuple[str, str]:
@@ -41,7 +50,9 @@ def find(wanted: str, present: Collection[str], place: object) -> str | None:
     return next(iter(exact or matches), None)
 
 
-def resolve(role: str, given: Sequence[str] | None, present: Collection[str], dim: int, place: object) -> list[str] | None:
+def resolve(
+    role: str, given: Sequence[str] | None, present: Collection[str], dim: int, place: object
+) -> list[str] | None:
     """The fields that make up `role`: those `given`, or else the usual ones. None if there are none."""
     for names in [list(given)] if given else [usual[:dim] for usual in USUAL[role]]:
         spellings = [names] + [[names[0] + end for end in ends[:dim]] for ends in _COMPONENTS if len(names) == 1]
@@ -53,6 +64,8 @@ def resolve(role: str, given: Sequence[str] | None, present: Collection[str], di
 
 
 def missing(role: str, given: Sequence[str] | None, present: Collection[str], place: object) -> InputError:
-    way_out = f"Name it with data.{role}=NAME" + (", or say that there is no source with data.f=0." if role == "f" else ".")
+    way_out = f"Name it with data.{role}=NAME" + (
+        ", or say that there is no source with data.f=0." if role == "f" else "."
+    )
     absent = [name for name in given or [role] if not find(name, present, place)]
     return InputError(f"{place} has no field {listing(absent)}. Its fields are: {listing(present, 20)}. {way_out}")

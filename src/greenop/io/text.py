@@ -31,7 +31,9 @@ def check_file(path: Path) -> None:
 
 
 def check_size(size: int, path: Path) -> None:
-    require(size <= limits.FILE_BYTES, f"{path} holds {size / limits.GB:.1f} GB; the limit is {limits.FILE_BYTES >> 30} GB.")
+    require(
+        size <= limits.FILE_BYTES, f"{path} holds {size / limits.GB:.1f} GB; the limit is {limits.FILE_BYTES >> 30} GB."
+    )
 
 
 def check_count(count: int, what: str, place: object) -> int:

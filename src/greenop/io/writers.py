@@ -27,7 +27,10 @@ def write_fields(path: Path, layout: Layout, fields: Mapping[str, np.ndarray]) -
         return values[:, 0] if values.shape[1] == 1 else np.pad(values, ((0, 0), (0, int(values.shape[1] == dim == 2))))
 
     # meshio writes names into the XML as they are, in the platform's encoding.
-    named = {escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode(): padded(v) for name, v in data.items()}
+    named = {
+        escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode(): padded(v)
+        for name, v in data.items()
+    }
     mesh = meshio.Mesh(padded(layout.points), [("tetra" if dim == 3 else "triangle", layout.cells)], named)
     with replacing(path) as partial:
         meshio.vtu.write(partial, mesh)

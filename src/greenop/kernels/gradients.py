@@ -19,7 +19,10 @@ def gradient_basis(domain: Domain) -> np.ndarray:
     t, series = (domain.points / half).T, np.eye(degree + 1)
     values, slopes = legendre.legval(t, series), legendre.legval(t, legendre.legder(series)) / half[:, None]
     fields = [
-        [np.prod([(slopes if k == axis else values)[n, k] for k, n in enumerate(powers)], axis=0) for axis in range(dim)]
+        [
+            np.prod([(slopes if k == axis else values)[n, k] for k, n in enumerate(powers)], axis=0)
+            for axis in range(dim)
+        ]
         for powers in product(range(degree + 1), repeat=dim)
         if 0 < sum(powers) <= degree
     ]

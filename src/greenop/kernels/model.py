@@ -78,6 +78,7 @@ class Batch:
     """
 
     block: Any
+    nodes: Tensor
     inputs: Inputs
     u: Tensor  # (samples, x points, c)
     weight: float
@@ -99,6 +100,10 @@ class Model(nn.Module):
         """`array` on the model's device and, unless it holds integers, in the model's precision."""
         dtype = self.anchor.dtype if array.dtype.kind == "f" else None
         return torch.tensor(np.ascontiguousarray(array), dtype=dtype, device=self.anchor.device)
+
+    @property
+    def block_size(self) -> int:
+        return self.schedule.block_size
 
     def bytes_per_row(self) -> tuple[float, float]:
         """For each x point: the memory of a step, and that which `prepare(keep=True)` holds on to."""

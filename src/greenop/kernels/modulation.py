@@ -45,14 +45,18 @@ class Factors(nn.Module):
     def _signed(self, values: Tensor) -> list[Tensor]:
         return [part * sign for part, sign in zip(self._split(values), self.signs[0, :, :, None, None], strict=True)]
 
-    def combine(self, weights: Sequence[Tensor], targets: Tensor, sources: Tensor, gain: Tensor | None = None) -> Tensor:
+    def combine(
+        self, weights: Sequence[Tensor], targets: Tensor, sources: Tensor, gain: Tensor | None = None
+    ) -> Tensor:
         """Rows (x points, c, c, nodes) from the envelopes' weights and the outputs at both sets of points."""
         psi, chi = ((outputs[1:] + self.offsets) * outputs[:1].exp() for outputs in (targets, sources))
         left, right = [part.permute(2, 1, 0) for part in self._signed(psi)], self._split(chi)
         if len(self.identity) == 1:
             return modulate(weights, left if gain is None else [part * gain for part in left], right)
         k = self.scalars
-        rows = modulate(weights[k:], left[k:], right[k:]).addcmul(modulate(weights[:k], left[:k], right[:k]), self.identity)
+        rows = modulate(weights[k:], left[k:], right[k:]).addcmul(
+            modulate(weights[:k], left[:k], right[:k]), self.identity
+        )
         return rows if gain is None else rows * gain
 
     def variation(self, targets: Tensor, sources: Tensor) -> Tensor:

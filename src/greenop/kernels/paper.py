@@ -13,14 +13,15 @@ from greenop.nets.network import Network
 from greenop.nets.pairs import all_pairs, plain_pairs
 from greenop.quadrature.layer import QuadraturePoints
 
-_STRETCH = 4.0  # inputs span [-2, 2]
+STRETCH = 4.0  # inputs span [-2, 2]
 
 
 class Paper(Kernel):
     """A system has a c x c matrix of networks. `gradient=autodiff` differentiates G in place of the Branch Net."""
 
     schedule = Schedule(steps=3000, block_size=16, lr=0.01)
-    hidden, activation = (12, 12, 12), "relu"
+    hidden: tuple[int, ...] = (12, 12, 12)
+    activation = "relu"
     conductivity: Tensor
 
     def __init__(self, setting: Setting, gradient: str = "branch") -> None:
@@ -33,7 +34,9 @@ class Paper(Kernel):
         self.trunk = self._networks()
         self.branch = self._networks() if gradient == "branch" else None
         if gradient == "autodiff":
-            self.register_buffer("conductivity", torch.tensor(self._relative_conductivity()), persistent=False)
+            a = self._conductivity()
+            self.boundary_conductivity = float(a.mean())
+            self.register_buffer("conductivity", torch.tensor(a / a.mean()), persistent=False)
             self.factor = nn.Parameter(torch.ones(1))  # the size of a in model units
 
     def _networks(self) -> nn.ModuleList:
@@ -43,38 +46,38 @@ class Paper(Kernel):
             network.weights[-1].data *= 0.1
         return nn.ModuleList(networks)
 
-    def _relative_conductivity(self) -> np.ndarray:
-        """a at the Dirichlet nodes over its mean there, or 1 where the PDE is not known."""
+    def _conductivity(self) -> np.ndarray:
+        """a at the Dirichlet nodes, or 1 where the PDE is not known."""
         mesh, equation, nodes = self.domain.mesh, self.setting.equation, self.domain.nodes["g"]
         if equation is None:
             return np.ones(len(nodes))
         a = equation.coefficient("a", mesh, mesh.points[mesh.cells].mean(axis=1), np.arange(len(mesh.cells)))
-        return mesh.cell_to_node(a)[nodes] / mesh.cell_to_node(a)[nodes].mean()
+        return mesh.cell_to_node(a)[nodes]
 
     def _matrix(self, networks: nn.ModuleList, evaluate: Callable[[Network], Tensor]) -> Tensor:
         values = [evaluate(network) for network in networks if isinstance(network, Network)]
         return torch.stack(values, dim=1).unflatten(1, (self.components, self.components))
 
     def _green(self, x: Tensor, xi: Tensor) -> Tensor:
-        return self._matrix(self.trunk, lambda net: all_pairs(net, _STRETCH * x, _STRETCH * xi))
+        return self._matrix(self.trunk, lambda net: all_pairs(net, STRETCH * x, STRETCH * xi))
 
     def rule(self, name: str) -> QuadraturePoints:
         rule = self.rules[name]
         assert isinstance(rule, QuadraturePoints)
         return rule
 
-    def _boundary_rows(self, x: Tensor) -> Tensor:
+    def boundary_rows(self, x: Tensor) -> Tensor:
         """P = -a ∂G/∂n, from the Branch Net or by autodiff."""
         rule = self.rule("g")
-        x, xi = _STRETCH * x, _STRETCH * rule.points
+        x, xi = STRETCH * x, STRETCH * rule.points
         if self.branch is not None:
             return rule(self._matrix(self.branch, lambda net: all_pairs(net, x, xi))) * self.boundary_scale
-        slopes = self._matrix(self.trunk, lambda net: plain_pairs(net, x, xi, _STRETCH * rule.normals))
+        slopes = self._matrix(self.trunk, lambda net: plain_pairs(net, x, xi, STRETCH * rule.normals))
         return rule(slopes) * (-self.factor * self.boundary_scale * self.conductivity)
 
     def bytes_per_row(self) -> tuple[float, float]:
         points = {name: len(self.rule(name).points) for name in self.rules}
-        graph = 0 if self.branch is not None else 500 * points["g"]
+        graph = 500 * points["g"] if hasattr(self, "factor") else 0
         return self.anchor.element_size() * self.components**2 * (12.0 * sum(points.values()) + graph), 0.0
 
     def prepare(self, targets: Targets, keep: bool = False) -> Tensor:
@@ -84,7 +87,9 @@ class Paper(Kernel):
         return self.rule(name)(self._green(x, self.rule(name).points)) * self.green_scale
 
     def rows(self, block: Tensor) -> dict[str, Tensor]:
-        return {name: self._boundary_rows(block) if name == "g" else self.volume_rows(block, name) for name in self.rules}
+        return {
+            name: self.boundary_rows(block) if name == "g" else self.volume_rows(block, name) for name in self.rules
+        }
 
     def green(self, x: Targets, xi: Targets) -> Tensor:
         return self._green(self.tensor(x.points), self.tensor(xi.points)) * self.green_scale

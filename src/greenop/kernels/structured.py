@@ -23,6 +23,7 @@ from greenop.quadrature.layer import integrate
 from greenop.quadrature.singular import NearWeights, ProductWeights
 
 _SHARPNESS = 3.0  # positions are stretched by this, so that the first layer starts with features of some detail
+_PAIRS = 600_000  # in a step, by default
 _PROBES = 256  # nodes at which the prior is measured
 
 
@@ -45,7 +46,7 @@ class Structured(Kernel):
         gradient_filter: for vectors, learn to discount the part of f that is a gradient.
     """
 
-    schedule = Schedule(steps=2000, block_size=200, lr=0.02)
+    schedule = Schedule(steps=2500, block_size=200, lr=0.02)
     volume_features: Tensor
     boundary_features: Tensor
     probe_features: Tensor
@@ -115,6 +116,12 @@ class Structured(Kernel):
         odd = torch.cat([odd[:1] * bool(self.asymmetry), odd[1:] * self.asymmetry])
         return even + odd, even - odd
 
+    @property
+    def block_size(self) -> int:
+        """Fewer points for systems and large meshes, where many cheap steps beat a few exact ones."""
+        columns = sum(len(support.nodes) for support in self.domain.supports.values())
+        return int(np.clip(_PAIRS // (columns * max(1, self.components**2 / 2)), 32, self.schedule.block_size))
+
     def bytes_per_row(self) -> tuple[float, float]:
         c2, columns, stored = self.components**2, 0, 0
         for name, support in self.domain.supports.items():
@@ -142,7 +149,9 @@ class Structured(Kernel):
         if "flux" in weights:
             rows["flux"] = self.volume.combine(weights["flux"], targets, sources[:, self.flux_nodes], self.gain)
         sums, targets = self.target_net(features).T.to(features.dtype).split([c * c, self.boundary.width])
-        poisson = self.boundary.combine(weights["g"], targets, self.source_net(self.boundary_features).T.to(features.dtype))
+        poisson = self.boundary.combine(
+            weights["g"], targets, self.source_net(self.boundary_features).T.to(features.dtype)
+        )
         if self.row_sums:
             # Boundary data often rides on a large offset, so the response to g = 1 must be far more exact than P.
             closeness = Sites.of(block.sites).d / self.envelopes.depth
@@ -164,7 +173,9 @@ class Structured(Kernel):
     def _correction(self, rows: Tensor, basis: Tensor) -> Tensor:
         """What `_filtered` takes from G, at the points where the gradient `basis` (modes, c, points) is given."""
         assert self.discount is not None
-        return self.discount * (rows.flatten(2) @ self.gradients.flatten(1).T @ basis.flatten(1)).unflatten(2, basis.shape[1:])
+        return self.discount * (rows.flatten(2) @ self.gradients.flatten(1).T @ basis.flatten(1)).unflatten(
+            2, basis.shape[1:]
+        )
 
     def matrix(self, block: Block) -> dict[str, Tensor]:
         rows = self.rows(block)

@@ -61,7 +61,9 @@ def _tiles(of_x: Tensor, of_xi: Tensor) -> list[tuple[slice, slice]]:
     rows, columns, budget = of_x.shape[1], of_xi.shape[1], tile_rows(1, of_x.device, _FUSED_TILE)
     width = -(-columns // -(-columns // budget))
     height = max(1, budget // width)
-    return [(slice(i, i + height), slice(j, j + width)) for j in range(0, columns, width) for i in range(0, rows, height)]
+    return [
+        (slice(i, i + height), slice(j, j + width)) for j in range(0, columns, width) for i in range(0, rows, height)
+    ]
 
 
 def _activations(of_x: Tensor, of_xi: Tensor, layers: tuple[Tensor, ...]) -> list[Tensor]:

@@ -63,7 +63,9 @@ def nodal(name: str, value: Field, mesh: Mesh, nodes: np.ndarray, components: in
     single = (count, *tail)
     require(
         single in (tensor.shape, tensor.shape[1:]),
-        f"{name} has shape {tuple(tensor.shape)}, but this mesh needs {single} or {('batch', *single)}.".replace("'", ""),
+        f"{name} has shape {tuple(tensor.shape)}, but this mesh needs {single} or {('batch', *single)}.".replace(
+            "'", ""
+        ),
     )
     batched, tensor = tensor.shape != single, tensor.reshape(-1, count * components)
     if count != len(nodes):
@@ -74,7 +76,9 @@ def nodal(name: str, value: Field, mesh: Mesh, nodes: np.ndarray, components: in
     return tensor.unflatten(1, (len(nodes), components)), batched, isinstance(value, Tensor)
 
 
-def parse_inputs(domain: Domain, components: int, f: Field, g: Field, flux: Field) -> tuple[dict[str, Tensor], bool, Tensor | None]:
+def parse_inputs(
+    domain: Domain, components: int, f: Field, g: Field, flux: Field
+) -> tuple[dict[str, Tensor], bool, Tensor | None]:
     """Each input as (samples, its nodes, c); whether any was a batch; and one that was a tensor."""
     require(
         flux is None or domain.mixed,

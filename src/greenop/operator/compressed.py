@@ -123,7 +123,9 @@ class Compressed:
         self.rows = rows = _Tree(domain.points[domain.free], c, self.depth)
         self.trees = {name: _Tree(domain.points[at], c, self.depth) for name, at in domain.nodes.items() if len(at)}
         shifts = [*range(self.depth), self.depth - 1]  # the last level holds the dense leaves
-        self.levels = {name: [_Level(rows.top << k, tree.top << k) for k in shifts] for name, tree in self.trees.items()}
+        self.levels = {
+            name: [_Level(rows.top << k, tree.top << k) for k in shifts] for name, tree in self.trees.items()
+        }
         self.probe = kernel.tensor(np.random.default_rng(0).standard_normal((2 * _LEAF << _LEVELS, 80)))
         for top, order in enumerate(rows.order.reshape(rows.top, -1)):
             real = order < rows.size

@@ -43,8 +43,9 @@ class Span:
         kept = energies > floor
         basis = (mixes[:, kept] / np.sqrt(energies[kept])).T @ rows
         left_out = 1 / (mixes**2 / (energies + floor)).sum(axis=1) - floor  # each sample's residual against the rest
-        # Samples that share nothing would make any input look typical.
-        typical = float(np.clip(1 - np.quantile(left_out, 0.98), 0.25, 1)) if len(rows) > 1 else 1.0
+        # New samples are sometimes a little stranger than any of these. The floor is for samples that share
+        # nothing, which would make any input look typical.
+        typical = float(np.clip(0.9 * (1 - np.quantile(left_out, 0.98)), 0.25, 1)) if len(rows) > 1 else 1.0
         directions = int(np.count_nonzero(energies > _EXCITED**2 * energies[0]))
         return cls((basis.reshape(-1, *values.shape[1:]) / root).astype(np.float32), directions, len(values), typical)
 
@@ -69,7 +70,10 @@ def identifiability_warnings(spans: Mapping[str, Span]) -> list[str]:
         if span.directions == 0:
             cause, remedy = "is zero in every training sample", f"Results hold only for {name} = 0."
         elif span.directions == 1:
-            cause, remedy = "has the same shape in every training sample", f"Results hold only for multiples of that {name}."
+            cause, remedy = (
+                "has the same shape in every training sample",
+                f"Results hold only for multiples of that {name}.",
+            )
         elif span.directions < min(_ENOUGH, max(0.8 * span.samples, 8)):
             cause = f"varies in only {span.directions} independent directions over {span.samples} training samples"
             remedy = f"Results hold only for inputs like those. Add samples with a more varied {name}."

@@ -105,9 +105,13 @@ class Operator:
             u = at_nodes(predict(None))
         else:
             where = located("at", at, self.mesh)
-            direct = np.flatnonzero(~where.within(self.mesh, self._domain.facets["g"]) & isinstance(self._model, Kernel))
+            direct = np.flatnonzero(
+                ~where.within(self.mesh, self._domain.facets["g"]) & isinstance(self._model, Kernel)
+            )
             # Baselines are interpolated between their nodes, and so is g on the Dirichlet boundary.
-            free = anchor.new_zeros(count, len(self._domain.free), c) if isinstance(self._model, Kernel) else predict(None)
+            free = (
+                anchor.new_zeros(count, len(self._domain.free), c) if isinstance(self._model, Kernel) else predict(None)
+            )
             corners = at_nodes(free)[:, torch.as_tensor(self.mesh.cells[where.cells])]
             u = (corners * torch.as_tensor(where.weights).to(corners)[..., None]).sum(dim=2)
             if len(direct):
@@ -122,7 +126,11 @@ class Operator:
         where, sources = located("x", x, self.mesh), located("xi", xi, self.mesh)
         require_memory(16.0 * len(where) * len(sources) * c * c, "That many pairs", "Ask for fewer points at once.")
         setting, size = kernel.setting, max(1, 1_000_000 // (len(sources) * c * c))
-        pieces = [Targets(self._domain, t.where[k : k + size]) for t in blocks_of(kernel, where) for k in range(0, len(t.where), size)]
+        pieces = [
+            Targets(self._domain, t.where[k : k + size])
+            for t in blocks_of(kernel, where)
+            for k in range(0, len(t.where), size)
+        ]
         values = torch.cat([kernel.green(piece, Targets(self._domain, sources)) for piece in pieces])
         units = setting.unit("u")[:, None] / setting.unit("f") / self._domain.length**self.mesh.dim
         green = values.permute(0, 3, 1, 2).double().cpu() * torch.as_tensor(units)
@@ -212,6 +220,11 @@ class Operator:
             if self._probes is None or self._probes[0] != key:
                 self._probes = key, Dense(model, where)
         return self._probes[1]
+
+
+def contents_of(operator: Operator) -> Contents:
+    """For the package's own use: this is not public."""
+    return operator._contents
 
 
 def _file(path: str | os.PathLike[str]) -> Path:

@@ -39,7 +39,7 @@ class Contents:
     recipe: Recipe
     model: Model
     spans: Mapping[str, Span]
-    fields: Mapping[str, list[str]] = field(default_factory=dict)
+    fields: Mapping[str, Any] = field(default_factory=dict)
     tolerance: float | None = None
 
 

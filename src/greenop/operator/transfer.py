@@ -17,7 +17,9 @@ _SLACK = 0.35  # of a cell: a finer mesh of a curved wall bulges out of the coar
 def remeshed(domain: Domain, mesh: Mesh) -> tuple[Domain, Located]:
     """`domain` on `mesh`, and where the new nodes lie in the old mesh."""
     old = domain.mesh
-    require(isinstance(mesh, Mesh), f"mesh must be a greenop.Mesh, such as read_mesh returns, not {type(mesh).__name__}.")
+    require(
+        isinstance(mesh, Mesh), f"mesh must be a greenop.Mesh, such as read_mesh returns, not {type(mesh).__name__}."
+    )
     require(mesh.dim == old.dim, f"The new mesh is {mesh.dim}D, but the operator was trained in {old.dim}D.")
     where = located("the new mesh", mesh.points, old, _SLACK)
     require(
@@ -28,9 +30,15 @@ def remeshed(domain: Domain, mesh: Mesh) -> tuple[Domain, Located]:
     # Points well inside each old facet stand for it, so that facets on either side of an edge are not confused.
     corners = old.points[old.boundary_facets]
     spread = np.random.default_rng(0).dirichlet(np.ones(old.dim), 64) if domain.mixed else np.eye(1, old.dim)
-    tagged = np.c_[(spread @ corners).reshape(-1, old.dim), np.repeat(old.boundary_normals, len(spread), 0) * old.size / 20]
-    nearest = KDTree(tagged).query(np.c_[mesh.points[mesh.boundary_facets].mean(1), mesh.boundary_normals * old.size / 20])[1]
-    return replace(domain, mesh=mesh, dirichlet=domain.dirichlet[nearest // len(spread)], inherited=domain.proportions), where
+    tagged = np.c_[
+        (spread @ corners).reshape(-1, old.dim), np.repeat(old.boundary_normals, len(spread), 0) * old.size / 20
+    ]
+    nearest = KDTree(tagged).query(
+        np.c_[mesh.points[mesh.boundary_facets].mean(1), mesh.boundary_normals * old.size / 20]
+    )[1]
+    return replace(
+        domain, mesh=mesh, dirichlet=domain.dirichlet[nearest // len(spread)], inherited=domain.proportions
+    ), where
 
 
 def carried(values: np.ndarray, old: Domain, new: Domain, where: Located, name: str) -> np.ndarray:

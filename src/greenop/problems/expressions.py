@@ -50,7 +50,18 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: _equal,
     ast.NotEq: lambda a, b: ~_equal(a, b),
 }
-_SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "≤": "<=", "≥": ">=", "²": "**2", "³": "**3"}
+_SPELLINGS = {
+    "^": "**",
+    "−": "-",
+    "–": "-",
+    "×": "*",
+    "·": "*",
+    "π": "pi",
+    "≤": "<=",
+    "≥": ">=",
+    "²": "**2",
+    "³": "**3",
+}
 
 
 def _tidy(text: str) -> str:
@@ -133,4 +144,6 @@ class Expression:
                 return function(*map(walk, arguments))
             case ast.Tuple():
                 raise InputError(f"{self.label} has a bare comma. Write decimals as 0.5, and vectors as [1, 0, 0].")
-        raise InputError(f"{self.label}: {ast.unparse(node)} is not allowed. Use real numbers, arithmetic and functions.")
+        raise InputError(
+            f"{self.label}: {ast.unparse(node)} is not allowed. Use real numbers, arithmetic and functions."
+        )

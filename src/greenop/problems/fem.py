@@ -30,7 +30,9 @@ class ReferenceSolver:
     def __init__(self, domain: Domain, equation: Equation, order: int = 2, method: str = "auto") -> None:
         mesh, n = domain.mesh, len(domain.points)
         require(equation.kind != "stokes" or order == 2, "Stokes needs Taylor-Hood elements (order 2).")
-        require_memory(9e3 * len(mesh.cells) * equation.components(mesh.dim), "The reference solver", "Coarsen the mesh.")
+        require_memory(
+            9e3 * len(mesh.cells) * equation.components(mesh.dim), "The reference solver", "Coarsen the mesh."
+        )
         self.domain, self.equation, self.components = domain, equation, equation.components(mesh.dim)
         self._mesh = (skfem.MeshTri if mesh.dim == 2 else skfem.MeshTet)(mesh.points.T.copy(), mesh.cells.T.copy())
         self._linear, self._element = _ELEMENTS[mesh.dim][0](), _ELEMENTS[mesh.dim][order - 1]()

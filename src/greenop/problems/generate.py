@@ -66,6 +66,10 @@ def draw_inputs(domain: Domain, sampling: Sampling, components: int, key: Sequen
     return inputs
 
 
+def sample_names(split: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{split}_{k:04d}" for k in range(count))
+
+
 class Generator:
     """Makes samples of one problem. Sample k of a split is the same however many are asked for."""
 
@@ -79,7 +83,9 @@ class Generator:
 
     def _draw(self, seed: int, split: str, numbers: range) -> dict[str, np.ndarray]:
         solver = self.solver
-        draws = [draw_inputs(solver.domain, self.sampling, solver.components, (seed, _STREAMS[split], k)) for k in numbers]
+        draws = [
+            draw_inputs(solver.domain, self.sampling, solver.components, (seed, _STREAMS[split], k)) for k in numbers
+        ]
         return {name: np.stack([draw[name] for draw in draws]) for name in draws[0]}
 
     def _balance(self) -> dict[str, float]:
@@ -110,4 +116,4 @@ class Generator:
             clean = u[:, domain.free]
             noise = np.random.default_rng([sampling.seed, len(_STREAMS)]).standard_normal(clean.shape)
             u[:, domain.free] += sampling.noise * np.sqrt(np.mean(clean**2, axis=(1, 2), keepdims=True)) * noise
-        return Samples(f, u, flux, tuple(f"{split}_{k:04d}" for k in range(count)))
+        return Samples(f, u, flux, sample_names(split, count))

@@ -31,7 +31,9 @@ def _lu(matrix: Any, pivoting: float) -> Solve:
 def _compact(matrix: Any) -> sparse.csr_matrix:
     """pyamg takes 32-bit indices only."""
     matrix = sparse.csr_matrix(matrix)
-    return sparse.csr_matrix((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
+    return sparse.csr_matrix(
+        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
+    )
 
 
 def _multigrid(matrix: Any, coarse: Any) -> Solve:
@@ -82,6 +84,8 @@ def saddle_solver(viscous: Any, divergence: Sequence[Any], schur: np.ndarray, co
     cycle = _multigrid(viscous, coarse)
 
     def precondition(b: np.ndarray) -> np.ndarray:
-        return np.concatenate([*(cycle(part.copy()) for part in b[: dim * size].reshape(dim, -1)), b[dim * size :] / schur])
+        return np.concatenate(
+            [*(cycle(part.copy()) for part in b[: dim * size].reshape(dim, -1)), b[dim * size :] / schur]
+        )
 
     return _krylov(linalg.minres, matrix, precondition, 1e-11)

@@ -75,7 +75,9 @@ class ProductWeights(nn.Module):
         keys = np.append(rows * n + columns, count * n)  # the last slot collects what falls outside the pattern
         close = np.linalg.norm(targets[:dim, all_i].T - self.centres[all_s], axis=1) < self.close[all_s]
         probe = Sites.of(self.centroids[:, :1].cpu())
-        totals = [_blocks_last(e, 1).new_zeros(len(keys), *_blocks_last(e, 1).shape[:2]) for e in self.envelopes(probe, probe)]
+        totals = [
+            _blocks_last(e, 1).new_zeros(len(keys), *_blocks_last(e, 1).shape[:2]) for e in self.envelopes(probe, probe)
+        ]
         for chosen, rule, tile in ((close, self._cones, 2_000), (~close, self._regular, 20_000)):
             pairs = np.flatnonzero(chosen)
             for part in (pairs[start : start + tile] for start in range(0, len(pairs), tile)):

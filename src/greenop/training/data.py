@@ -32,7 +32,7 @@ class BlockData(lightning.LightningDataModule):
         super().__init__()
         self.model, self.options, self.samples = model, options, {"train": train, "validation": validation}
         free = model.domain.free
-        blocks = partition(model.domain.points[free], options.block_size or model.schedule.block_size, options.partition)
+        blocks = partition(model.domain.points[free], options.block_size or model.block_size, options.partition)
         self.blocks = [free[block] for block in blocks]
         self.rank, self.world = 0, 1
         self.tensors: dict[str, tuple[Inputs, Tensor]] = {}
@@ -75,11 +75,12 @@ class BlockData(lightning.LightningDataModule):
         if number not in self.prepared:
             prepared = self.model.prepare(Targets(self.model.domain, nodes), keep=number < self.kept)
             inputs, u = self.tensors["train"]
-            self.prepared[number] = Batch(prepared, inputs, u[:, self.model.tensor(nodes)], weight)
+            index = self.model.tensor(nodes)
+            self.prepared[number] = Batch(prepared, index, inputs, u[:, index], weight)
         if split == "train":
             return self.prepared[number]
         inputs, u = self.tensors[split]
-        return replace(self.prepared[number], inputs=inputs, u=u[:, self.model.tensor(nodes)])
+        return replace(self.prepared[number], inputs=inputs, u=u[:, self.prepared[number].nodes])
 
     def some_blocks(self, most: int) -> list[int]:
         """Blocks from all over the domain."""

@@ -91,7 +91,9 @@ def fit(
 
     Warns with `greenop.InputWarning` if the data cannot identify a kernel.
     """
-    require(isinstance(mesh, Mesh), f"mesh must be a greenop.Mesh, such as read_mesh returns, not {type(mesh).__name__}.")
+    require(
+        isinstance(mesh, Mesh), f"mesh must be a greenop.Mesh, such as read_mesh returns, not {type(mesh).__name__}."
+    )
     domain = Domain.of(mesh, dirichlet_facets(mesh, dirichlet))
     require(flux is None or domain.mixed, "A flux needs a boundary to act on. Name the Dirichlet part with dirichlet=.")
     described = {"name": model} if isinstance(model, str) else dict(model)
@@ -113,8 +115,8 @@ def fit(
         options,
         None if pde is None else _record(Equation, "pde", pde),
     )
-    with progress_bar("Training", shown=progress) as watch:
-        trained = train(job, {"precision": precision, "accelerator": accelerator}, watch=watch)
+    with progress_bar("Training", shown=progress) as show:
+        trained = train(job, {"precision": precision, "accelerator": accelerator}, watch=show)
     assert trained is not None
     for message in trained.operator.warnings:
         warnings.warn(message, InputWarning, stacklevel=2)

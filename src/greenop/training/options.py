@@ -53,7 +53,9 @@ class Options:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        require(self.optimizer in OPTIMIZERS, f"optimizer must be one of {listing(OPTIMIZERS)}, not {self.optimizer!r}.")
+        require(
+            self.optimizer in OPTIMIZERS, f"optimizer must be one of {listing(OPTIMIZERS)}, not {self.optimizer!r}."
+        )
         lowest = {"lr": 1e-30, "weight_decay": 0.0, "validation": 0.0, "cache_gb": 0.0}
         for name, low in (lowest | {"max_steps": -1, "max_epochs": 0, "block_size": 1, "seed": 0}).items():
             value, kind = getattr(self, name), int | float if name in lowest else int

@@ -1,6 +1,6 @@
 """A progress bar for terminals, and occasional lines for log files."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
@@ -8,19 +8,20 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 
 @contextmanager
-def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[[float, Mapping[str, float]], None]]:
-    """Yield a function that takes the progress, from 0 to 1, and figures to show beside it."""
+def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[..., None]]:
+    """Yield a function that takes the progress, from 0 to 1, and in training the step and the history."""
     console = Console(stderr=True, highlight=False)
     live = console.is_terminal or console.is_jupyter
     columns = title, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn()
     bar = Progress(*columns, TextColumn("{task.description}"), console=console, refresh_per_second=4)
     task, tenths = bar.add_task("", total=1.0), 0
 
-    def update(done: float, figures: Mapping[str, float]) -> None:
+    def update(done: float, step: int = 0, history: Sequence[Mapping[str, float]] = ()) -> None:
         nonlocal tenths
         if not shown:
             return
-        text = "  ".join(f"{k} {v if isinstance(v, int) else f'{v:.2e}'}" for k, v in figures.items() if k != "seconds")
+        figures = [f"{name} {row[name]:.2e}" for row in history[-1:] for name in ("loss", "val_mse") if name in row]
+        text = "  ".join([f"step {step}", *figures]) if step else ""
         if live:
             bar.start()
             bar.update(task, completed=done, description=text)

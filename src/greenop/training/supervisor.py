@@ -12,12 +12,15 @@ import lightning
 import torch
 import torch.distributed as dist
 
-from greenop.errors import InputError
+from greenop.errors import STOP_SIGNALS, InputError
 from greenop.training.module import GreenModule
 
 _CHECK_EVERY = 50  # steps between validations, the only times that a GPU is waited for
 _GRACE = 0.1  # the clock only drives the decay after this share of max_time, so a generous limit changes nothing
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
+
+
+History = list[dict[str, float]]
+Watch = Callable[[float, int, History], None]  # hears the progress (0 to 1), the step and the history
 
 
 class Supervisor(lightning.Callback):
@@ -28,17 +31,11 @@ class Supervisor(lightning.Callback):
         best: the step, error and parameters with the lowest validation error so far.
     """
 
-    def __init__(
-        self,
-        steps: int,
-        checkpoint: Path | None,
-        checkpoint_seconds: float,
-        watch: Callable[[float, dict[str, float]], None] | None,
-    ) -> None:
+    def __init__(self, steps: int, checkpoint: Path | None, checkpoint_seconds: float, watch: Watch | None) -> None:
         self.steps, self.checkpoint, self.checkpoint_seconds, self.watch = steps, checkpoint, checkpoint_seconds, watch
         self.history: list[dict[str, float]] = []
         self.best: dict[str, Any] = {}
-        self.seconds, self.signal = 0.0, 0
+        self.seconds, self.began, self.signal = 0.0, 0.0, 0
         self.handlers: dict[int, Any] = {}
         self.group: Any = None
 
@@ -51,7 +48,7 @@ class Supervisor(lightning.Callback):
     def catch_signals(self) -> None:
         """Only note a signal: acting on it at once would leave the ranks in different collectives."""
         if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
+            for number in STOP_SIGNALS:
                 previous = signal.signal(number, lambda number, _: setattr(self, "signal", number))
                 self.handlers.setdefault(number, previous)
 
@@ -63,7 +60,8 @@ class Supervisor(lightning.Callback):
         self.catch_signals()  # Lightning has put its own handlers in since the first call
         if trainer.world_size > 1:
             self.group = dist.new_group(backend="gloo")  # on the host, so that no step waits for a GPU
-        self.started, self.saved = time.monotonic() - self.seconds, self.seconds
+        self.began = time.monotonic()
+        self.started, self.saved = self.began - self.seconds, self.seconds
         module.progress = self._progress(module)
 
     def _progress(self, module: GreenModule) -> float:
@@ -81,7 +79,7 @@ class Supervisor(lightning.Callback):
         if done or module.global_step == 1 or module.global_step % _CHECK_EVERY == 0:
             self._validate(trainer, module)
         if self.watch and trainer.is_global_zero:
-            self.watch(module.progress, {**(self.history or [{}])[-1], "step": module.global_step})
+            self.watch(module.progress, module.global_step, self.history)
         if self.checkpoint and (done or received or self.seconds - self.saved >= self.checkpoint_seconds):
             trainer.save_checkpoint(self.checkpoint, weights_only=False)  # here it means "with the optimizer"
             self.saved = self.seconds
@@ -105,5 +103,3 @@ class Supervisor(lightning.Callback):
             state = {name: tensor.detach().clone() for name, tensor in module.model.state_dict().items()}
             self.best = {"step": step, "error": error, "state": state}
         self.history.append(row)
-        for logger in trainer.loggers:
-            logger.log_metrics({name: value for name, value in row.items() if name != "step"}, step=step)

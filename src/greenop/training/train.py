@@ -4,10 +4,11 @@ import hashlib
 import json
 import logging
 import signal
+import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from greenop.errors import InputError, Interrupted, listing, require
 from greenop.geometry.domain import Domain
 from greenop.io.samples import Samples
 from greenop.kernels.model import Setting, Units
-from greenop.kernels.registry import Recipe
+from greenop.kernels.registry import Recipe, model_class
 from greenop.nets.network import Net
 from greenop.operator.coverage import Span
 from greenop.operator.operator import Operator
@@ -32,7 +33,7 @@ from greenop.training.checkpoints import AtomicCheckpoints
 from greenop.training.data import BlockData, hold_out
 from greenop.training.module import GreenModule
 from greenop.training.options import Options
-from greenop.training.supervisor import Supervisor
+from greenop.training.supervisor import Supervisor, Watch
 
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 
@@ -48,12 +49,13 @@ class Job:
     quadrature: Quadrature
     options: Options
     equation: Equation | None = None
-    fields: Mapping[str, list[str]] = field(default_factory=dict)
+    fields: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Trained:
     operator: Operator
+    scored: int | None
     splits: dict[str, Samples]
     history: list[dict[str, float]]
     facts: dict[str, Any]
@@ -102,6 +104,16 @@ def _identity(job: Job, precision: str) -> dict[str, str]:
     return {name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest() for name, part in parts.items()}
 
 
+def _with_budget(recipe: Recipe, options: Options) -> Recipe:
+    """A model that trains when it solves, as a PINN does, takes over the trainer's limits."""
+    budget = {
+        "steps": 10**9 if options.max_steps == -1 else options.max_steps,
+        "seconds": options.max_time,
+        "lr": options.lr,
+    }
+    return Recipe(recipe.name, {**recipe.options, **{k: v for k, v in budget.items() if v and k in recipe.options}})
+
+
 def prepare(job: Job, dtype: torch.dtype) -> BlockData:
     """An untrained model with its data."""
     require(
@@ -110,7 +122,8 @@ def prepare(job: Job, dtype: torch.dtype) -> BlockData:
     )
     require(job.samples.flux is None or job.domain.mixed, "A flux needs a boundary to act on. Set data.dirichlet.")
     require(job.samples.u.any(), "u is zero in every training sample, so there is nothing to learn.")
-    fitted, held = hold_out(job.samples, job.options.validation, job.options.seed)
+    stepped = model_class(job.recipe.name).schedule.steps > 0  # otherwise there is no best step to choose
+    fitted, held = hold_out(job.samples, job.options.validation * stepped, job.options.seed)
     setting = Setting(job.domain, Units.of(fitted, job.domain), job.quadrature, job.net, job.equation)
     return BlockData(job.recipe.build(setting, dtype, job.options.seed), fitted, held, job.options)
 
@@ -120,13 +133,14 @@ def train(
     trainer_options: Mapping[str, Any],
     checkpoint: Path | None = None,
     checkpoint_seconds: float = 60.0,
-    watch: Callable[[float, dict[str, float]], None] | None = None,
+    watch: Watch | None = None,
 ) -> Trained | None:
     """Train, from `checkpoint` if it exists. Ranks other than 0 get None.
 
-    `trainer_options` go to Lightning's Trainer. `watch` hears the progress, from 0 to 1, after every step.
+    `trainer_options` go to Lightning's Trainer. `watch` is called after every step.
     """
-    options, given = job.options, dict(trainer_options)
+    options, given, started = job.options, dict(trainer_options), time.monotonic()
+    job = replace(job, recipe=_with_budget(job.recipe, options))
     given["precision"] = _precision(given.get("precision", "32-true"), options.optimizer)
     data = prepare(job, torch.float64 if given["precision"] == "64-true" else torch.float32)
     model, steps = data.model, options.max_steps
@@ -159,6 +173,7 @@ def train(
         raise Interrupted(supervisor.signal, saved=checkpoint is not None and checkpoint.exists())
     if not trainer.is_global_zero:
         return None
+    setup = (supervisor.began or time.monotonic()) - started
     if supervisor.best:
         model.load_state_dict(supervisor.best["state"])
     inputs = data.samples["train"].read_at(job.domain.nodes)
@@ -167,8 +182,11 @@ def train(
         "steps": trainer.global_step,
         "best_step": supervisor.best.get("step", 0),
         "train_seconds": supervisor.seconds,
+        "setup_seconds": setup,
         "parameters": sum(parameter.numel() for parameter in model.parameters()),
         "world_size": trainer.world_size,
     }
     splits = {name: split for name, split in data.samples.items() if len(split)}
-    return Trained(Operator(Contents(job.recipe, model.cpu(), spans, job.fields)), splits, supervisor.history, facts)
+    return Trained(
+        Operator(Contents(job.recipe, model.cpu(), spans, job.fields)), model.scored, splits, supervisor.history, facts
+    )

@@ -13,7 +13,16 @@ from greenop.errors import InputError, require
 from greenop.io.raw import Block, Raw, positions
 from greenop.io.text import bad_number, check_count, read_text
 
-_SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
+_SOLIDS = {
+    4: "tetra",
+    10: "tetra",
+    5: "pyramid",
+    6: "wedge",
+    15: "wedge",
+    8: "hexahedron",
+    20: "hexahedron",
+    27: "hexahedron",
+}
 _SHEETS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
 _FACES = {"tetra": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]], "triangle": [[0, 1], [1, 2], [2, 0]]}
 
@@ -34,7 +43,11 @@ class _Card:
             raise bad_number(bad, f"{self.place}, under *{self.keyword}") from None
 
     def rows(self) -> list[list[str]]:
-        return [[word.strip(' \t"') for word in line.strip(", \t").split(",")] for line in self.body.split("\n") if line.strip()]
+        return [
+            [word.strip(' \t"') for word in line.strip(", \t").split(",")]
+            for line in self.body.split("\n")
+            if line.strip()
+        ]
 
 
 @dataclass
@@ -49,7 +62,12 @@ class _Part:
         """The labels that `word` stands for: a number, or a set of `kind` NSET or ELSET."""
         if word.isdecimal():
             return np.array([int(word)])
-        found = [part for (k, name), parts in self.sets.items() if (k, name.upper()) == (kind, word.upper()) for part in parts]
+        found = [
+            part
+            for (k, name), parts in self.sets.items()
+            if (k, name.upper()) == (kind, word.upper())
+            for part in parts
+        ]
         return np.concatenate([np.zeros(0, np.int64), *found])
 
 
@@ -60,7 +78,9 @@ def _cards(path: Path, depth: int = 0) -> Iterator[_Card]:
     for piece in pieces:
         heading, _, body = piece.partition("\n")
         keyword, *given = heading.split(",")
-        options = {key.strip().upper(): value.strip(' \t"') for key, _, value in (word.partition("=") for word in given)}
+        options = {
+            key.strip().upper(): value.strip(' \t"') for key, _, value in (word.partition("=") for word in given)
+        }
         card = _Card(f"{path}, line {number + 1}", " ".join(keyword.upper().split()), options, body)
         number += piece.count("\n") + 1
         if card.keyword == "INCLUDE":
@@ -90,7 +110,9 @@ def _add_elements(part: _Part, card: _Card) -> np.ndarray:
         return np.zeros(0, np.int64)  # beams, springs and masses
     width = int(shape[shape.lastindex or 1])
     kind, numbers = (_SOLIDS if solid else _SHEETS).get(width, name), card.numbers()
-    require(not len(numbers) % (width + 1), f"{card.place}: an element of type {name} lacks nodes. Is the file truncated?")
+    require(
+        not len(numbers) % (width + 1), f"{card.place}: an element of type {name} lacks nodes. Is the file truncated?"
+    )
     part.elements.append((kind, numbers.reshape(-1, width + 1)))
     return part.elements[-1][1][:, 0]
 
@@ -121,12 +143,16 @@ def _raw(path: Path, part: _Part, placement: _Card | None) -> Raw:
     shown = [(kind, name) for kind, name in part.sets if not name.startswith("_")]  # CAE's own sets start with _
     for kind, rows in part.elements:
         block = Block(kind, positions(labels, rows[:, 1:], f"{path}: an element"))
-        block.sets = {name: np.flatnonzero(np.isin(rows[:, 0], part.members(k, name))) for k, name in shown if k == "ELSET"}
+        block.sets = {
+            name: np.flatnonzero(np.isin(rows[:, 0], part.members(k, name))) for k, name in shown if k == "ELSET"
+        }
         raw.blocks.append(block)
         for name, side, members in part.faces:
             if side < len(_FACES.get(kind, [])):
                 facets = block.cells[np.isin(rows[:, 0], members)][:, _FACES[kind][side]]
-                raw.blocks.append(Block("triangle" if kind == "tetra" else "line", facets, {name: np.arange(len(facets))}))
+                raw.blocks.append(
+                    Block("triangle" if kind == "tetra" else "line", facets, {name: np.arange(len(facets))})
+                )
     raw.point_sets = {name: np.flatnonzero(np.isin(labels, part.members(k, name))) for k, name in shown if k == "NSET"}
     return raw
 
@@ -172,7 +198,9 @@ def read(path: Path) -> Raw:
         elif keyword == "SURFACE":
             _add_surface(card, current, instances)
         elif keyword in ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY") or (keyword == "SYSTEM" and card.rows()):
-            raise InputError(f"{card.place}: *{keyword} is not read. Write the file with every node and element listed.")
+            raise InputError(
+                f"{card.place}: *{keyword} is not read. Write the file with every node and element listed."
+            )
     if opened:
         raise InputError(f"{opened[-1].place}: this *{opened[-1].keyword} is never ended. The file is truncated.")
     placed = [(model, None), *(instances.values() if instances else [(part, None) for part in parts.values()])]

@@ -50,7 +50,10 @@ def _mesh(lines: Lines) -> _Part:
             lines.count("parameter values")
             lines.take(lines.count("parameters"), "parameters")
         entities = lines.whole(lines.count("entity numbers"), 1, "entity numbers")[:, 0]
-        require(len(entities) in (0, len(cells)), f"{lines.place()}: {len(cells)} {name} elements have {len(entities)} entities.")
+        require(
+            len(entities) in (0, len(cells)),
+            f"{lines.place()}: {len(cells)} {name} elements have {len(entities)} entities.",
+        )
         if version < 4:
             lines.take(lines.count("up/down pairs"), "up/down pairs")
         block = Block(kind, cells - lowest)
@@ -86,7 +89,9 @@ def read_native(path: Path) -> Raw:
                 while lines and lines.lines[lines.at].split() != ["0", "0", "1"]:
                     lines.at += 1
     require(parts, f"{path} holds no mesh. In COMSOL, export from the Mesh node, not from Geometry.")
-    boxes = [np.array([p.min(axis=0), p.max(axis=0)]) for part in parts.values() if len(p := np.asarray(part.raw.points))]
+    boxes = [
+        np.array([p.min(axis=0), p.max(axis=0)]) for part in parts.values() if len(p := np.asarray(part.raw.points))
+    ]
     require(
         not any((np.maximum(a[0], b[0]) < np.minimum(a[1], b[1])).all() for a, b in combinations(boxes, 2)),
         f"{path} holds meshes that overlap: {listing(parts)}. Export one of them.",
@@ -114,8 +119,14 @@ def read_sectionwise(path: Path) -> Raw:
     nodes = len(np.asarray(raw.points))
     found = {"nodes": nodes, "elements": sum(len(block.cells) for block in raw.blocks)}
     for what, count in found.items():
-        require(declared.get(what, count) == count, f"{path} declares {declared.get(what)} {what}, but has {count}. It is truncated or edited.")
-    require(not raw.data or len(raw.data) >= declared.get("expressions", 0), f"{path} has only {len(raw.data)} of its expressions. It is truncated.")
+        require(
+            declared.get(what, count) == count,
+            f"{path} declares {declared.get(what)} {what}, but has {count}. It is truncated or edited.",
+        )
+    require(
+        not raw.data or len(raw.data) >= declared.get("expressions", 0),
+        f"{path} has only {len(raw.data)} of its expressions. It is truncated.",
+    )
     for name, values in raw.data.items():
         size = len(np.asarray(values))
         require(size == nodes, f"{path}: {name} has {size} values for {nodes} nodes. It is truncated or edited.")

@@ -56,7 +56,9 @@ def _sections(path: Path, file: BinaryIO, old: bool, size: int, text: bool) -> R
             check_count(int(labels.max(initial=0)), "as its highest node number", path)
         elif section == "Elements":
             require(len(labels), f"{path} has no nodes.")
-            raw.blocks = _old_blocks(file, labels, text, names) if old else _blocks(file, labels, text, size, physical, names)
+            raw.blocks = (
+                _old_blocks(file, labels, text, names) if old else _blocks(file, labels, text, size, physical, names)
+            )
         elif section in ("NodeData", "ElementData"):
             views.append((section, *_view(path, file, section, text)))
         elif line.startswith(b"$"):

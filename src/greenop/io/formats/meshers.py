@@ -16,7 +16,17 @@ from greenop.io.formats.guard import as_file, from_meshio
 from greenop.io.raw import Raw
 from greenop.io.text import check_count, decode, read_text
 
-_MEDIT = ("Vertices", "Edges", "Triangles", "Quadrilaterals", "Tetrahedra", "Prisms", "Pyramids", "Hexahedra", "Hexaedra")
+_MEDIT = (
+    "Vertices",
+    "Edges",
+    "Triangles",
+    "Quadrilaterals",
+    "Tetrahedra",
+    "Prisms",
+    "Pyramids",
+    "Hexahedra",
+    "Hexaedra",
+)
 _NETGEN = ("dimension", "geomtype", "surfaceelements", "volumeelements", "edgesegmentsgi2", "points")
 
 
@@ -58,7 +68,9 @@ def read_netgen(path: Path) -> Raw:
         declared = check_count(int(count), name, path)
         require(len(rows) >= declared, f"{path} declares {declared} {name}, but has {len(rows)}. It is truncated.")
         kept[name] = "\n".join([count, *rows[:: len(rows) // max(declared, 1) or 1][:declared]])
-    with as_file("".join(["mesh3d\n", *(f"{k}\n{v}\n" for k, v in kept.items()), "endmesh\n"]).encode(), ".vol") as plain:
+    with as_file(
+        "".join(["mesh3d\n", *(f"{k}\n{v}\n" for k, v in kept.items()), "endmesh\n"]).encode(), ".vol"
+    ) as plain:
         mesh = meshio.netgen.read(plain)
     raw, dim = from_meshio(path, mesh, tags=""), int(bodies.get("dimension", 3))
     for block, tags in zip(raw.blocks, mesh.cell_data["netgen:index"], strict=True):
@@ -81,7 +93,9 @@ def read_nastran(path: Path) -> Raw:
     require(not local, f"{path} gives {local} points in local coordinate systems. Export them in the basic system.")
     cards = len(re.findall(r"(?m)^C(TETRA|TRIA|TRAX|QUAD|HEXA|PENTA|PYRA|SHEAR)", bulk))
     found = sum(len(block.data) for block in mesh.cells if block.dim > 1)
-    require(cards == found, f"{path}: only {found} of {cards} element cards can be read. Export them in small-field format.")
+    require(
+        cards == found, f"{path}: only {found} of {cards} element cards can be read. Export them in small-field format."
+    )
     if len(mesh.cell_data.get("nastran:ref", [])) != len(mesh.cells):
         mesh.cell_data = {}
     return from_meshio(path, mesh, tags="nastran:ref")

@@ -17,7 +17,9 @@ def _array(path: Path, archive: zipfile.ZipFile, name: str) -> np.ndarray | Inpu
         shape, _, dtype = header(file)
     check_count(int(np.prod(shape, dtype=float)) // 10, "tens of values", f"{path}, in {name},")
     if dtype.hasobject:
-        return InputError(f"{path}: {name[:-4]} holds Python objects, which are never loaded. Save an array of numbers.")
+        return InputError(
+            f"{path}: {name[:-4]} holds Python objects, which are never loaded. Save an array of numbers."
+        )
     with archive.open(name) as file:
         return np.lib.format.read_array(file, allow_pickle=False)
 
@@ -36,7 +38,10 @@ def read(path: Path) -> Raw:
 
     raw = Raw(path, take("points", "nodes", "vertices", "coordinates"), data=data, stacked=True)
     if (cells := take("cells", "elements", "triangles", "tetrahedra")) is not None and raw.points is not None:
-        require(cells.ndim == 2 and cells.shape[1] in (3, 4), f"{path}: cells has shape {cells.shape}, not (m, 3) or (m, 4).")
+        require(
+            cells.ndim == 2 and cells.shape[1] in (3, 4),
+            f"{path}: cells has shape {cells.shape}, not (m, 3) or (m, 4).",
+        )
         solid = raw.points.ndim == 2 and raw.points.shape[1] == 3
         raw.blocks.append(Block("triangle" if cells.shape[1] == 3 else "tetra" if solid else "quad", cells))
     return raw

@@ -13,7 +13,9 @@ from greenop.io.raw import Raw
 from greenop.io.text import COMPLEX, bad_number, check_count, read_text
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
-_AXIS = re.compile(r"(?:(?:points?|coords?|coordinates?|pos|position|node)[ _:.-]*)?([xyz]|(?<=[s:_])[012])(?:[ _-]*(?:coord\w*|pos\w*|location))?")
+_AXIS = re.compile(
+    r"(?:(?:points?|coords?|coordinates?|pos|position|node)[ _:.-]*)?([xyz]|(?<=[s:_])[012])(?:[ _-]*(?:coord\w*|pos\w*|location))?"
+)
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _HEADER_LINES = 200
 
@@ -25,7 +27,11 @@ class NotATable(InputError):
 def _split(line: str, separator: str) -> list[str]:
     if separator == " " and '"' not in line:
         return line.split()
-    words = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+    words = (
+        next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
+        if '"' in line
+        else line.split(separator)
+    )
     return [word.strip() for word in words]
 
 
@@ -67,7 +73,9 @@ def _header(path: Path, lines: list[str], used: list[int]) -> tuple[int, str, li
             # A title may mention x and y too, but no numbers follow it. A row of units may follow a header.
             following = [words, *(_split(lines[j], separator) for j in used[at + 2 : at + 3] if _is_units(words))]
             later = any(_axes(_titles(lines[j], s)) for j in used[at + 1 : at + 12] for s in _SEPARATORS)
-            if axes and (not later or (not _is_comment(lines[used[at + 1]]) and any(_numeric(w, axes) for w in following))):
+            if axes and (
+                not later or (not _is_comment(lines[used[at + 1]]) and any(_numeric(w, axes) for w in following))
+            ):
                 if len(titles) != len(words) and separator == " ":
                     wide = re.split(r"\s{2,}", lines[k].strip(" %#"))
                     titles = wide if len(wide) == len(words) else titles
@@ -79,7 +87,10 @@ def _header(path: Path, lines: list[str], used: list[int]) -> tuple[int, str, li
 
 
 def _is_units(words: list[str]) -> bool:
-    return any(words) and all(re.fullmatch(r"[\[(].*[\])]|[a-zA-Zµ°/^*-][^\s,;]{0,8}|", word) and not _NUMBER.fullmatch(word) for word in words)
+    return any(words) and all(
+        re.fullmatch(r"[\[(].*[\])]|[a-zA-Zµ°/^*-][^\s,;]{0,8}|", word) and not _NUMBER.fullmatch(word)
+        for word in words
+    )
 
 
 def _numeric(words: list[str], axes: list[int]) -> bool:
@@ -88,10 +99,20 @@ def _numeric(words: list[str], axes: list[int]) -> bool:
 
 def _decimal_comma(path: Path, columns: list[list[str]], numbers: np.ndarray, separator: str) -> bool:
     """Whether commas in numbers are decimal commas. It is an error if they could as well group thousands."""
-    with_comma = [(k, word) for column in columns for k, word in enumerate(column) if "," in word and word[-1:].isdigit()]
+    with_comma = [
+        (k, word) for column in columns for k, word in enumerate(column) if "," in word and word[-1:].isdigit()
+    ]
     if not with_comma:
         return False
-    pointed = next(((k, w) for column in columns for k, w in enumerate(column) if "." in w and re.fullmatch(r"[-+\d.,eE]+", w) and w.count(".") == 1), None)
+    pointed = next(
+        (
+            (k, w)
+            for column in columns
+            for k, w in enumerate(column)
+            if "." in w and re.fullmatch(r"[-+\d.,eE]+", w) and w.count(".") == 1
+        ),
+        None,
+    )
     k, word = with_comma[0]
     if pointed:
         raise InputError(
@@ -130,12 +151,20 @@ def read(path: Path) -> Raw:
         titles.pop()
     for number, row in zip(numbers, rows, strict=True):
         if len(row) < len(titles) or any(row[len(titles) :]):
-            hint = " Decimal commas need semicolons between the columns." if separator == "," and len(row) > len(titles) else " Is it truncated?"
-            raise InputError(f"{path}, line {number} has {len(row)} values, but the header has {len(titles)} columns.{hint}")
+            hint = (
+                " Decimal commas need semicolons between the columns."
+                if separator == "," and len(row) > len(titles)
+                else " Is it truncated?"
+            )
+            raise InputError(
+                f"{path}, line {number} has {len(row)} values, but the header has {len(titles)} columns.{hint}"
+            )
     for k in used[:at]:
-        if match := re.fullmatch(r'\W*%\s*nodes\W+(\d+)\W*', lines[k], re.IGNORECASE):
+        if match := re.fullmatch(r"\W*%\s*nodes\W+(\d+)\W*", lines[k], re.IGNORECASE):
             declared = check_count(int(match[1]), "nodes", f"{path}, line {k + 1}")
-            require(len(rows) >= declared, f"{path} declares {declared} nodes, but has {len(rows)} rows. It is truncated.")
+            require(
+                len(rows) >= declared, f"{path} declares {declared} nodes, but has {len(rows)} rows. It is truncated."
+            )
     columns = [[row[k] for row in rows] for k in range(len(titles))]
     numeric = [column for column in columns if re.fullmatch(r"[-+\d.,eE]+", column[0]) and column[0].count(".") < 2]
     comma = _decimal_comma(path, numeric, numbers, separator)

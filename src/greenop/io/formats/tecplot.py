@@ -7,7 +7,12 @@ from greenop.errors import require
 from greenop.io.raw import Block, Raw
 from greenop.io.text import Lines, check_count, read_text
 
-_KINDS = {"triangle": ("triangle", 3), "tetrahedron": ("tetra", 4), "quadrilateral": ("quad", 4), "brick": ("hexahedron", 8)}
+_KINDS = {
+    "triangle": ("triangle", 3),
+    "tetrahedron": ("tetra", 4),
+    "quadrilateral": ("quad", 4),
+    "brick": ("hexahedron", 8),
+}
 
 
 def _heading(lines: Lines) -> str:
@@ -22,7 +27,9 @@ def _zone(lines: Lines, heading: str, names: list[str]) -> Raw:
     sizes = [keys.get(short) or keys.get(long, "") for short, long in (("n", "nodes"), ("e", "elements"))]
     shape = keys.get("et") or keys.get("zonetype", "").removeprefix("fe")
     require(
-        all(size.isdecimal() for size in sizes) and shape in _KINDS and "block" not in keys.get("f", keys.get("datapacking", "")),
+        all(size.isdecimal() for size in sizes)
+        and shape in _KINDS
+        and "block" not in keys.get("f", keys.get("datapacking", "")),
         f"{lines.place(lines.at - 1)}: expected a line like Zone n=8, e=6, f=fepoint, et=tetrahedron.",
     )
     points, cells = (check_count(int(size), "points or cells", lines.place(lines.at - 1)) for size in sizes)
@@ -32,7 +39,9 @@ def _zone(lines: Lines, heading: str, names: list[str]) -> Raw:
     block = Block(kind, rows - min(1, rows.min(initial=1)))  # Tecplot counts from 1, and the paper's files from 0
     if lines and re.match(r"\s*\d", lines.lines[lines.at]):
         block.tag(lines.whole(cells, 1, "cell tags")[:, 0])
-    return Raw(lines.path, columns[:, :dim], [block], dict(zip(names[dim:], columns.T[dim:], strict=True)), exported=True)
+    return Raw(
+        lines.path, columns[:, :dim], [block], dict(zip(names[dim:], columns.T[dim:], strict=True)), exported=True
+    )
 
 
 def read(path: Path) -> Raw:

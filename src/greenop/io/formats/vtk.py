@@ -41,14 +41,19 @@ def read_xml(path: Path, nested: bool = False) -> Raw:
     kind = match[1].decode() if (match := re.search(rb"""\stype\s*=\s*["'](\w+)""", tag)) else "unknown"
     if kind == "PUnstructuredGrid" and not nested:
         return Raw.joined(path, [read_xml(piece, nested=True) for piece in piece_files(path)])
-    require(kind == "UnstructuredGrid", f"{path} is a VTK {kind}, not an UnstructuredGrid. Give .vtu files of the volume.")
+    require(
+        kind == "UnstructuredGrid", f"{path} is a VTK {kind}, not an UnstructuredGrid. Give .vtu files of the volume."
+    )
     markup, appended, binary = rest.partition(b"<AppendedData")
     for what, count in re.findall(rb'NumberOf(Points|Cells)="\s*(\d+)', markup):
         check_count(int(count), what.decode().lower(), path)
     # meshio refuses version 2, which reads the same, and offsets that VTK has padded with spaces.
     tag = re.sub(rb"""\sversion\s*=\s*["'][^"']*["']""", b"", tag)
     markup = re.sub(rb'offset="\s*(\d+)\s*"', rb'offset="\1"', markup) if appended else markup
-    with as_file(tag + b">" + markup + appended + binary, ".vtu") as plain, patch.object(_vtu, "_organize_cells", _organize_pieces):
+    with (
+        as_file(tag + b">" + markup + appended + binary, ".vtu") as plain,
+        patch.object(_vtu, "_organize_cells", _organize_pieces),
+    ):
         return from_meshio(path, meshio.vtu.read(plain), exported=True)
 
 

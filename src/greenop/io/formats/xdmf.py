@@ -82,7 +82,9 @@ def read(path: Path) -> Raw:
             require(parts, f"{path}: grid {grid.get('Name')!r} has no geometry.")
             raw = parts[0]
         first_steps.setdefault(raw, step)
-        require(len(set(first_steps.values())) == 1, f"{path}: the mesh changes at step {step}. All samples need one mesh.")
+        require(
+            len(set(first_steps.values())) == 1, f"{path}: the mesh changes at step {step}. All samples need one mesh."
+        )
         blocks = whole.get(raw, [])
         if (topology := grid.find("Topology")) is not None:
             blocks = [_known(raw, block) for block in _blocks(topology, _array(path, root, topology))]
@@ -90,7 +92,9 @@ def read(path: Path) -> Raw:
         for attribute in grid.findall("Attribute"):
             name = attribute.get("Name", "") + (f" @ {step}" if step else "")
             if attribute.get("ItemType") == "FiniteElementFunction":
-                raw.data[name] = InputError(f"{path}: {name} is a FEniCS checkpoint. Write it with write(), as nodal values.")
+                raw.data[name] = InputError(
+                    f"{path}: {name} is a FEniCS checkpoint. Write it with write(), as nodal values."
+                )
             elif attribute.get("Center", "Node") == "Node" and not is_bookkeeping(name):
                 raw.data[name] = _array(path, root, attribute)
             elif attribute.get("Center") == "Cell":

@@ -1,0 +1,3 @@
+# @package _global_
+# Your own samples, from data.train.
+case: {name: files}

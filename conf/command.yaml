@@ -1,0 +1,26 @@
+# What every command shares. Hydra itself writes nothing and keeps the working directory: ranks that each
+# made their own folder would disagree about it.
+defaults:
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: default
+
+hydra:
+  output_subdir: null
+  hydra_logging:  # in a job this would also show what every library logs
+    root: {level: WARNING}
+    loggers: {hydra: {level: INFO}, hydra_plugins: {level: INFO}}
+  run: {dir: .}
+  sweep: {dir: "${out}", subdir: .}
+  job: {name: greenop, chdir: false}
+  callbacks:
+    sweep: {_target_: greenop.cli.sweeps.Watcher}
+
+data:
+  train: null  # for case=files: a folder, a glob or a file
+  test: null
+  u: null  # field names, where they are not u and f, or u,v,w and fx,fy,fz
+  f: null  # 0 says that there is no source
+  flux: null
+  dirichlet: null  # boundary group names or a condition; by default the whole boundary
+  skip_foreign: false

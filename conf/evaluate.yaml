@@ -1,0 +1,6 @@
+defaults: [command, _self_]
+
+operator: null
+mesh: {path: null, merge: null}
+device: cpu
+out: null

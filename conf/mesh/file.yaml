@@ -1,0 +1,1 @@
+{shape: file, path: null, merge: null}

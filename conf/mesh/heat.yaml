@@ -1,0 +1,1 @@
+{shape: heat_sink, resolution: 10}

@@ -1,0 +1,1 @@
+{shape: pipe, resolution: 6}

@@ -1,0 +1,2 @@
+name: deeponet
+basis: null

@@ -1,0 +1,6 @@
+name: fno
+grid: null
+modes: null
+channels: null
+layers: null
+batch: null

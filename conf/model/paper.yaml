@@ -1,0 +1,2 @@
+name: paper
+gradient: null

@@ -1,0 +1,3 @@
+name: pi_deeponet
+basis: null
+physics: null

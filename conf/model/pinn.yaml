@@ -1,0 +1,2 @@
+name: pinn
+samples: null

@@ -1,0 +1,2 @@
+name: teng
+width: null

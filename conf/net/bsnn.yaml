@@ -1,0 +1,1 @@
+{name: bsnn, hidden: null, activation: null}

@@ -1,0 +1,1 @@
+{name: fnn, hidden: null, activation: null}

@@ -1,0 +1,1 @@
+{name: rational, hidden: null, activation: null}

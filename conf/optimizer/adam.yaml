@@ -1,0 +1,1 @@
+{name: adam, lr: null, weight_decay: null, decay: null}

@@ -1,0 +1,1 @@
+{name: soap, lr: null, weight_decay: null, decay: null}

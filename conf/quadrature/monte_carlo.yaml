@@ -1,0 +1,1 @@
+{name: monte_carlo, points: null, seed: "${seed}"}

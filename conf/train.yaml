@@ -1,0 +1,20 @@
+defaults:
+  - command
+  - problem
+  - _self_
+  - case: plate
+  - mesh: ${case}
+  - quadrature: gauss2
+  - model: structured
+  - net: bsnn
+  - optimizer: soap
+  - trainer: default
+  - logger: csv
+  - experiment: null
+
+out: runs/${now:%Y-%m-%d_%H-%M-%S}
+resume: false
+report: true
+checkpoint_seconds: 30
+data: {validation: null}
+blocks: {size: null, partition: null, cache_gb: null}

@@ -1,0 +1,1 @@
+"""Studies, benchmarks and worked examples. Run each from the checkout: python -m experiments.NAME."""

@@ -1,0 +1,98 @@
+"""What the studies share: Hydra sweeps on single-thread workers, and their results as CSV."""
+
+import json
+import os
+import platform
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+from greenop.cli.main import run
+from greenop.io.writers import write_records
+
+RUNS = Path(os.environ.get("GREENOP_RUNS", "runs/experiments"))
+RESULTS = Path(os.environ.get("GREENOP_RESULTS", Path(__file__).parent / "results"))
+CASES = ("heat", "plate", "pipe", "stokes")
+# The equations behind the authors' files, which only the physics-informed baselines are told.
+_AUTHORS_PDES = {
+    "heat": ["pde.a=1"],
+    "plate": ["pde.a=(x-0.5)^2+(y-0.5)^2+(z-0.1)^2", "pde.r=-1"],
+    "pipe": ["pde.a=where(x<0.08,0.01,0.02)", "pde.r=-1"],
+    "stokes": ["pde.kind=stokes", "pde.a=0.01"],
+}
+
+
+def authors(case: str) -> list[str]:
+    """Overrides for the authors' files of a case; none, with a note, if GREENOP_DATA is not set."""
+    if not os.environ.get("GREENOP_DATA"):
+        print(f"Skipping the authors' {case} data: GREENOP_DATA is not set (see docs/results.md).")
+        return []
+    folder = Path(os.environ["GREENOP_DATA"], "authors", case)
+    files = ["case=files", f"data.train={folder / 'train'}", f"data.test={folder / 'test'}", "data.skip_foreign=true"]
+    return files + _AUTHORS_PDES[case]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`greenop train -m OVERRIDES` into RUNS/name. Finished jobs are not run again."""
+
+    name: str
+    overrides: Sequence[str]
+
+    def launch(self) -> int:
+        (RUNS / self.name).mkdir(parents=True, exist_ok=True)
+        with (RUNS / self.name / "log.txt").open("w", buffering=1) as log, redirect_stdout(log), redirect_stderr(log):
+            status = run(["train", "-m", "report=false", *self.overrides, "resume=true", f"out={RUNS / self.name}"])
+        print(f"{'FAILED' if status else 'done'}: {RUNS / self.name}", flush=True)
+        return status
+
+    def jobs(self) -> Iterator[tuple[Path, dict[str, Any]]]:
+        for path in sorted((RUNS / self.name).glob("*/metrics.json")):
+            yield path.parent, json.loads(path.read_text())
+
+
+def launch(sweeps: Sequence[Sweep], fresh: bool = False) -> int:
+    """Run sweeps side by side, one thread each, and count those with a failed job.
+
+    `fresh` gives each a new process, so that its peak memory is its own.
+    """
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    workers = int(os.environ.get("GREENOP_WORKERS", "2"))
+    with ProcessPoolExecutor(workers, get_context("spawn"), max_tasks_per_child=1 if fresh else None) as pool:
+        return sum(map(bool, pool.map(Sweep.launch, sweeps)))
+
+
+def figures(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    """The columns that every table of runs has."""
+    test = metrics["test"]
+    return {
+        "test_mse": test["mse"],
+        **{name: test[name] for name in ("mse_all_nodes", "rel_l2", "h1")},
+        "train_mse": metrics["train"]["mse"],
+        "validation_mse": metrics.get("validation", {}).get("mse", ""),
+        "test_samples": test["samples"],
+        **{
+            name: metrics[name] for name in ("parameters", "steps", "train_seconds", "solve_seconds_per_sample", "seed")
+        },
+    }
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{named[1] if named else platform.processor()}, {os.cpu_count()} cores"
+
+
+def save(name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write RESULTS/name.csv, to four digits, and note the hardware in hardware.json."""
+    rounded = [{key: float(f"{v:.4g}") if isinstance(v, float) else v for key, v in row.items()} for row in rows]
+    write_records(RESULTS / f"{name}.csv", rounded)
+    path = RESULTS / "hardware.json"
+    known = json.loads(path.read_text()) if path.exists() else {}
+    path.write_text(json.dumps(known | {name: hardware()}, indent=2, sort_keys=True) + "\n")
+    print(f"Wrote {RESULTS / name}.csv")

@@ -1,0 +1,20 @@
+"""Inputs as the baselines take them: all present, and in one row for each sample."""
+
+import torch
+from torch import Tensor
+
+from greenop.kernels.model import Inputs, Model
+
+
+def complete(model: Model, inputs: Inputs) -> dict[str, Tensor]:
+    """Every input that the domain has, with zeros for those that are absent."""
+    first = next(iter(inputs.values()))
+    return {
+        name: inputs[name] if name in inputs else first.new_zeros(len(first), len(nodes), model.components)
+        for name, nodes in model.domain.nodes.items()
+        if len(nodes)
+    }
+
+
+def flattened(inputs: Inputs) -> Tensor:
+    return torch.cat([values.flatten(1) for values in inputs.values()], dim=1)

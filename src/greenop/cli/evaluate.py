@@ -1,0 +1,35 @@
+"""`greenop evaluate`."""
+
+import json
+from pathlib import Path
+
+from greenop.analysis.metrics import arguments, errors, predictions
+from greenop.cli.console import error_table, print_table
+from greenop.cli.loading import load_operator, test_samples
+from greenop.cli.settings import Config
+from greenop.errors import require
+from greenop.io.atomic import write_file
+from greenop.operator.operator import contents_of
+
+
+def run(config: Config) -> None:
+    require(config["data"]["test"], "Name the samples: data.test=DIR.")
+    operator, _ = load_operator(config)
+    samples, free = test_samples(operator, config), contents_of(operator).model.domain.free
+    figures = errors(operator.mesh, free, predictions(operator, {"test": samples})["test"], samples.u)
+    coverage = operator.coverage(**arguments(samples))
+    print_table(error_table({"test": figures}))
+    print(f"Coverage: {coverage.mean():.2f} on average, {coverage.min():.2f} at the lowest")
+    if config["out"]:
+        out = Path(str(config["out"])).expanduser()
+        out = out if out.suffix.lower() == ".json" else out / "evaluation.json"
+        own = out.name == "metrics.json" and (out.parent / "operator.safetensors").exists()
+        require(not own, f"{out} belongs to a run, and is never overwritten. Choose another out.")
+        write_file(
+            out,
+            json.dumps(
+                {"test": figures, "coverage": dict(zip(samples.names, coverage.tolist(), strict=True))}, indent=2
+            )
+            + "\n",
+        )
+        print(f"Wrote {out}")

@@ -1,0 +1,48 @@
+"""`greenop generate`."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from greenop.cli.problem import load_problem
+from greenop.cli.runs import write_config
+from greenop.cli.settings import Config
+from greenop.errors import require
+from greenop.io.matching import Layout
+from greenop.io.writers import write_fields
+
+
+def _named(role: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Vectors are written by components, as in the paper's files."""
+    names = {"u": "uvw", "f": ("fx", "fy", "fz")}.get(role)
+    return dict(zip(names, values.T, strict=False)) if names and values.shape[1] > 1 else {role: values}
+
+
+def run(config: Config) -> float:
+    out = Path(str(config["out"])).expanduser()
+    require(config["case"]["name"] != "files", "case=files has nothing to generate. Choose a case with a PDE.")
+    require(out.is_dir() or not out.exists(), f"{out} is a file, not a folder.")
+    for name in ("train", "test", "config.yaml"):
+        require(not (out / name).exists(), f"{out / name} already exists. Choose another out, or remove it.")
+    problem = load_problem(config)
+    layout = Layout.of(problem.domain.mesh)
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=out, prefix=".partial") as staging:  # a data set appears whole or not at all
+        write_config(Path(staging), config)
+        for split, samples in (("train", problem.train), ("test", problem.test)):
+            for k, name in enumerate(samples.names if samples else ()):
+                arrays = {
+                    role: values[k] for role in ("u", "f", "flux") if (values := getattr(samples, role)) is not None
+                }
+                fields = {
+                    key: column for role, values in arrays.items() for key, column in _named(role, values).items()
+                }
+                write_fields(Path(staging, split, f"{name}.vtu"), layout, fields)
+        for entry in Path(staging).iterdir():
+            shutil.move(entry, out / entry.name)
+    print(f"Wrote {len(problem.train)} training and {len(problem.test or ())} test samples on {layout.mesh} to {out}")
+    if problem.domain.mixed:
+        print("Train on them with the same data.dirichlet.")
+    return 0.0

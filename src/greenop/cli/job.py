@@ -1,0 +1,85 @@
+"""One rank of one training job. Only rank 0 prints and writes."""
+
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.plugins.environments import TorchElasticEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+
+from greenop.cli import runs
+from greenop.cli.problem import load_problem
+from greenop.cli.ranks import Ranks
+from greenop.cli.results import conclude
+from greenop.cli.settings import Config, built, given, switch
+from greenop.cli.tracking import tracking
+from greenop.errors import InputWarning, require
+from greenop.kernels.registry import Recipe
+from greenop.nets.network import Net
+from greenop.quadrature.rules import Quadrature
+from greenop.training.options import Options, seconds
+from greenop.training.progress import progress_bar
+from greenop.training.supervisor import History
+from greenop.training.train import Job, train
+
+_LIMITS = ("max_steps", "max_epochs", "max_time")
+
+
+def training_options(config: Config) -> Options:
+    optimizer, trainer, blocks = dict(config["optimizer"]), config["trainer"], config["blocks"]
+    values = {"optimizer": optimizer.pop("name"), **optimizer, **{key: trainer[key] for key in _LIMITS}}
+    values |= {"block_size": blocks["size"], "partition": blocks["partition"], "cache_gb": blocks["cache_gb"]}
+    values |= {
+        "validation": config["data"]["validation"],
+        "seed": config["seed"],
+        "max_time": seconds(trainer["max_time"]),
+    }
+    return built(Options, "optimizer", values)
+
+
+def trainer_options(config: Config, ranks: Ranks | None, count: int) -> dict[str, Any]:
+    options = {key: value for key, value in given(config["trainer"]).items() if key not in _LIMITS}
+    require(options.pop("strategy", "ddp") in ("ddp", "auto"), "trainer.strategy cannot be changed. Use trainer=ddp.")
+    options["devices"] = options["devices"] if isinstance(options["devices"], list) else count
+    if ranks is None or ranks.world == 1:
+        return options
+    ranks.export()
+    # Buffers hold each rank's own weights, and must not be overwritten with rank 0's.
+    strategy = DDPStrategy(broadcast_buffers=False)
+    return options | {"num_nodes": ranks.world // count, "strategy": strategy, "plugins": [TorchElasticEnvironment()]}
+
+
+def run_job(config: Config, folder: Path, ranks: Ranks | None, count: int, messages: list[str]) -> None:
+    """`messages` collects the warnings, for the report."""
+    first, model, period = ranks is None or ranks.rank == 0, dict(config["model"]), config["checkpoint_seconds"]
+    require(isinstance(period, int | float) and period >= 0, f"checkpoint_seconds must be a number, not {period!r}.")
+    switch(config["report"], "report")
+    recipe, options = Recipe(model.pop("name"), model), training_options(config)
+    net, quadrature = built(Net, "net", config["net"]), built(Quadrature, "quadrature", config["quadrature"])
+    problem = load_problem(config, shown=first)
+    job = Job(problem.domain, problem.train, recipe, net, quadrature, options, problem.equation, problem.fields)
+    lightning, checkpoint = trainer_options(config, ranks, count), folder / runs.CHECKPOINT
+    if not first:
+        train(job, lightning, checkpoint, period)
+        return
+    with ExitStack() as stack:
+        stack.enter_context(runs.claimed(folder))
+        if not checkpoint.exists():
+            runs.write_config(folder, config)
+        tracker = stack.enter_context(tracking(folder, config))
+        print(
+            f"{problem.domain.mesh}, {len(problem.domain.free)} to predict; {len(problem.train)} training samples",
+            flush=True,
+        )
+        with progress_bar("Training") as show:
+
+            def watch(done: float, step: int, history: History) -> None:
+                show(done, step, history)
+                tracker.update(history)
+
+            trained = train(job, lightning, checkpoint, period, watch)
+        assert trained is not None
+        for message in trained.operator.warnings:
+            warnings.warn(message, InputWarning, stacklevel=1)
+        conclude(config, folder, problem, trained, tracker, messages)

@@ -1,0 +1,69 @@
+"""Make a command line safe for Hydra's grammar, so that formulas and paths need only the shell's quotes."""
+
+import re
+from collections.abc import Sequence
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from greenop.errors import InputError, require
+
+_FORMULAS = {"f", "g", "flux", "data.f", "pde.a", "pde.r", "pde.robin", "pde.velocity"}
+_FORMULAS |= {"sampling.f", "sampling.g", "sampling.flux"}
+_TEXTS = {"out", "operator", "inputs", "mesh.path", "data.train", "data.test", "data.u", "data.flux", "data.dirichlet"}
+_TEXTS |= {"logger.project", "logger.entity", "logger.group"}
+_SWITCHES = {"-m", "--multirun", "--resolve"}
+_OPTIONS = {"-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-cn", "--config-name", "-i", "--info"}
+_SWEEP = re.compile(r"(choice|range|interval|tag|sort|shuffle)\(.*\)")
+
+
+def split_commas(text: str) -> list[str]:
+    """Split at the commas that are outside brackets and quotes."""
+    parts, depth, quote = [""], 0, ""
+    for character in text:
+        if character == quote or (not quote and character in "'\"" and not parts[-1].strip()):
+            quote = "" if quote else character
+        elif not quote:
+            depth += (character in "([{") - (character in ")]}")
+        if character == "," and depth <= 0 and not quote:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
+
+
+def _quoted(value: str, formula: bool) -> str:
+    number = re.fullmatch(r"-?(0|[1-9]\d{0,15})(\.\d+)?(e[-+]?\d{1,2})?", value)
+    if value == "null" or re.fullmatch(r"'.*'|\".*\"", value) or (formula and (number or value.startswith("{"))):
+        return value
+    return QuotedString(value, Quote.single).with_quotes()
+
+
+def prepared(command: str, arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The flags, which Hydra wants first, and the overrides."""
+    flags, pairs, words = [], [], iter(arguments)
+    for word in words:
+        if word in _SWITCHES or (word.partition("=")[0] in _OPTIONS and "=" in word):
+            flags.append(word)
+        elif word in _OPTIONS:
+            flags += [word, *filter(None, [next(words, None)])]
+        elif word.startswith("-") or not ("=" in word or word.startswith("~")):
+            raise InputError(
+                f"{word!r} is not understood. Settings are key=value, with no spaces unless quoted; see greenop {command} --help."
+            )
+        else:
+            pairs.append(word.partition("="))
+    sweep, overrides = bool({"-m", "--multirun"} & set(flags)), []
+    for key, equals, value in pairs:
+        name = key.lstrip("+")
+        if name in _FORMULAS | _TEXTS and not (sweep and _SWEEP.fullmatch(value)):
+            require(value.strip(), f"{name} has no value. If it came from a shell variable, is that set?")
+            values = split_commas(value) if sweep and name != "out" else [value]
+            value = ",".join(_quoted(part, name in _FORMULAS) for part in values)
+        overrides.append(key + equals + value)
+    given = {key.lstrip("+") for key, _, _ in pairs}
+    if command in ("train", "generate"):  # these keys mean nothing under the default groups
+        implied = [("mesh.path", "mesh=file")] + [("data.train", "case=files")] * (command == "train")
+        overrides[:0] = [choice for key, choice in implied if key in given and choice.partition("=")[0] not in given]
+    elif "mesh=file" in overrides:
+        overrides.remove("mesh=file")
+    return flags, overrides

@@ -1,0 +1,109 @@
+"""`greenop predict`."""
+
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from greenop.analysis.metrics import keywords
+from greenop.cli.loading import frames_on, load_operator
+from greenop.cli.settings import Config, field_names
+from greenop.errors import InputError, InputWarning, listing, require
+from greenop.io import datasets
+from greenop.io.fields import Frame
+from greenop.io.names import missing
+from greenop.io.writers import write_fields
+from greenop.operator.arguments import nodal
+from greenop.operator.operator import Operator, contents_of
+
+_LOW_COVERAGE = 0.8
+
+
+def _formulas(operator: Operator, config: Config) -> dict[str, np.ndarray]:
+    """The inputs that were typed, each (n, c)."""
+    nodes, result = contents_of(operator).model.domain.nodes, {}
+    require(
+        config["flux"] is None or len(nodes["flux"]), "flux was given, but this operator's whole boundary is Dirichlet."
+    )
+    for name in (name for name in nodes if config[name] is not None):
+        result[name] = np.zeros((len(operator.mesh.points), operator.components))
+        result[name][nodes[name]] = nodal(name, config[name], operator.mesh, nodes[name], operator.components)[0][0]
+    return result
+
+
+def _from_file(operator: Operator, frame: Frame, config: Config, typed: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """What was typed wins. g is a field of that name, or else u on the boundary."""
+    contents, c, inputs = contents_of(operator), operator.components, dict(typed)
+    nodes, names = contents.model.domain.nodes, field_names(config["data"], contents.fields)
+    if "f" not in inputs:
+        inputs["f"] = datasets.source_of(frame, names, c)
+    if "g" not in inputs:
+        if (found := frame.names("g", None) or frame.names("u", names.u)) is None:
+            raise InputError(
+                f"{missing('u', names.u, frame.present, frame.place)} It gives the boundary values; or type them, as in g=0."
+            )
+        inputs["g"] = datasets.of_width(frame, "g", found, c, nodes["g"])
+    if "flux" not in inputs and len(nodes["flux"]):
+        flux = datasets.flux_of(frame, names, c, nodes["flux"])
+        require(
+            flux is not None or "flux" not in contents.spans,
+            f"{frame.place} has no field flux. If there is none, say flux=0.",
+        )
+        inputs["flux"] = np.zeros_like(inputs["f"]) if flux is None else flux
+    return inputs
+
+
+def _targets(frames: list[Frame], out: Path) -> list[Path]:
+    if out.suffix.lower() in (".vtu", ".csv"):
+        require(len(frames) == 1, f"The inputs hold {len(frames)} samples, so out must be a folder, not {out}.")
+        paths = [out]
+    else:
+        sources, seen, paths = {frame.raw.path for frame in frames}, Counter[str](), []
+        stems = Counter(path.stem.lower() for path in sources)
+        for frame in frames:
+            stem = frame.raw.path.stem
+            paths.append(
+                out
+                / (f"{stem}_{seen[stem.lower()]:04d}.vtu" if frame.label or stems[stem.lower()] > 1 else f"{stem}.vtu")
+            )
+            seen[stem.lower()] += 1
+    read = {frame.raw.path.resolve() for frame in frames}
+    require(not read & {path.resolve() for path in paths}, f"out={out} would overwrite the inputs. Choose another.")
+    return paths
+
+
+def run(config: Config) -> None:
+    operator, layout = load_operator(config)
+    typed, out = (
+        _formulas(operator, config),
+        Path(str(config["out"] or ("predictions" if config["inputs"] else "u.vtu"))).expanduser(),
+    )
+    if config["inputs"]:
+        frames = frames_on(operator.mesh, config["inputs"], config)
+        layouts, paths = [frame.layout for frame in frames], _targets(frames, out)
+        cases = [_from_file(operator, frame, config, typed) for frame in frames]
+    else:
+        require(typed, "There is nothing to solve for. Give f=FORMULA and g=FORMULA, or inputs=FILE_OR_DIR.")
+        out = out / "u.vtu" if out.is_dir() or not out.suffix else out
+        require(out.suffix.lower() in (".vtu", ".csv"), f"out={out} must end in .vtu or .csv.")
+        mesh_path = Path(str(config["mesh"]["path"])).expanduser().resolve()
+        require(out.resolve() != mesh_path, f"out={out} would overwrite the mesh. Choose another.")
+        layouts, paths, cases = [layout], [out], [{"f": np.zeros_like(next(iter(typed.values())))} | typed]
+    if config["tolerance"] is not None:
+        require(
+            isinstance(config["tolerance"], float),
+            f"tolerance must be a number like 0.001, not {config['tolerance']!r}.",
+        )
+        operator = operator.compress(config["tolerance"])
+    inputs = keywords({name: np.stack([case[name] for case in cases]) for name in cases[0]})
+    solutions, coverage = operator.solve(**inputs), operator.coverage(**inputs)
+    for path, own, case, u in zip(paths, layouts, cases, solutions, strict=True):
+        write_fields(path, own, {"u": u} | {name: values for name, values in case.items() if name != "g"})
+    if len(low := np.flatnonzero(coverage < _LOW_COVERAGE)):
+        which = listing((f"{paths[k].name} ({coverage[k]:.2f})" for k in low), 5)
+        message = f"Low coverage for {which}: these inputs are unlike the training data, so the results may be far off."
+        warnings.warn(" ".join([message, *operator.warnings]), InputWarning, stacklevel=1)
+    print(
+        f"Wrote {paths[0] if len(paths) == 1 else f'{len(paths)} files to {out}'}; lowest coverage {coverage.min():.2f}"
+    )

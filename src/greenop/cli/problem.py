@@ -1,0 +1,97 @@
+"""A configured case: its mesh, its boundary, its PDE, and samples that are generated or read."""
+
+import re
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from greenop.cli.settings import Config, built, field_names, given, switch
+from greenop.errors import InputWarning, listing, require
+from greenop.geometry.domain import Domain
+from greenop.geometry.mesh import Mesh
+from greenop.geometry.shapes import SHAPES
+from greenop.io import datasets
+from greenop.io.meshes import read_mesh
+from greenop.io.samples import Samples
+from greenop.problems.boundary import dirichlet_facets
+from greenop.problems.cache import generated
+from greenop.problems.equation import Equation
+from greenop.problems.generate import Sampling
+from greenop.training.progress import progress_bar
+
+
+@dataclass(frozen=True)
+class Problem:
+    domain: Domain
+    equation: Equation | None
+    train: Samples
+    test: Samples | None
+    fields: dict[str, Any] = field(default_factory=dict)
+
+
+def _mesh(section: Config) -> Mesh:
+    options = dict(section)
+    if (shape := options.pop("shape")) == "file":
+        require(options["path"], "mesh=file needs mesh.path=FILE.")
+        return read_mesh(str(options["path"]), options["merge"])
+    require(shape in SHAPES, f"mesh.shape must be one of {listing([*SHAPES, 'file'])}, not {shape!r}.")
+    return built(SHAPES[shape], "mesh", options)
+
+
+def load_problem(config: Config, shown: bool = True) -> Problem:
+    equation = built(Equation, "pde", config["pde"]) if given(config["pde"]) else None
+    return _from_files(config, equation) if config["case"]["name"] == "files" else _generate(config, equation, shown)
+
+
+def _generate(config: Config, equation: Equation | None, shown: bool) -> Problem:
+    data, case, sampling = config["data"], config["case"], dict(config["sampling"])
+    unused = [f"data.{key}" for key in ("train", "test", "u", "f") if data[key] is not None]
+    require(not unused, f"case={case['name']} makes its own samples, so it takes no {listing(unused)}. Use case=files.")
+    if sampling["flux"] is None and data["flux"] is not None:  # a formula, or any name for a random one
+        sampling["flux"] = "grf" if re.fullmatch(r"(?![xyz]$)[A-Za-z_]\w*", str(data["flux"])) else data["flux"]
+    counts = {"train": case["n_train"], "test": case["n_test"]}
+    require(counts["train"], "case.n_train must be 1 or more.")
+    mesh = _mesh(config["mesh"])
+    domain, equation = Domain.of(mesh, dirichlet_facets(mesh, data["dirichlet"])), equation or Equation()
+    with progress_bar("Generating", shown) as progress:
+        drawn = built(Sampling, "sampling", sampling)
+        splits = generated(
+            domain, equation, drawn, counts, config["solver"], switch(config["cache"], "cache"), progress
+        )
+    return Problem(domain, equation, splits["train"], splits["test"] if counts["test"] else None)
+
+
+def _from_files(config: Config, equation: Equation | None) -> Problem:
+    data, section = config["data"], config["mesh"]
+    require(data["train"], "case=files needs data.train: a folder, a glob or a file of samples.")
+    names, skip = field_names(data), switch(data["skip_foreign"], "data.skip_foreign")
+    raws = datasets.read_files(str(data["train"]))
+    if section["shape"] == "file" and not section["path"]:
+        mesh = datasets.common_mesh(raws, section["merge"], names.u)
+    else:
+        mesh = _mesh(section)
+        own = Path(str(section.get("path"))).expanduser().resolve()
+        raws = [raw for raw in raws if raw.path.resolve() != own or datasets.has_fields(raw)] or raws
+    domain = Domain.of(mesh, dirichlet_facets(mesh, data["dirichlet"]))
+    require(
+        not names.flux or domain.mixed,
+        "data.flux needs a boundary to act on. Name the Dirichlet part with data.dirichlet.",
+    )
+    frames = datasets.read_frames(raws, mesh, skip)
+    train, test = datasets.to_samples(frames, names, domain.nodes["flux"]), None
+    if not domain.mixed and frames[0].names("flux", None):
+        warnings.warn(
+            "The samples have a flux, which is unused unless data.dirichlet frees part of the boundary.",
+            InputWarning,
+            stacklevel=2,
+        )
+    if data["test"]:
+        frames = datasets.read_frames(datasets.read_files(str(data["test"])), mesh, skip)
+        test = datasets.to_samples(frames, names, domain.nodes["flux"], train.u.shape[2])
+        require(
+            train.flux is None or test.flux is not None,
+            f"{test.names[0]} has no field flux, but the training samples do.",
+        )
+        datasets.warn_of_overlap(train, test)
+    return Problem(domain, equation, train, test, given(vars(names)))

@@ -1,0 +1,85 @@
+"""Who this process is in a distributed job: started by torchrun, srun, submitit or greenop itself."""
+
+import os
+import re
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+from greenop.errors import InputError, require
+
+
+@dataclass(frozen=True)
+class Ranks:
+    launcher: str
+    world: int
+    rank: int
+    local: int
+    node: int
+    nodes: int
+
+    def export(self) -> None:
+        """Put torchrun's variables in the environment, so that one Lightning plugin serves every launcher."""
+        if self.launcher == "srun":
+            from lightning.pytorch.plugins.environments import SLURMEnvironment
+
+            slurm = SLURMEnvironment(auto_requeue=False)
+            os.environ.update(MASTER_ADDR=slurm.main_address, MASTER_PORT=str(slurm.main_port))
+        elif self.launcher == "submitit":
+            os.environ.setdefault("MASTER_ADDR", "127.0.0.1")
+            os.environ.setdefault(
+                "MASTER_PORT", str(15000 + zlib.crc32(os.environ["SUBMITIT_LOCAL_JOB_ID"].encode()) % 15000)
+            )
+        values = {"WORLD_SIZE": self.world, "RANK": self.rank, "LOCAL_RANK": self.local, "GROUP_RANK": self.node}
+        os.environ.update({name: str(value) for name, value in values.items()})
+
+
+def launched() -> Ranks | None:
+    """This process's place, if a launcher started it as one of several."""
+    env = os.environ
+
+    def number(name: str, default: int = 0) -> int:
+        return int(match[0]) if (match := re.match(r"\d+", env.get(name, ""))) else default
+
+    if "LOCAL_RANK" in env and "RANK" in env and "WORLD_SIZE" in env:
+        world = number("WORLD_SIZE")
+        nodes = max(1, world // number("LOCAL_WORLD_SIZE", world))
+        return Ranks("torchrun", world, number("RANK"), number("LOCAL_RANK"), number("GROUP_RANK"), nodes)
+    if number("SUBMITIT_LOCAL_NTASKS") > 1:
+        rank = number("SUBMITIT_LOCAL_GLOBALRANK")
+        return Ranks("submitit", number("SUBMITIT_LOCAL_NTASKS"), rank, rank, 0, 1)
+    # A batch script and an interactive shell have the allocation's variables too, but are one process.
+    alone = (env.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in env) or "SLURM_PTY_PORT" in env
+    if number("SLURM_NTASKS") > 1 and "SLURM_PROCID" in env and not alone:
+        place = (number(f"SLURM_{name}") for name in ("NTASKS", "PROCID", "LOCALID", "NODEID"))
+        world, rank, local, node = place
+        return Ranks("srun", world, rank, local, node, number("SLURM_STEP_NUM_NODES", number("SLURM_NNODES", 1)))
+    return None
+
+
+def devices_per_node(trainer: dict[str, Any], ranks: Ranks | None) -> int:
+    """How many ranks `trainer` asks for on each node. It is an error if the launcher started another number."""
+    devices, nodes = trainer["devices"], trainer["num_nodes"]
+    require(isinstance(nodes, int) and nodes >= 1, f"trainer.num_nodes must be 1 or more, not {nodes!r}.")
+    if devices in ("auto", -1) and ranks:
+        count = ranks.world // ranks.nodes
+        nodes = ranks.nodes if nodes == 1 else nodes
+    elif devices in ("auto", -1):
+        import torch
+
+        count = (trainer["accelerator"] != "cpu" and torch.cuda.device_count()) or 2
+    elif isinstance(devices, list) or (isinstance(devices, int) and devices >= 1):
+        count = len(devices) if isinstance(devices, list) else devices
+    else:
+        raise InputError(f"trainer.devices must be auto, a number or a list of GPUs, not {devices!r}.")
+    if ranks is None:
+        require(
+            nodes == 1,
+            f"trainer.num_nodes={nodes} asks for a world size of {count * nodes}, which needs torchrun or srun. See docs/clusters.md.",
+        )
+    elif ranks.world != count * nodes:
+        raise InputError(
+            f"{ranks.launcher} started a world size of {ranks.world}, but trainer.devices={count} on trainer.num_nodes={nodes} "
+            f"asks for {count * nodes}. Use trainer=ddp, and make the two agree."
+        )
+    return count

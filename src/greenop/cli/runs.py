@@ -1,0 +1,68 @@
+"""The run folder."""
+
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from greenop.errors import InputError, require
+from greenop.io.atomic import write_file
+
+CHECKPOINT = Path("checkpoints", "last.ckpt")
+_RESULTS = (CHECKPOINT, "operator.safetensors", "metrics.json", "report.html", "solution.vtu")
+_HEADING = "# greenop: the resolved configuration\n"
+_INCIDENTAL = ("resume", "out", "sweep")
+
+
+def write_config(folder: Path, config: dict[str, Any]) -> str:
+    text = _HEADING + yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+    write_file(folder / "config.yaml", text)
+    return text
+
+
+def read_metrics(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+
+
+def is_finished(folder: Path, config: dict[str, Any]) -> bool:
+    """Whether `folder` holds the complete result of these very settings."""
+    try:
+        stored = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
+        same = all(stored.get(key) == value for key, value in config.items() if key not in _INCIDENTAL)
+        return same and "train" in read_metrics(folder) and (folder / "operator.safetensors").exists()
+    except (OSError, ValueError, AttributeError, yaml.YAMLError):
+        return False
+
+
+def require_unused(folder: Path, resume: bool) -> None:
+    """What a run that failed before its first checkpoint left behind does not count."""
+    require(folder.is_dir() or not folder.exists(), f"{folder} is a file, not a folder.")
+    if resume and (folder / CHECKPOINT).exists():
+        return
+    found = [name for name in _RESULTS if (folder / name).exists()]
+    if (path := folder / "config.yaml").exists() and not path.read_bytes().startswith(_HEADING.encode()):
+        found.append(path.name)
+    if found:
+        way_out = (
+            "It has no checkpoint to resume from, so choose another out."
+            if resume
+            else "Choose another out, or go on with it by resume=true."
+        )
+        raise InputError(f"{folder} already holds a run ({found[0]}), which is never overwritten. {way_out}")
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep a second job out of `folder` while this one runs."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        with suppress(NotImplementedError):  # some cluster file systems have no locks
+            try:
+                stack.enter_context(FileLock(folder / ".lock", timeout=0))
+            except Timeout:
+                raise InputError(f"{folder} is in use by a job that is still running. Choose another out.") from None
+        yield

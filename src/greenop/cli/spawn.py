@@ -1,0 +1,101 @@
+"""Start a job's ranks on this machine, as fresh processes.
+
+Lightning's own launcher runs the whole command line again in each rank, which in a sweep repeats every job.
+Run as a module, this file is one rank.
+"""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from greenop.errors import STOP_SIGNALS, InputError, Interrupted
+
+_SECONDS_TO_SAVE = 120  # once one rank has ended after a signal
+_SECONDS_TO_FAIL = 3
+
+
+def _environment(count: int) -> dict[str, str]:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": str(count), "GROUP_RANK": "0"}
+    return {"OMP_NUM_THREADS": str(max(1, cores // count)), **os.environ, **shared, "LOCAL_WORLD_SIZE": str(count)}
+
+
+def spawn(config: dict[str, Any], count: int) -> None:
+    """Return once all ranks have finished. If one fails, end the others and raise its error."""
+    workers: list[subprocess.Popen[bytes]] = []
+    received: list[int] = []
+
+    def forward(number: int, _: object) -> None:
+        received.append(number)
+        for worker in workers:
+            worker.send_signal(number)
+
+    with ExitStack() as stack:
+        folder, environment = Path(stack.enter_context(tempfile.TemporaryDirectory())), _environment(count)
+        (folder / "config.json").write_text(json.dumps(config))
+        for number in STOP_SIGNALS:
+            stack.callback(signal.signal, number, signal.signal(number, forward))
+        for rank in map(str, range(count)):
+            command, env = (
+                [sys.executable, "-P", "-m", __name__, str(folder)],
+                environment | {"RANK": rank, "LOCAL_RANK": rank},
+            )
+            workers.append(stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, env=env)))
+            stack.callback(workers[-1].kill)
+        while not any(codes := [worker.poll() for worker in workers]) and None in codes:
+            time.sleep(0.05)
+        stopping = received or any(folder.glob("*.signal"))
+        deadline = time.monotonic() + (
+            _SECONDS_TO_SAVE if stopping and min(code or 0 for code in codes) >= 0 else _SECONDS_TO_FAIL
+        )
+        while any(worker.poll() is None for worker in workers) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        if refusals := sorted(folder.glob("*.error")):
+            raise InputError(refusals[0].read_text(encoding="utf-8"))
+        if notes := sorted(folder.glob("*.signal")):
+            raise Interrupted(*json.loads(notes[0].read_text()))
+        if received:
+            raise Interrupted(received[0])
+        if any(codes):
+            dead = min((rank for rank, code in enumerate(codes) if code), key=lambda rank: codes[rank] or 0)
+            cause = " It was killed, perhaps for lack of memory." if codes[dead] == -9 else ""
+            raise InputError(
+                f"Rank {dead} ended with status {codes[dead]}, so the job was stopped.{cause} resume=true goes on from the last checkpoint."
+            )
+
+
+def _end_with_parent() -> None:
+    os.read(0, 1)  # returns when the parent's end of the pipe closes, however the parent died
+    os._exit(1)
+
+
+def _work(folder: Path) -> int:
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    try:
+        from greenop.cli.train import run
+
+        run(json.loads((folder / "config.json").read_text()))
+    except InputError as error:
+        (folder / f"{os.environ['RANK']}.error").write_text(str(error), encoding="utf-8", errors="replace")
+        return 2
+    except KeyboardInterrupt as stop:
+        stop = stop if isinstance(stop, Interrupted) else Interrupted(signal.SIGINT)
+        (folder / f"{os.environ['RANK']}.signal").write_text(json.dumps([int(stop.number), stop.saved]))
+        return 128 + stop.number
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(_work(Path(sys.argv[1])))

@@ -1,0 +1,125 @@
+"""Where a run's curves and results go besides its folder: nowhere, or to Weights & Biases."""
+
+import netrc
+import os
+import shlex
+import sys
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlparse
+
+from greenop.errors import require
+from greenop.io.atomic import write_file
+from greenop.io.writers import write_records
+
+_PATIENCE = 20  # seconds to wait for the server before going offline
+
+
+class Tracker:
+    """Keeps history.csv up to date, and `run` too if there is one."""
+
+    def __init__(self, folder: Path, run: Any = None) -> None:
+        self.folder, self.run, self.known = folder, run, 0
+
+    def update(self, history: Sequence[Mapping[str, float]]) -> None:
+        if len(history) == self.known:
+            return
+        write_records(self.folder / "history.csv", history)
+        for row in history[self.known :] if self.run else ():
+            self.run.log({"trainer/global_step" if name == "step" else name: value for name, value in row.items()})
+        self.known = len(history)
+
+    def conclude(self, metrics: Mapping[str, Any], pictures: Mapping[str, bytes], operator: Path) -> None:
+        if self.run is None:
+            return
+        import wandb
+
+        figures = {
+            f"{split}/{name}": value
+            for split in ("train", "validation", "test")
+            for name, value in metrics.get(split, {}).items()
+        }
+        for name, picture in pictures.items():
+            write_file(path := self.folder / "pictures" / f"{name}.png", picture)
+            figures[f"report/{name}"] = wandb.Image(str(path))
+        self.run.log(figures)
+        self.run.summary.update({name: value for name, value in metrics.items() if isinstance(value, int | float)})
+        artifact = wandb.Artifact(f"operator-{self.run.id}", type="model")
+        artifact.add_file(str(operator))
+        self.run.log_artifact(artifact)
+
+
+def _logged_in() -> bool:
+    if os.environ.get("WANDB_API_KEY"):
+        return True
+    import wandb
+
+    host = urlparse(os.environ.get("WANDB_BASE_URL") or wandb.Settings().base_url).netloc
+    with suppress(OSError, netrc.NetrcParseError):
+        return host in netrc.netrc(os.environ.get("NETRC")).hosts
+    return False
+
+
+def _start(folder: Path, config: Mapping[str, Any]) -> Any:
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    import wandb
+
+    options, stored = config["logger"], folder / "checkpoints" / "wandb_id"
+    mode = os.environ.get("WANDB_MODE", "auto") if options["mode"] == "auto" else options["mode"]
+    require(
+        mode in ("auto", "online", "offline", "disabled"), f"logger.mode must be auto, online or offline, not {mode!r}."
+    )
+    if mode in ("auto", "online"):  # with no login, wandb would ask for one
+        mode = "online" if _logged_in() else "offline"
+    if not (config["resume"] and stored.exists()):
+        write_file(stored, uuid.uuid4().hex[:12])
+
+    def start(mode: str) -> Any:
+        return wandb.init(
+            project=options["project"],
+            entity=options["entity"],
+            group=options["group"] or config.get("sweep", {}).get("name"),
+            tags=[str(tag) for tag in options["tags"]],
+            name=folder.resolve().name,
+            id=stored.read_text(),
+            resume="allow" if mode == "online" else None,
+            dir=folder,
+            config=dict(config),
+            settings=wandb.Settings(
+                mode=mode, init_timeout=_PATIENCE, finish_timeout=15 * _PATIENCE, silent=True, console="off"
+            ),  # type: ignore[arg-type]
+        )
+
+    try:
+        return start(mode)
+    except wandb.Error as error:
+        require(mode == "online", f"wandb could not start: {error}")
+        print(
+            f"greenop: warning: wandb could not go online ({str(error).splitlines()[0]}), so it runs offline.",
+            file=sys.stderr,
+        )
+        wandb.teardown()
+        return start("offline")
+
+
+@contextmanager
+def tracking(folder: Path, config: Mapping[str, Any]) -> Iterator[Tracker]:
+    if config["logger"]["name"] != "wandb":
+        yield Tracker(folder)
+        return
+    run, status = _start(folder, config), 1
+    run.define_metric("*", step_metric="trainer/global_step")
+    where = (
+        f"wandb is offline. To upload this run: wandb login && wandb sync {shlex.quote(str(Path(run.dir).parent))}"
+        if run.offline
+        else f"wandb: {run.url}"
+    )
+    try:
+        yield Tracker(folder, run)
+        status = 0
+    finally:
+        run.finish(exit_code=status)  # or the next job of a sweep would join this run
+        print(where, flush=True)

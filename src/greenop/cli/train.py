@@ -1,0 +1,33 @@
+"""`greenop train`: decide which process does what."""
+
+import os
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from greenop.cli import runs
+from greenop.cli.console import plain_warnings
+from greenop.cli.ranks import devices_per_node, launched
+from greenop.cli.spawn import spawn
+from greenop.errors import require
+
+
+def run(config: dict[str, Any]) -> float:
+    """Returns the validation error, which a sweeper minimises; or the training error, if nothing was held out."""
+    folder, ranks, resume = Path(str(config["out"])).expanduser(), launched(), config["resume"]
+    require(isinstance(resume, bool), f"resume must be true or false, not {resume!r}.")
+    count, first = devices_per_node(config["trainer"], ranks), ranks is None or ranks.rank == 0
+    if resume and runs.is_finished(folder, config):
+        if first:
+            print(f"{folder} is already finished.")
+    elif ranks is None and count > 1:
+        runs.require_unused(folder, resume)
+        spawn(config, count)
+    else:
+        runs.require_unused(folder, resume)
+        from greenop.cli.job import run_job
+
+        with patch.dict(os.environ), plain_warnings(shown=first) as messages:
+            run_job(config, folder, ranks, count, messages)
+    metrics = runs.read_metrics(folder) if first else {"train": {"mse": 0.0}}
+    return metrics.get("validation", metrics["train"])["mse"]

@@ -1,0 +1,51 @@
+"""The text of --help."""
+
+COMMANDS = {
+    "train": """Learn an operator, and write it with its errors and a report to a run folder.
+
+  greenop train case=plate out=runs/plate
+  greenop train case=files data.train=DIR data.test=DIR out=runs/mine
+  greenop train -m seed=0,1 quadrature=gauss1,gauss2 out=runs/sweep
+
+  case        poisson2d, poisson3d, heat, plate, pipe, stokes, files
+  mesh        mesh.resolution=N; or square, disc, cube, ball; or mesh=file mesh.path=FILE
+  model       structured, paper, mean, ridge, deeponet, pi_deeponet, fno, pinn, boulle, teng, aldirany
+  quadrature  gauss1, gauss2, gauss3, nodal, monte_carlo
+  net         bsnn, fnn, rational
+  optimizer   soap, adam, lbfgs; optimizer.lr
+  trainer     default, ddp; trainer.devices, .num_nodes, .max_steps, .max_time, .precision
+  logger      csv, wandb
+  data        data.u, data.f, data.flux (field names), data.dirichlet, data.skip_foreign=true
+  others      seed, resume=true, experiment""",
+    "generate": """Solve random problems by finite elements, into OUT/train and OUT/test.
+
+  greenop generate case=plate out=data/plate
+  greenop generate case=poisson3d mesh=file mesh.path=part.msh pde.a='1+x^2' out=data/part
+
+  case, mesh  as for train; case.n_train, case.n_test
+  pde         pde.a, pde.r, pde.velocity, pde.robin
+  sampling    sampling.f, .g, .flux, .length_scale, .noise; seed; data.dirichlet""",
+    "predict": """Solve with a trained operator.
+
+  greenop predict operator=RUN f='sin(pi*x)*y' g=0 out=u.vtu
+  greenop predict operator=RUN inputs=FILE_OR_DIR out=DIR
+
+  f, g, flux  formulas of x, y and z; vectors in brackets
+  mesh.path   solve on this mesh of the same domain
+  tolerance   compress the operator first
+  device      cpu or cuda""",
+    "evaluate": """Measure an operator's errors on samples.
+
+  greenop evaluate operator=RUN data.test=DIR [out=errors.json]""",
+    "inspect": """Draw an operator's kernels, modes and symmetry, and write them as VTU.
+
+  greenop inspect operator=RUN out=DIR [points=[[0.5,0.5,0.1]]] [modes=6] [data.test=DIR]""",
+}
+
+
+def text(command: str | None) -> str:
+    if command:
+        return f"{COMMANDS[command]}\n\nAdd --cfg job to see every key. docs/configuration.md explains them."
+    lines = [f"  {name:10}{about.splitlines()[0]}" for name, about in COMMANDS.items()]
+    head = "Learn a linear PDE's Green's function from example solutions.\n\nusage: greenop COMMAND [key=value ...]\n"
+    return "\n".join([head, *lines, "\nTry: greenop train case=plate    More: greenop COMMAND --help"])
