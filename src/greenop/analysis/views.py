@@ -56,8 +56,8 @@ class Plane:
 
 def cutaway(mesh: Mesh, plane: Plane) -> np.ndarray:
     """The surface of what lies behind `plane`, as the default camera sees it."""
-    side = mesh.points[mesh.cells, plane.normal].mean(axis=1) - plane.through[plane.normal]
-    kept = side >= 0 if plane.normal == 1 else side <= 0
+    side = mesh.points[mesh.cells, plane.normal] - plane.through[plane.normal]
+    kept = (side >= 0 if plane.normal == 1 else side <= 0).any(axis=1)
     return outer_facets(mesh.cells[kept]) if kept.any() else mesh.boundary_facets
 
 
@@ -67,6 +67,6 @@ def draw_surface(axes: Any, mesh: Mesh, facets: np.ndarray, values: np.ndarray, 
     axes.add_collection3d(patches)
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    axes.set_box_aspect(high - low, zoom=1.1)
+    axes.set_box_aspect(high - low, zoom=0.98)
     axes.set_axis_off()
     return patches

@@ -29,8 +29,10 @@ def _string(lines: Lines, what: str) -> str:
     if match is None:
         raise InputError(f"{lines.place(lines.at - 1)}: expected the {what}, but found {line.strip()[:40]!r}.")
     length, text = int(match[1]), match[2].partition("\0")[0]
-    whole = text[length:].lstrip()[:1] in ("", "#") and text[length - 1 : length].strip()
-    return (text[:length] if whole else text.partition(" #")[0]).strip()
+    for label in (text.encode()[:length].decode(errors="ignore"), text[:length]):
+        if text[len(label) :].lstrip()[:1] in ("", "#") and label[-1:].strip():
+            return label
+    return text.partition(" #")[0].strip()
 
 
 def _kind(name: str, lines: Lines) -> str:

@@ -70,8 +70,9 @@ def read(path: Path) -> Raw:
     parts: list[Raw] = []
     first_steps: dict[Raw, str | None] = {}
     whole: dict[Raw, list[Block]] = {}
-    for grid, step in (found for domain in root.iter("Domain") for found in _grids(domain)):
-        # A grid with no geometry or topology of its own includes the mesh's.
+    grids = [found for domain in root.iter("Domain") for found in _grids(domain)]
+    # A grid with no geometry or topology of its own includes the mesh's, which may stand after it.
+    for grid, step in sorted(grids, key=lambda found: found[1] is not None or found[0].find("Geometry") is None):
         if (geometry := grid.find("Geometry")) is not None:
             points = _array(path, root, geometry)
             points = points.reshape(-1, 2 if (geometry.get("GeometryType") or geometry.get("Type")) == "XY" else 3)

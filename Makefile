@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test lint bench reproduce
+
+install: .venv/.installed
+
+.venv/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/greenop train experiment=demo
+
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: install
+	for name in solve train ddp read scale; do $(BIN)/python -m experiments.bench.$$name || exit; done
+	$(BIN)/python -m experiments.tables
+
+reproduce: install
+	for name in accuracy comparison appendix coverage tables; do $(BIN)/python -m experiments.$$name || exit; done

@@ -1,0 +1,63 @@
+import os
+
+# The tests run two at a time, and threads that compete for cores are far slower than one.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+from support import TINY, problem, quiet_fit
+
+from greenop.cli.main import run
+from greenop.geometry.shapes import box
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_folders(tmp_path_factory):
+    for name in ("GREENOP_CACHE", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
+        os.environ[name] = str(tmp_path_factory.mktemp(name.lower()))
+
+
+@pytest.fixture
+def shared_data():
+    if not os.environ.get("GREENOP_DATA"):
+        pytest.skip("GREENOP_DATA is not set, and third-party files are not ours to ship")
+    return Path(os.environ["GREENOP_DATA"])
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, status=0):
+        capsys.readouterr()
+        code = run([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert code == status, out + err
+        return SimpleNamespace(out=out, err=err)
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def square():
+    """Poisson on the unit square, with a trained operator."""
+    found = problem(box(12, (0, 0), (1, 1)), train=40)
+    found.op = quiet_fit(found, max_steps=300)
+    return found
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tmp_path_factory, private_folders):
+    """Generated files, and a run that was trained on them."""
+    folder = tmp_path_factory.mktemp("tiny")
+    assert run(["generate", *TINY, f"out={folder / 'data'}"]) == 0
+    files = [f"data.train={folder / 'data/train'}", f"data.test={folder / 'data/test'}"]
+    assert run(["train", "case=files", *files, "trainer.max_steps=120", f"out={folder / 'run'}"]) == 0
+    return folder

@@ -1,0 +1,148 @@
+"""Real processes over gloo. Each start costs seconds of imports, so one group of ranks runs several jobs."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from itertools import product
+
+import psutil
+import pytest
+import torch
+from support import QUICK, distance, matrix_of, metrics_of
+
+# 25 points in blocks of 3 and 2: uneven, and with three ranks some are idle.
+EXACT = [
+    *QUICK,
+    "trainer=ddp",
+    "trainer.accelerator=cpu",
+    "trainer.precision=64-true",
+    "trainer.max_steps=10",
+    "blocks.size=3",
+]
+JOBS = {
+    f"{model}-{optimizer}": [f"model={model}", f"optimizer={optimizer}", *["blocks.size=13"] * (optimizer == "lbfgs")]
+    for model, optimizer in product(("structured", "paper"), ("soap", "adam", "lbfgs"))
+}
+DRIVER = (
+    "import json, sys\nfrom greenop.cli.main import run\nsys.exit(max(run(job) for job in json.loads(sys.argv[1])))"
+)
+GREENOP = [sys.executable, "-m", "greenop"]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def finish(processes):
+    try:
+        return [process.wait(timeout=240) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_one_two_and_three_ranks_learn_the_same_operator(cli, tmp_path):
+    """Two ranks as two torchrun nodes, and three as Slurm tasks."""
+    (tmp_path / "driver.py").write_text(DRIVER)
+
+    def jobs(world):
+        return [["train", *EXACT, *settings, f"out={world}/{name}"] for name, settings in JOBS.items()]
+
+    port = free_port()
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nnodes=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    started = [subprocess.Popen([*torchrun, f"--node-rank={k}", "driver.py", json.dumps(jobs(2))]) for k in range(2)]
+    slurm = os.environ | {
+        "SLURM_NTASKS": "3",
+        "SLURM_NODEID": "0",
+        "SLURM_NODELIST": "127.0.0.1",
+        "MASTER_PORT": free_port(),
+    }
+    for job in jobs(1):
+        cli(*job, "trainer.devices=1")
+    assert finish(started) == [0, 0]
+    ranks = [slurm | {"SLURM_PROCID": k, "SLURM_LOCALID": k} for k in "012"]
+    assert (
+        finish([subprocess.Popen([sys.executable, "driver.py", json.dumps(jobs(3))], env=env) for env in ranks])
+        == [0] * 3
+    )
+    for name, world in product(JOBS, (2, 3)):
+        assert distance(matrix_of(f"{world}/{name}"), matrix_of(f"1/{name}")) < 1e-6, (name, world)
+        assert metrics_of(f"{world}/{name}")["world_size"] == world
+        curves = [float((tmp_path / f"{k}/{name}/history.csv").read_text().split(",")[-1]) for k in (1, world)]
+        assert curves[1] == pytest.approx(curves[0], rel=1e-6)
+
+
+def test_another_world_size_is_an_error(cli, monkeypatch):
+    for name, value in {"SLURM_NTASKS": "3", "SLURM_PROCID": "0"}.items():
+        monkeypatch.setenv(name, value)
+    assert "world size of 3" in cli("train", *EXACT, "trainer.devices=2", status=2).err
+
+
+def until_checkpoint(folder, *arguments):
+    process = subprocess.Popen(
+        [*GREENOP, "train", *arguments, "checkpoint_seconds=0"], stderr=subprocess.PIPE, text=True
+    )
+    deadline = time.monotonic() + 200
+    while not any(folder.glob("**/last.ckpt")) and process.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return process
+
+
+def test_two_ranks_stop_on_a_signal_and_one_rank_resumes(cli, tmp_path):
+    job = [*EXACT, "trainer.max_steps=40"]
+    process = until_checkpoint(tmp_path, *job, "out=broken")
+    process.terminate()
+    assert finish([process]) == [128 + signal.SIGTERM]
+    assert process.stderr.read().count("A checkpoint was saved") == 1
+    assert torch.load("broken/checkpoints/last.ckpt", weights_only=True)["global_step"] < 40
+    for out in ("broken", "whole"):
+        cli("train", *job, "trainer.devices=1", "resume=true", f"out={out}")
+    assert distance(matrix_of("broken"), matrix_of("whole")) < 1e-6
+
+
+def test_a_killed_rank_ends_its_job_and_the_sweep_goes_on(cli, tmp_path):
+    process = until_checkpoint(tmp_path, "-m", *EXACT, "trainer.max_steps=99999,3", "out=sweep")
+    ranks = psutil.Process(process.pid).children()
+    ranks[0].kill()
+    assert finish([process]) == [1]
+    assert len(ranks) == 2 and not any(rank.is_running() for rank in ranks)
+    assert torch.load("sweep/trainer.max_steps-99999/checkpoints/last.ckpt", weights_only=True)["global_step"] > 0
+    assert metrics_of("sweep/trainer.max_steps-3")["world_size"] == 2
+
+
+def test_submitit_starts_the_ranks(cli):
+    preset = cli(
+        "train",
+        "hydra/launcher=slurm",
+        "trainer=ddp",
+        "trainer.devices=2",
+        "--cfg",
+        "hydra",
+        "-p",
+        "hydra.launcher",
+        "--resolve",
+    ).out
+    assert "SlurmLauncher" in preset and "tasks_per_node: 2" in preset
+    cli(
+        "train",
+        "-m",
+        *EXACT,
+        "trainer.devices=2",
+        "hydra/launcher=submitit_local",
+        "hydra.launcher.tasks_per_node=2",
+        "out=sweep",
+    )
+    assert metrics_of("sweep/job")["world_size"] == 2

@@ -1,0 +1,24 @@
+import os
+import subprocess
+import sys
+import zipfile
+
+import meshio
+import numpy as np
+from support import ROOT
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    code = """
+from greenop.cli import dispatch, main
+print(dispatch.config_folder())
+assert main.run("train case=plate mesh.resolution=4 case.n_train=5 trainer.max_steps=2 report=false out=run".split()) == 0
+assert main.run("predict operator=run f=sin(pi*x)*y g=1 out=u.vtu".split()) == 0
+"""
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    out = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)
+    assert out.startswith(str(tmp_path.resolve() / "site/greenop/conf"))
+    assert np.median(meshio.read(tmp_path / "u.vtu").point_data["u"]) == 1

@@ -1,0 +1,202 @@
+import csv
+import gzip
+import re
+import tempfile
+from pathlib import Path
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+import writers
+from hypothesis import given
+from hypothesis import strategies as st
+from support import as_meshio
+
+from greenop import InputError, Mesh, read_mesh
+from greenop.geometry.shapes import box
+from greenop.io.formats.detect import read_raw
+
+pytestmark = pytest.mark.filterwarnings("ignore::greenop.InputWarning")
+CUBE, SQUARE = box(2), box(3, (0, 0), (2, 1))
+MESHIO = {
+    "a22.msh": {"file_format": "gmsh22", "binary": False},
+    "b22.msh": {"file_format": "gmsh22", "binary": True},
+    "a41.msh": {"file_format": "gmsh", "binary": False},
+    "b41.msh": {"file_format": "gmsh", "binary": True},
+    "a.vtu": {"binary": False},
+    "b.vtu": {},
+    "a.vtk": {"binary": False},
+    "b.vtk": {},
+    "xml.xdmf": {"data_format": "XML"},
+    **{f"m.{suffix}": {} for suffix in ("xdmf", "inp", "bdf", "mesh", "meshb", "vol", "vol.gz", "med")},
+}
+SAVED_AS = {
+    "clean": lambda text: text.encode(),
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "cp1252": lambda text: text.replace("\n", "\r\n").encode("cp1252"),
+    "gzip": lambda text: gzip.compress(text.encode()),
+}
+
+
+def assert_same(found, mesh):
+    assert found.points == pytest.approx(mesh.points, abs=1e-9)
+    assert np.array_equal(np.sort(found.cells), np.sort(mesh.cells))
+
+
+@pytest.mark.parametrize("name", MESHIO)
+def test_files_from_meshio_are_read_and_truncated_ones_refused(name, tmp_path, capfd):
+    path = tmp_path / name
+    for mesh in (SQUARE, CUBE):
+        meshio.write(path, as_meshio(mesh.points, mesh.cells), **MESHIO[name])
+        capfd.readouterr()
+        assert_same(read_mesh(path), mesh)
+    content = path.read_bytes()
+    if name[0] in "ax" or path.suffix in (".inp", ".bdf", ".mesh", ".vol"):
+        (tmp_path / "other name.txt").write_bytes(SAVED_AS["utf16"](content.decode()))
+        assert_same(read_mesh(tmp_path / "other name.txt"), CUBE)
+    path.write_bytes(
+        content[: len(content) * 4 // 5].rstrip().rpartition(b",")[0]
+        if path.suffix == ".inp"
+        else content[: len(content) * 3 // 5]
+    )
+    with pytest.raises(InputError, match=re.escape(name)):
+        read_mesh(path)
+    assert capfd.readouterr() == ("", "")
+
+
+@st.composite
+def meshes(draw):
+    mesh, rng = draw(st.sampled_from([CUBE, SQUARE])), np.random.default_rng(draw(st.integers(0, 999)))
+    order = rng.permutation(len(mesh.points))
+    return Mesh(mesh.points[order] * 10.0 ** draw(st.integers(-6, 4)), np.argsort(order)[rng.permutation(mesh.cells)])
+
+
+@given(meshes(), st.sampled_from(list(writers.OWN)), st.sampled_from(list(SAVED_AS)))
+def test_our_own_parsers_read_any_mesh_however_it_is_saved(mesh, kind, saved):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "a=b ü.mphtxt")).write_bytes(SAVED_AS[saved](writers.OWN[kind](mesh)))
+        found = read_mesh(path)
+    assert np.array_equal(found.points, mesh.points) and np.array_equal(found.cells, mesh.cells)
+    if "native" in kind:
+        assert (found.points[found.boundary_groups["Kühler #1"], 0] == 0).all()
+
+
+@given(
+    st.sampled_from(list(writers.OWN)),
+    st.floats(0.05, 0.9),
+    st.sampled_from(["", " oops ", " 1e999 ", " 99999999999 "]),
+)
+def test_damaged_text_is_refused_by_name_or_read_unharmed(kind, where, insert):
+    text = writers.OWN[kind](CUBE)
+    cut = int(where * len(text))
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "mesh.txt")).write_text(text[:cut] + (insert and insert + text[cut:]), encoding="utf-8")
+        try:
+            found = read_mesh(path)
+        except InputError as error:
+            assert "mesh.txt" in str(error)
+        else:
+            assert_same(found, CUBE)
+
+
+def test_absurd_counts_are_refused(tmp_path):
+    for text in (
+        writers.tecplot(CUBE).replace("n=27", "n=99999999999"),
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n99999999999\n1 0 0 0\n$EndNodes\n",
+        '<VTKFile type="UnstructuredGrid"><Piece NumberOfPoints="99999999999"></Piece></VTKFile>',
+    ):
+        (tmp_path / "big").write_text(text)
+        with pytest.raises(InputError, match="99,999,999,999 .* the limit is"):
+            read_mesh(tmp_path / "big")
+
+
+def test_gmsh_save_all_overlapping_groups_and_numbered_data(tmp_path):
+    (path := tmp_path / "m.msh").write_text(
+        '$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$PhysicalNames\n2\n1 1 "hot wall"\n1 2 "all"\n$EndPhysicalNames\n'
+        "$Entities\n0 2 1 0\n1 0 0 0 1 0 0 2 1 2 0\n2 0 0 0 1 1 0 1 2 0\n1 0 0 0 1 1 0 0 0\n$EndEntities\n"
+        "$Nodes\n1 4 1 9\n2 1 0 4\n9\n1\n2\n3\n0 1 0\n0 0 0\n1 0 0\n1 1 0\n$EndNodes\n"
+        "$Elements\n3 4 1 4\n1 1 1 1\n1 1 2\n1 2 1 1\n2 2 3\n2 1 2 2\n3 1 2 3\n4 1 3 9\n$EndElements\n"
+        '$NodeData\n1\n"u"\n1\n0.0\n3\n0\n1\n4\n1 10\n2 20\n3 30\n9 90\n$EndNodeData\n'
+    )
+    assert {name: len(facets) for name, facets in read_mesh(path).boundary_groups.items()} == {"hot wall": 1, "all": 2}
+    assert read_raw(path).data["u"].ravel().tolist() == [90, 10, 20, 30]
+
+
+def test_abaqus_instances_are_placed_and_keep_their_surfaces(tmp_path):
+    (path := tmp_path / "m.inp").write_text(
+        writers.abaqus(CUBE)
+        + "*Assembly, name=A\n*Instance, name=I, part=P\n*End Instance\n*Instance, name=J, part=P\n"
+        "1., 0., 0.\n1., 0., 0., 1., 0., 1., -90.\n*End Instance\n*Elset, elset=_some, internal, instance=J, generate\n1, 48, 1\n"
+        "*Surface, type=ELEMENT, name=Skin\n_some, S1\n_some, S2\n_some, S3\n_some, S4\n*End Assembly\n"
+    )
+    mesh = read_mesh(path)
+    assert (len(mesh.points), mesh.measure) == (54, pytest.approx(2))
+    skin = mesh.points[mesh.boundary_groups["Skin"]]
+    assert (
+        len(skin) == 48
+        and skin.min(axis=(0, 1)) == pytest.approx([1, -1, 0])
+        and skin.max(axis=(0, 1)) == pytest.approx([2, 0, 1])
+    )
+
+
+def test_every_piece_of_a_vtu_is_kept(tmp_path):
+    texts = []
+    for k, cells in enumerate(np.split(CUBE.cells, 2)):
+        used, local = np.unique(cells, return_inverse=True)
+        meshio.write(tmp_path / f"{k}.vtu", as_meshio(CUBE.points[used], local.reshape(-1, 4)), binary=False)
+        texts.append((tmp_path / f"{k}.vtu").read_text())
+    second = re.search("<Piece.*</Piece>", texts[1], re.DOTALL)[0]
+    (tmp_path / "m.vtu").write_text(texts[0].replace("</Piece>", "</Piece>" + second).replace('"0.1"', '"2.2"'))
+    pieces = '<PUnstructuredGrid><Piece Source="0.vtu"/><Piece Source="1.vtu"/></PUnstructuredGrid>'
+    (tmp_path / "m.pvtu").write_text(f'<VTKFile type="PUnstructuredGrid">{pieces}</VTKFile>')
+    for name in ("m.vtu", "m.pvtu"):
+        mesh = read_mesh(tmp_path / name)
+        assert (len(mesh.points), len(mesh.cells), len(mesh.boundary_facets)) == (27, 48, 48)
+
+
+def test_tetgen_with_comments_and_markers(tmp_path):
+    (tmp_path / "m.node").write_text(f"# points\n27 3 0 0\n{writers.numbered(CUBE.points)}# the end\n")
+    (tmp_path / "m.ele").write_text(f"48 4 0\n{writers.numbered(CUBE.cells + 1)}")
+    (tmp_path / "m.face").write_text(f"8 1\n{writers.numbered(np.c_[CUBE.boundary_groups['zmax'] + 1, [7] * 8])}")
+    assert_same(mesh := read_mesh(tmp_path / "m.ele"), CUBE)
+    assert (mesh.points[mesh.boundary_groups["7"], 2] == 1).all()
+
+
+def test_unknown_netgen_sections_and_missing_med_records_are_passed_over(tmp_path):
+    for name in ("m.vol", "m.med"):
+        meshio.write(tmp_path / name, as_meshio(CUBE.points, CUBE.cells))
+    (tmp_path / "m.vol").write_text(
+        (tmp_path / "m.vol").read_text().replace("\npoints", "\nfacedescriptors\n1\n1 1 0 0 1\n\npoints")
+    )
+    with h5py.File(tmp_path / "m.med", "r+") as file:
+        del file["FAS"]
+    for name in ("m.vol", "m.med"):
+        assert_same(read_mesh(tmp_path / name), CUBE)
+
+
+def test_the_public_files_match_their_manifest(shared_data):
+    with (shared_data / "meshes/manifest.csv").open(encoding="utf-8") as file:
+        manifest = list(csv.DictReader(file))
+    refusals = {
+        "NOT PURE": "16 triangles and 36 quads",
+        "NO SIMPL": "26 hexahedra",
+        "NO CELLS": "complex",
+        "SURFACE ": "surface only",
+        "companio": "xdmf",
+    }
+    for row in manifest:
+        path = shared_data / "meshes" / row["file"]
+        if cause := refusals.get(row["note"][:8]):
+            with pytest.raises(InputError, match=cause):
+                read_mesh(path)
+            continue
+        mesh = read_mesh(path)
+        found = mesh.dim, len(mesh.points), len(mesh.cells), mesh.measure, len(mesh.boundary_facets)
+        assert found == pytest.approx(
+            [float(row[key]) for key in ("dim", "vertices", "cells", "measure", "boundary_facets")], rel=1e-9
+        )
+        for name, stored, exterior in re.findall(r"([^;]+)=(\d+)(?: \((\d+) exterior\))?", row["groups"]):
+            assert len(mesh.boundary_groups.get(name, [])) == int(exterior or stored)
+    assert len(read_mesh(shared_data / "authors/heat/heat_sink_v2_domain.mphtxt").boundary_facets) == 2722

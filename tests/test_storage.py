@@ -1,0 +1,66 @@
+"""The stored formats. The fixtures were written by the release that introduced each version, and never change."""
+
+import shutil
+
+import numpy as np
+import pytest
+import safetensors.numpy
+import torch
+from support import ROOT, distance, metrics_of
+
+import greenop
+from greenop.io.atomic import write_file
+
+FIXTURES = ROOT / "tests" / "fixtures" / "v1"
+
+
+@pytest.mark.parametrize("name", ["structured", "stokes_mixed", "paper"])
+def test_version_1_operators_give_the_results_they_gave(name):
+    op, stored = greenop.load(FIXTURES / f"{name}.safetensors"), np.load(FIXTURES / f"{name}.npz")
+    given = {key: stored[key] for key in ("f", "g", "flux") if key in stored}
+    assert distance(op.solve(**given), stored["u"]) < 1e-4
+    assert distance(op.green(stored["x"], stored["xi"]), stored["green"]) < 1e-4
+    assert op.coverage(**given) == pytest.approx(stored["coverage"], abs=1e-4)
+
+
+def test_a_version_1_checkpoint_resumes_on_a_version_1_data_set(cli, tmp_path):
+    (tmp_path / "run/checkpoints").mkdir(parents=True)
+    shutil.copy(FIXTURES / "last.ckpt", tmp_path / "run/checkpoints")
+    settings = ["net.hidden=[4,4]", "model.rank=2", "trainer.max_steps=8", "report=false"]
+    cli("train", f"data.train={FIXTURES / 'samples'}", *settings, "resume=true", "out=run")
+    assert metrics_of("run")["steps"] == 8
+    assert [line.split(",")[0] for line in (tmp_path / "run/history.csv").read_text().split()[1:]] == ["1", "5", "8"]
+
+
+def test_save_and_load_lose_nothing(square, tmp_path):
+    square.op.save(tmp_path / "a b=ü.safetensors")
+    op = greenop.load(tmp_path / "a b=ü.safetensors")
+    assert np.array_equal(op.solve("x", "y"), square.op.solve("x", "y"))
+    assert list(op.mesh.boundary_groups) == list(square.mesh.boundary_groups)
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    good, path = (FIXTURES / "structured.safetensors").read_bytes(), tmp_path / "op.safetensors"
+    torch.save({"weights": torch.zeros(1)}, path)
+    cases = {
+        path.read_bytes(): "damaged or is not",
+        good[:-50]: "damaged or is not",
+        good[:-1] + bytes([good[-1] ^ 1]): "checksum",
+        safetensors.numpy.save({"a": np.zeros(1)}): "does not name the format",
+        good.replace(b'"format_version":"1"', b'"format_version":"9"'): "version 9, newer",
+    }
+    for content, cause in cases.items():
+        path.write_bytes(content)
+        with pytest.raises(greenop.InputError, match=rf"op\.safetensors.*{cause}"):
+            greenop.load(path)
+
+
+def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    write_file(path := tmp_path / "last.ckpt", b"old")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(greenop.InputError, match="No space left"):
+        write_file(path, b"new")
+    assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("last.ckpt", b"old")]
