@@ -26,4 +26,4 @@ bench: install
 	$(BIN)/python -m experiments.tables
 
 reproduce: install
-	for name in accuracy comparison appendix coverage tables; do $(BIN)/python -m experiments.$$name || exit; done
+	for name in accuracy comparison appendix coverage examples tables; do $(BIN)/python -m experiments.$$name || exit; done

@@ -12,7 +12,10 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from greenop.cli.main import run
+from greenop.cli.settings import given
 from greenop.io.writers import write_records
 
 RUNS = Path(os.environ.get("GREENOP_RUNS", "runs/experiments"))
@@ -50,6 +53,11 @@ class Sweep:
             status = run(["train", "-m", "report=false", *self.overrides, "resume=true", f"out={RUNS / self.name}"])
         print(f"{'FAILED' if status else 'done'}: {RUNS / self.name}", flush=True)
         return status
+
+    @staticmethod
+    def config(folder: Path, section: str) -> dict[str, Any]:
+        """The keys that a job set in one section."""
+        return given(yaml.safe_load((folder / "config.yaml").read_text())[section])
 
     def jobs(self) -> Iterator[tuple[Path, dict[str, Any]]]:
         for path in sorted((RUNS / self.name).glob("*/metrics.json")):

@@ -67,8 +67,8 @@ def test_the_relative_error_is_the_same_in_other_units_and_at_another_origin():
         ({"precision": "bf16-mixed", "max_steps": 50}, 0.05),
         ({"model": "ridge"}, 0.02),
         ({"model": "deeponet", "max_steps": 250}, 0.15),
-        ({"model": "pi_deeponet", "max_steps": 200}, 0.15),
-        ({"model": "fno", "max_steps": 120}, 0.2),
+        ({"model": "pi_deeponet", "max_steps": 300}, 0.15),
+        ({"model": "fno", "max_steps": 200, "lr": 0.02}, 0.2),
         ({"model": "pinn", "max_steps": 250}, 0.05),
         ({"model": "teng", "max_steps": 300}, 0.35),
     ],
@@ -84,7 +84,7 @@ def test_every_model_learns_smooth_poisson_and_survives_saving(options, limit, t
 @pytest.mark.parametrize("model", ["boulle", "aldirany"])
 def test_methods_for_fixed_boundary_data_learn_the_source_term(model):
     found = small(g=0, length_scale=0.7)
-    assert rel_l2(quiet_fit(found, model=model, max_steps=250), found) < 0.25
+    assert rel_l2(quiet_fit(found, model=model, max_steps=300), found) < 0.25
 
 
 @pytest.mark.parametrize(

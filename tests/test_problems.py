@@ -19,7 +19,14 @@ POINTS = np.array([[0.5, 2.0, -1.0], [0.25, 3.0, 4.0]])
 # The solver takes data that is linear in each cell, so these have linear f, g and flux, or converge at that rate.
 MANUFACTURED = {
     "2d": (2, {"a": "1+x", "r": 2}, "sin(x)*exp(y)", "(2*sin(x) - cos(x))*exp(y)", None, None),
-    "3d": (3, {"velocity": "[3,0,0]"}, "sin(pi*x)*sin(pi*y)*sin(pi*z)", "3*pi*(pi*sin(pi*x) + cos(pi*x))*sin(pi*y)*sin(pi*z)", None, None),
+    "3d": (
+        3,
+        {"velocity": "[3,0,0]"},
+        "sin(pi*x)*sin(pi*y)*sin(pi*z)",
+        "3*pi*(pi*sin(pi*x) + cos(pi*x))*sin(pi*y)*sin(pi*z)",
+        None,
+        None,
+    ),
     "robin": (2, {"robin": 2}, "cos(x+2*y)", "5*cos(x+2*y)", "xmin,xmax,ymin", "2*cos(x+2*y) - 2*sin(x+2*y)"),
     "stokes": (
         2,

@@ -17,7 +17,7 @@ _HIDDEN = (64, 64)
 class DeepONet(Model):
     """u(x) = Σ_k (b_k(f) + b'_k(g)) t_k(x) + t_0(x). Adding the branches suits a linear problem."""
 
-    schedule = Schedule(steps=5000, block_size=400, lr=0.003)
+    schedule = Schedule(steps=5000, block_size=400, lr=0.02)
     positions: Tensor
     centre: Tensor
     spread: Tensor
@@ -28,6 +28,8 @@ class DeepONet(Model):
         sizes = {name: len(nodes) * self.components for name, nodes in self.domain.nodes.items()}
         self.sizes, net = [sizes["f"], sizes["g"] + sizes["flux"]], replace(setting.net, name="fnn")
         self.branches = nn.ModuleList(net.build(size, basis, _HIDDEN, "silu") for size in self.sizes)
+        for branch in self.branches:  # directions that no training sample has would keep their random weights
+            branch.weights[0].data[:, :-1] = 0
         self.trunk = net.build(self.domain.dim, (basis + 1) * self._outputs(), _HIDDEN, "silu")
         self.register_buffer("positions", torch.tensor(self.domain.points), persistent=False)
         self.register_buffer("centre", torch.zeros(sum(self.sizes)))
@@ -59,7 +61,7 @@ class DeepONet(Model):
 class PhysicsInformedDeepONet(DeepONet):
     """Adds `physics` times the residuals of the PDE and of the boundary condition to the loss."""
 
-    schedule = Schedule(steps=5000, block_size=200, lr=0.003)
+    schedule = Schedule(steps=5000, block_size=200, lr=0.02)
 
     def __init__(self, setting: Setting, basis: int = 64, physics: float = 0.1) -> None:
         super().__init__(setting, basis)

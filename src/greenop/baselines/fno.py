@@ -1,5 +1,6 @@
 """The Fourier neural operator (Li et al., 2020) from the neuraloperator package, on a grid around the mesh."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -12,6 +13,7 @@ from greenop.baselines.physics import drawn
 from greenop.errors import InputError, require
 from greenop.geometry.locate import locate
 from greenop.kernels.model import Batch, Inputs, Model, Schedule, Setting, squared_error
+from greenop.quadrature.layer import full_precision
 
 
 class _Interpolation(nn.Module):
@@ -45,7 +47,8 @@ class FourierOperator(Model):
     ) -> None:
         super().__init__(setting)
         try:
-            from neuralop.models import FNO
+            with warnings.catch_warnings():  # importing it changes the process's warning filters
+                from neuralop.models import FNO
         except ImportError:
             raise InputError(
                 'model=fno needs the neuraloperator package. In the checkout: pip install ".[fno]"'
@@ -92,7 +95,7 @@ class FourierOperator(Model):
         for start in range(0, len(given["f"]), 16):
             fields = [self.onto[name](values[start : start + 16]) for name, values in given.items()]
             x = torch.cat([*fields, self.geometry.expand(len(fields[0]), -1, -1)], dim=2).mT.unflatten(2, self.shape)
-            with torch.autocast(x.device.type, enabled=False):
+            with full_precision(x.device):
                 y = torch.func.functional_call(self.network[0], weights, x.float())
             results.append(self.back(y.flatten(2).mT.to(x.dtype))[:, block])
         return torch.cat(results)

@@ -13,6 +13,7 @@ from greenop.geometry.mesh import area_vectors
 from greenop.kernels.model import Inputs, Setting
 
 _STEP = 0.005  # of the domain's size: smaller steps drown in float32 rounding
+_FLUX_WEIGHT = 3.0  # few nodes carry the flux condition
 
 
 class Physics(nn.Module):
@@ -53,17 +54,17 @@ class Physics(nn.Module):
         weights = -a / (_STEP * length) ** 2
         weights[:, 0] = equation.coefficient("r", mesh, mesh.points, cells) - weights[:, 1:].sum(axis=1)
         weights += equation.flow(mesh.points) @ slopes.T / length
-        ratio, reach = setting.units.u[0] / setting.units.f[0], 2 * domain.proportions[0]
+        ratio, reach = setting.units.u[0] / setting.units.f[0], min(2 * domain.proportions[0], 0.5)
         self.stiffness = ratio * float(a.mean()) / length**2
         weights, pressure = weights * ratio, np.tile(slopes * self.stiffness / reach, (n, 1, 1))
         scale = np.full(n, self.stiffness / reach**2)
         if len(nodes := domain.nodes["flux"]):
             normals = np.zeros((n, dim))
             np.add.at(normals, domain.facets["flux"], area_vectors(domain.points[domain.facets["flux"]])[:, None])
-            normals = normals[nodes] / (np.linalg.norm(normals[nodes], axis=1, keepdims=True) + 1e-300)
+            normals = normals[nodes] / (dim * domain.masses["flux"][:, None])  # the mean, so shorter at an edge
             weights[nodes] = a[nodes, :1] * (normals @ slopes.T) * ratio / length**2
             weights[nodes, 0] = equation.coefficient("robin", mesh, mesh.points[nodes], cells[nodes]) * ratio / length
-            pressure[nodes], scale[nodes] = 0, self.stiffness / reach
+            pressure[nodes], scale[nodes] = 0, self.stiffness / reach / _FLUX_WEIGHT
             pressure[nodes, 0] = -normals * self.stiffness / reach
         self.components, self.reach = setting.components, reach
         self.outputs = self.components + (equation.kind == "stokes")

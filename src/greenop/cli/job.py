@@ -1,5 +1,6 @@
 """One rank of one training job. Only rank 0 prints and writes."""
 
+import time
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
@@ -57,7 +58,9 @@ def run_job(config: Config, folder: Path, ranks: Ranks | None, count: int, messa
     switch(config["report"], "report")
     recipe, options = Recipe(model.pop("name"), model), training_options(config)
     net, quadrature = built(Net, "net", config["net"]), built(Quadrature, "quadrature", config["quadrature"])
+    started = time.perf_counter()
     problem = load_problem(config, shown=first)
+    data_seconds = time.perf_counter() - started
     job = Job(problem.domain, problem.train, recipe, net, quadrature, options, problem.equation, problem.fields)
     lightning, checkpoint = trainer_options(config, ranks, count), folder / runs.CHECKPOINT
     if not first:
@@ -80,6 +83,7 @@ def run_job(config: Config, folder: Path, ranks: Ranks | None, count: int, messa
 
             trained = train(job, lightning, checkpoint, period, watch)
         assert trained is not None
+        trained.facts["data_seconds"] = data_seconds
         for message in trained.operator.warnings:
             warnings.warn(message, InputWarning, stacklevel=1)
         conclude(config, folder, problem, trained, tracker, messages)

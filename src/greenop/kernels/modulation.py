@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from greenop.quadrature.layer import full_precision
 from greenop.quadrature.singular import tile_rows
 
 
@@ -87,7 +88,7 @@ def modulate_plainly(weights: Sequence[Tensor], left: Sequence[Tensor], right: S
 
 def modulate(weights: Sequence[Tensor], left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
     """`modulate_plainly` in tiles that stay in cache, keeping nothing of the weights' size for the backward pass."""
-    with torch.autocast(weights[0].device.type, enabled=False):
+    with full_precision(weights[0].device):
         return _Modulate.apply(weights, *(factor.to(weights[0].dtype).contiguous() for factor in (*left, *right)))
 
 

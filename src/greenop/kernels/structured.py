@@ -19,7 +19,7 @@ from greenop.kernels.gradients import gradient_basis
 from greenop.kernels.model import Batch, Inputs, Kernel, Schedule, Setting
 from greenop.kernels.modulation import Factors
 from greenop.nets.network import Network
-from greenop.quadrature.layer import integrate
+from greenop.quadrature.layer import full_precision, integrate
 from greenop.quadrature.singular import NearWeights, ProductWeights
 
 _SHARPNESS = 3.0  # positions are stretched by this, so that the first layer starts with features of some detail
@@ -165,7 +165,7 @@ class Structured(Kernel):
         """f less a share of its projection on gradients: all of it for Stokes, none for uncoupled components."""
         if self.discount is None or "f" not in inputs:
             return inputs
-        with torch.autocast(self.anchor.device.type, enabled=False):
+        with full_precision(self.anchor.device):
             f, basis = inputs["f"].mT, self.gradients.flatten(1)
             part = ((f * self._products()["f"].masses).flatten(1) @ basis.T @ basis).view(f.shape)
         return {**inputs, "f": (f - self.discount * part).mT}

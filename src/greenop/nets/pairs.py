@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from greenop.nets.network import Network
+from greenop.quadrature.layer import full_precision
 from greenop.quadrature.singular import tile_rows
 
 _PLAIN_TILE = 30_000  # pairs; larger tensors fall out of the cache and run two to three times slower
@@ -43,7 +44,7 @@ def all_pairs(net: Network, x: Tensor, xi: Tensor) -> Tensor:
         return plain_pairs(net, x, xi)
     first, *hidden, last = net.weights
     dim = x.shape[1]
-    with torch.autocast(x.device.type, enabled=False):
+    with full_precision(x.device):
         # The first layer is a sum of a part in x and a part in ξ. Every block then gets one more neuron that is
         # always 1, so that biases ride along in the matmuls.
         of_x = pad((x @ first[0, :dim] + first[0, -1]).T, (0, 0, 0, 1), value=1.0)

@@ -1,6 +1,7 @@
 """The quadrature layer: the paper's equation (9) for a block of x points and all samples at once."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -8,6 +9,11 @@ from torch import Tensor, nn
 
 from greenop.geometry.domain import Support
 from greenop.quadrature.rules import Quadrature
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Suspend mixed precision: singular weights span too many magnitudes for it."""
+    return torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()
 
 
 def integrate(rows: Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Tensor:
@@ -20,8 +26,7 @@ def integrate(rows: Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Tenso
     Returns:
         (samples, x points, c)
     """
-    # Singular weights span too many magnitudes for half precision.
-    with torch.autocast(next(iter(rows.values())).device.type, enabled=False):
+    with full_precision(next(iter(rows.values())).device):
         parts = [values.mT.flatten(1) @ rows[name].flatten(2).flatten(0, 1).T for name, values in inputs.items()]
     return sum(parts[1:], parts[0]).unflatten(1, rows["f"].shape[:2])
 

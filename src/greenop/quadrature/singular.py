@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from greenop.geometry.domain import Sites, Support, quadratic_basis
 from greenop.geometry.locate import pairs_within
 from greenop.geometry.mesh import local_edges
+from greenop.quadrature.layer import full_precision
 from greenop.quadrature.rules import Quadrature, cone_rule
 
 # Envelopes at pairs of sites: each is (...) or, for a tensor, (c, c, ...).
@@ -74,7 +75,7 @@ class ProductWeights(nn.Module):
         all_i, all_s = (pattern @ support.incidence).tocoo().coords
         keys = np.append(rows * n + columns, count * n)  # the last slot collects what falls outside the pattern
         close = np.linalg.norm(targets[:dim, all_i].T - self.centres[all_s], axis=1) < self.close[all_s]
-        probe = Sites.of(self.centroids[:, :1].cpu())
+        probe = Sites.of(torch.ones(len(targets), 1, dtype=self.masses.dtype, device="cpu"))
         totals = [
             _blocks_last(e, 1).new_zeros(len(keys), *_blocks_last(e, 1).shape[:2]) for e in self.envelopes(probe, probe)
         ]
@@ -118,7 +119,8 @@ class ProductWeights(nn.Module):
         at[:dim] = 0
         tests = torch.tensor(barycentric * weights[..., None], dtype=dtype)
         values = self.envelopes(Sites.of(at), Sites.of(table.to(dtype).contiguous()))
-        return [torch.einsum("abpq,pqv->pvab", _blocks_last(value, 2), tests).flatten(0, 1) for value in values]
+        with full_precision(tests.device):
+            return [torch.einsum("abpq,pqv->pvab", _blocks_last(value, 2), tests).flatten(0, 1) for value in values]
 
     def dense(self, targets: Tensor, near: NearWeights) -> list[Tensor]:
         """Each envelope's weights, (x points, 1, 1, nodes) or (x points, c, c, nodes)."""

@@ -1,0 +1,118 @@
+"""Training speed on the plate. Add --compile to time torch.compile too, which needs a C++ compiler."""
+
+import shutil
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from experiments.bench.timing import medians, once
+from experiments.harness import RUNS, Sweep, authors, save
+from greenop.geometry.domain import Domain
+from greenop.geometry.shapes import box
+from greenop.io.samples import Samples
+from greenop.kernels.model import squared_error
+from greenop.kernels.registry import Recipe
+from greenop.nets.network import Net
+from greenop.nets.pairs import all_pairs, plain_pairs
+from greenop.quadrature.rules import Quadrature
+from greenop.training.data import BlockData
+from greenop.training.options import Options
+from greenop.training.soap import SOAP
+from greenop.training.train import Job, prepare
+
+Row = dict[str, Any]
+
+
+def plate(model: str, samples: int) -> BlockData:
+    """The time of a step does not depend on the values, so they are random."""
+    mesh = box(15, (0, 0, 0), (1, 1, 0.3))
+    f, u = np.random.default_rng(0).standard_normal((2, samples, len(mesh.points), 1))
+    data = prepare(
+        Job(Domain.of(mesh), Samples(f, u), Recipe(model), Net(), Quadrature("gauss2"), Options(validation=0)),
+        torch.float32,
+    )
+    data.load(0, 1)
+    return data
+
+
+def ratio(what: str, seconds: float, against: str, other: float) -> Row:
+    return {"what": what, "seconds": seconds, "against": against, "against_seconds": other, "speedup": other / seconds}
+
+
+def shared_rows() -> Row:
+    """One block of the 49 in a pass, forward and backward. They all cost the same."""
+    data = plate("paper", 75)
+    model, batch = data.model, data.batch(0)
+
+    def per_sample() -> None:
+        for k in range(len(batch.u)):
+            squared_error(
+                model(batch.block, {name: v[k : k + 1] for name, v in batch.inputs.items()}), batch.u[k : k + 1]
+            ).backward()
+
+    ours = medians({"ours": lambda: model.loss(batch, 0).backward()}, 15)["ours"]
+    with patch("greenop.kernels.paper.all_pairs", plain_pairs):
+        return ratio("paper model, a block with 75 samples", ours, "Algorithm 1", once(per_sample))
+
+
+def pair_evaluation() -> list[Row]:
+    net, x, xi = Net().build(6, 1, (12, 12, 12), "relu"), torch.randn(16, 3), torch.randn(27_000, 3)
+
+    def eager(function: Callable[[Tensor], Tensor]) -> None:
+        """Tile by tile, each with its own backward pass: the fastest plain form."""
+        for point in x:
+            function(torch.cat([point.expand_as(xi), xi], dim=1)).sum().backward()
+
+    def in_bf16(pairs: Tensor) -> Tensor:
+        with torch.autocast("cpu", torch.bfloat16):
+            return net(pairs)
+
+    ways = {
+        "plain": partial(eager, net),
+        "pairs, fused": lambda: all_pairs(net, x, xi).sum().backward(),
+        "pairs, bf16": partial(eager, in_bf16),
+    }
+    if "--compile" in sys.argv:
+        ways["pairs, torch.compile"] = partial(eager, torch.compile(net))
+    seconds = medians(ways, 9)
+    return [
+        ratio(name, value, "plain tiled eager", seconds["plain"]) for name, value in seconds.items() if name != "plain"
+    ]
+
+
+def many_samples(model: str) -> Row:
+    def stepper(data: BlockData) -> Callable[[], object]:
+        optimizer = SOAP(data.model.parameters(), 1e-4)
+        return lambda: (optimizer.zero_grad(), data.model.loss(data.batch(0), 0).backward(), optimizer.step())
+
+    seconds = medians({str(count): stepper(plate(model, count)) for count in (70, 700)}, 20)
+    return ratio(f"{model} model, a step with 70 samples", seconds["70"], "700 samples", seconds["700"])
+
+
+def time_to_the_papers_error() -> list[Row]:
+    if not (files := authors("plate")):
+        return []
+    sweep = Sweep("bench/fast", [*files, "trainer.max_time=12"])
+    shutil.rmtree(RUNS / sweep.name, ignore_errors=True)
+    sweep.launch()
+    return [
+        {
+            "what": "default model on the authors' plate, with set-up",
+            "seconds": m["setup_seconds"] + m["train_seconds"],
+            "test_mse": m["test"]["mse"],
+        }
+        for _, m in sweep.jobs()
+    ]
+
+
+if __name__ == "__main__":
+    save(
+        "bench_train",
+        [shared_rows(), *pair_evaluation(), *map(many_samples, ("structured", "paper")), *time_to_the_papers_error()],
+    )
