@@ -20,16 +20,15 @@ class Ranks:
 
     def export(self) -> None:
         """Put torchrun's variables in the environment, so that one Lightning plugin serves every launcher."""
+        env, host = os.environ, "127.0.0.1"
         if self.launcher == "srun":
             from lightning.pytorch.plugins.environments import SLURMEnvironment
 
-            slurm = SLURMEnvironment(auto_requeue=False)
-            os.environ.update(MASTER_ADDR=slurm.main_address, MASTER_PORT=str(slurm.main_port))
-        elif self.launcher == "submitit":
-            os.environ.setdefault("MASTER_ADDR", "127.0.0.1")
-            os.environ.setdefault(
-                "MASTER_PORT", str(15000 + zlib.crc32(os.environ["SUBMITIT_LOCAL_JOB_ID"].encode()) % 15000)
-            )
+            host = SLURMEnvironment.resolve_root_node_address(env.get("SLURM_STEP_NODELIST") or env.get("SLURM_NODELIST", host))
+        # Every rank must arrive at the same port, and jobs that share a node at different ones.
+        job = "".join(env.get(name, "") for name in ("SUBMITIT_LOCAL_JOB_ID", "SLURM_JOB_ID", "SLURM_STEP_ID"))
+        env.setdefault("MASTER_ADDR", host)
+        env.setdefault("MASTER_PORT", str(15000 + zlib.crc32(job.encode()) % 15000))
         values = {"WORLD_SIZE": self.world, "RANK": self.rank, "LOCAL_RANK": self.local, "GROUP_RANK": self.node}
         os.environ.update({name: str(value) for name, value in values.items()})
 

@@ -63,10 +63,8 @@ class Sweep:
             "A sweep starts its own ranks. Run it without torchrun or srun, or use hydra/launcher=slurm.",
         )
         parsed = OverridesParser.create().parse_overrides(list(overrides))
-        fixed = {
-            _key(text) for text, override in zip(overrides, parsed, strict=True) if not override.is_sweep_override()
-        }
-        return cls(command, frozenset(fixed), uuid.uuid4().hex)
+        swept = {_key(text) for text, override in zip(overrides, parsed, strict=True) if override.is_sweep_override()}
+        return cls(command, frozenset(map(_key, overrides)) - swept, uuid.uuid4().hex)
 
     def run_job(self, job: Any, run: Callable[..., float]) -> float:
         """Returns the job's validation error, or infinity if it failed."""
