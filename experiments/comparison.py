@@ -28,7 +28,7 @@ def model_overrides(model: str) -> list[str]:
 
 
 def learning_rates() -> dict[str, float]:
-    """Each model's best rate on one generated case, with no test samples made. A PINN is judged on a training sample."""
+    """Each model's best rate on one generated case, by validation. A PINN is judged on a training sample."""
     models = [model for model in dict.fromkeys(OPERATORS + KERNELS) if model not in ("ridge", "mean")]
     rates = "optimizer.lr=" + ",".join(map(str, RATES))
     sweeps = {

@@ -18,7 +18,8 @@ CHOICES = [f"{path.parent.name}={path.stem}" for path in sorted((ROOT / "conf").
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from greenop.cli.main import run; run(['--help']); print({'torch', 'numpy', 'hydra'} & set(sys.modules))"
+    code = "import sys; from greenop.cli.main import run; run(['--help'])"
+    code += "; print({'torch', 'numpy', 'hydra'} & set(sys.modules))"
     out = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "predict" in out and out.strip().endswith("set()")
 

@@ -17,12 +17,21 @@ SMALL = {
 
 
 def blocks(language):
-    return [block for page in PAGES for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)]
+    return [
+        block
+        for page in PAGES
+        for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    ]
 
 
 @pytest.mark.filterwarnings("ignore::greenop.InputWarning")
 def test_commands_and_snippets_run(cli):
-    commands = [shlex.split(line, comments=True) for block in blocks("bash") for line in block.splitlines() if line.startswith("greenop")]
+    commands = [
+        shlex.split(line, comments=True)
+        for block in blocks("bash")
+        for line in block.splitlines()
+        if line.startswith("greenop")
+    ]
     assert len(commands) > 8
     for _, command, *arguments in commands:
         generates = command == "train" and "case=files" not in arguments
@@ -39,7 +48,10 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
-                assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], (page.name, anchor)
+                assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], (
+                    page.name,
+                    anchor,
+                )
 
 
 def test_the_results_page_shows_the_stored_results():
@@ -51,4 +63,6 @@ def test_each_folder_imports_only_from_those_above_it():
     order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
     for k, folder in enumerate(order):
         for path in (ROOT / "src/greenop" / folder).rglob("*.py"):
-            assert not set(re.findall(r"from greenop\.(\w+)", path.read_text(encoding="utf-8"))) & set(order[k + 1 :]), path
+            assert not set(re.findall(r"from greenop\.(\w+)", path.read_text(encoding="utf-8"))) & set(
+                order[k + 1 :]
+            ), path

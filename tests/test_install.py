@@ -15,7 +15,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     code = """
 from greenop.cli import dispatch, main
 print(dispatch.config_folder())
-assert main.run("train case=plate mesh.resolution=4 case.n_train=5 trainer.max_steps=2 report=false out=run".split()) == 0
+assert main.run("train case=plate mesh.resolution=4 trainer.max_steps=2 report=false out=run".split()) == 0
 assert main.run("predict operator=run f=sin(pi*x)*y g=1 out=u.vtu".split()) == 0
 """
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

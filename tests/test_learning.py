@@ -113,13 +113,13 @@ def test_physics_informed_models_say_when_the_pde_is_unknown(model, square):
 
 
 def test_a_diverging_loss_is_one_clear_error():
-    with pytest.raises(greenop.InputError, match="diverged.*optimizer.lr"):
+    with pytest.raises(greenop.InputError, match=r"diverged.*optimizer\.lr"):
         quiet_fit(small(), lr=1e4, max_steps=50)
 
 
 def test_one_source_for_all_samples_is_reported_and_remembered(tmp_path):
     found = small(f="1 + x")
-    with pytest.warns(greenop.InputWarning, match="f has the same shape.*cannot be identified"):
+    with pytest.warns(greenop.InputWarning, match=r"f has the same shape.*cannot be identified"):
         greenop.fit(found.mesh, found.train.f, found.train.u, max_steps=2).save(tmp_path)
     op = greenop.load(tmp_path)
     assert op.directions["f"] == 1 and op.directions["g"] > 10

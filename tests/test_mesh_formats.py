@@ -108,7 +108,7 @@ def test_absurd_counts_are_refused(tmp_path):
         '<VTKFile type="UnstructuredGrid"><Piece NumberOfPoints="99999999999"></Piece></VTKFile>',
     ):
         (tmp_path / "big").write_text(text)
-        with pytest.raises(InputError, match="99,999,999,999 .* the limit is"):
+        with pytest.raises(InputError, match=r"99,999,999,999 .* the limit is"):
             read_mesh(tmp_path / "big")
 
 
@@ -128,7 +128,8 @@ def test_abaqus_instances_are_placed_and_keep_their_surfaces(tmp_path):
     (path := tmp_path / "m.inp").write_text(
         writers.abaqus(CUBE)
         + "*Assembly, name=A\n*Instance, name=I, part=P\n*End Instance\n*Instance, name=J, part=P\n"
-        "1., 0., 0.\n1., 0., 0., 1., 0., 1., -90.\n*End Instance\n*Elset, elset=_some, internal, instance=J, generate\n1, 48, 1\n"
+        "1., 0., 0.\n1., 0., 0., 1., 0., 1., -90.\n*End Instance\n*Elset, elset=_some, internal, instance=J, "
+        "generate\n1, 48, 1\n"
         "*Surface, type=ELEMENT, name=Skin\n_some, S1\n_some, S2\n_some, S3\n_some, S4\n*End Assembly\n"
     )
     mesh = read_mesh(path)

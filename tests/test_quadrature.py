@@ -68,5 +68,5 @@ def test_the_layer_converges_with_the_exact_greens_function(dim, coarse):
 
 def test_the_series_for_a_box_has_the_free_space_singularity():
     x = np.full((1, 3), 0.5)
-    near, far = (box_green(x, x + [step, 0, 0], a=2.0, terms=80)[0, 0] for step in (0.05, 0.1))
+    near, far = (box_green(x, x + step * np.eye(1, 3), a=2.0, terms=80)[0, 0] for step in (0.05, 0.1))
     assert near - far == pytest.approx((1 / 0.05 - 1 / 0.1) / (8 * np.pi), rel=2e-3)

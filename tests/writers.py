@@ -41,13 +41,15 @@ def comsol_sectionwise(mesh, **fields):
 
 def tecplot(mesh, first=1):
     kind = "triangle" if mesh.dim == 2 else "tetrahedron"
-    head = f"Variables={','.join('xyz'[: mesh.dim])}\nZone n={len(mesh.points)}, e={len(mesh.cells)}, f=fepoint, et={kind}\n"
+    head = f"Variables={','.join('xyz'[: mesh.dim])}\n"
+    head += f"Zone n={len(mesh.points)}, e={len(mesh.cells)}, f=fepoint, et={kind}\n"
     return head + rows(mesh.points) + rows(mesh.cells + first) + "1\n" * len(mesh.cells)
 
 
 def abaqus_part(mesh):
     kind = "DC2D3" if mesh.dim == 2 else "DC3D4"
-    return f"*Node\n{numbered(mesh.points, ', ')}** a comment\n*Element, type={kind}, elset=All\n{numbered(mesh.cells + 1, ', ')}"
+    nodes, elements = numbered(mesh.points, ", "), numbered(mesh.cells + 1, ", ")
+    return f"*Node\n{nodes}** a comment\n*Element, type={kind}, elset=All\n{elements}"
 
 
 def abaqus(mesh):

@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from experiments.bench.timing import medians, once
 from experiments.harness import RUNS, Sweep, authors, save
@@ -61,28 +61,47 @@ def shared_rows() -> Row:
         return ratio("paper model, a block with 75 samples", ours, "Algorithm 1", once(per_sample))
 
 
-def pair_evaluation() -> list[Row]:
+class PlainBsNN(nn.Module):
+    """[6, 12, 12, 12, 1] as one would first write it: a Linear for each block."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.blocks, self.last = nn.ModuleList(nn.Linear(12 if k else 6, 12) for k in range(7)), nn.Linear(48, 1)
+
+    def forward(self, pairs: Tensor) -> Tensor:
+        values = [pairs]
+        for k, block in enumerate(self.blocks):
+            values.append(block(values[(k + 1) // 2]).relu())
+        return self.last(torch.cat(values[-4:], dim=1))
+
+
+def pair_evaluation(threads: int) -> list[Row]:
+    torch.set_num_threads(threads)
+    plain = PlainBsNN()
     net, x, xi = Net().build(6, 1, (12, 12, 12), "relu"), torch.randn(16, 3), torch.randn(27_000, 3)
 
     def eager(function: Callable[[Tensor], Tensor]) -> None:
-        """Tile by tile, each with its own backward pass: the fastest plain form."""
+        """In tiles of 27,000 pairs, each with its own backward pass."""
         for point in x:
             function(torch.cat([point.expand_as(xi), xi], dim=1)).sum().backward()
 
     def in_bf16(pairs: Tensor) -> Tensor:
         with torch.autocast("cpu", torch.bfloat16):
-            return net(pairs)
+            return plain(pairs)
 
     ways = {
-        "plain": partial(eager, net),
+        "plain": partial(eager, plain),
+        "pairs, block matmuls": partial(eager, net),
         "pairs, fused": lambda: all_pairs(net, x, xi).sum().backward(),
         "pairs, bf16": partial(eager, in_bf16),
     }
     if "--compile" in sys.argv:
-        ways["pairs, torch.compile"] = partial(eager, torch.compile(net))
+        ways["pairs, torch.compile"] = partial(eager, torch.compile(plain))
     seconds = medians(ways, 9)
     return [
-        ratio(name, value, "plain tiled eager", seconds["plain"]) for name, value in seconds.items() if name != "plain"
+        ratio(f"{name}, threads: {threads}", value, "plain tiled eager", seconds["plain"])
+        for name, value in seconds.items()
+        if name != "plain"
     ]
 
 
@@ -114,5 +133,11 @@ def time_to_the_papers_error() -> list[Row]:
 if __name__ == "__main__":
     save(
         "bench_train",
-        [shared_rows(), *pair_evaluation(), *map(many_samples, ("structured", "paper")), *time_to_the_papers_error()],
+        [
+            shared_rows(),
+            *pair_evaluation(1),
+            *pair_evaluation(2),
+            *map(many_samples, ("structured", "paper")),
+            *time_to_the_papers_error(),
+        ],
     )

@@ -73,7 +73,7 @@ def _peaked(values: np.ndarray) -> tuple[str, Normalize]:
 
 def kernels(mesh: Mesh, planes: Sequence[Plane], greens: Sequence[np.ndarray], poissons: Sequence[np.ndarray]) -> bytes:
     """A row for each point: G(·, ξ) on a slice through it, and P(x, ·) on the boundary. Each is (n, c, c)."""
-    figure = _figure(len(planes), 2)
+    figure: Any = _figure(len(planes), 2)
     for k, (plane, green, poisson) in enumerate(zip(planes, greens, poissons, strict=True)):
         point, a = "(" + ", ".join(f"{value:.3g}" for value in plane.through) + ")", plane.axes[0] % green.shape[1]
         entry, axes = f"[{a},{a}]" if green.shape[1] > 1 else "", figure.add_subplot(len(planes), 2, 2 * k + 1)

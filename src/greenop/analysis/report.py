@@ -88,9 +88,11 @@ class Report:
         for name, picture in self.pictures.items():
             caption, data = escape(_CAPTIONS[name]), base64.b64encode(picture).decode()
             parts.append(
-                f'<h2>{caption}</h2><p>{escape(self.notes.get(name, ""))}</p><img alt="{caption}" src="data:image/png;base64,{data}">'
+                f'<h2>{caption}</h2><p>{escape(self.notes.get(name, ""))}</p><img alt="{caption}" '
+                f'src="data:image/png;base64,{data}">'
             )
         if config:
             parts.append(f"<details><summary>Configuration</summary><pre>{escape(config)}</pre></details>")
-        head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>'
+        head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>'
+        head += f"<style>{_STYLE}</style>"
         return head + "\n".join(parts) + "</html>\n"

@@ -27,9 +27,10 @@ class DeepONet(Model):
         require(1 <= basis <= 4096, f"model.basis must be from 1 to 4096, not {basis}.")
         sizes = {name: len(nodes) * self.components for name, nodes in self.domain.nodes.items()}
         self.sizes, net = [sizes["f"], sizes["g"] + sizes["flux"]], replace(setting.net, name="fnn")
-        self.branches = nn.ModuleList(net.build(size, basis, _HIDDEN, "silu") for size in self.sizes)
-        for branch in self.branches:  # directions that no training sample has would keep their random weights
+        branches = [net.build(size, basis, _HIDDEN, "silu") for size in self.sizes]
+        for branch in branches:  # directions that no training sample has would keep their random weights
             branch.weights[0].data[:, :-1] = 0
+        self.branches = nn.ModuleList(branches)
         self.trunk = net.build(self.domain.dim, (basis + 1) * self._outputs(), _HIDDEN, "silu")
         self.register_buffer("positions", torch.tensor(self.domain.points), persistent=False)
         self.register_buffer("centre", torch.zeros(sum(self.sizes)))

@@ -38,7 +38,7 @@ def _ranks_per_node(devices: object) -> int:
 def _explained(error: Exception, command: str) -> str:
     text = str(error).strip()
     if match := re.match(r"Could not override '([^']+)'", text):
-        return f"greenop {command} has no setting {match[1]} here. See `greenop {command} --help`, or list them with --cfg job."
+        return f"greenop {command} has no setting {match[1]} here. See --help, or list them all with --cfg job."
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         return f"{group} must be one of {listing(error.options, 20)}, not {name!r}."

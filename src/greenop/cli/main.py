@@ -1,5 +1,6 @@
 """The `greenop` command. It imports little until it has work to do, so that help comes at once."""
 
+import io
 import os
 import signal
 import sys
@@ -38,4 +39,6 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not end a job
+        sys.stdout.reconfigure(errors="backslashreplace")
     sys.exit(run(sys.argv[1:]))

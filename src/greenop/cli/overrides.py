@@ -48,7 +48,8 @@ def prepared(command: str, arguments: Sequence[str]) -> tuple[list[str], list[st
             flags += [word, *filter(None, [next(words, None)])]
         elif word.startswith("-") or not ("=" in word or word.startswith("~")):
             raise InputError(
-                f"{word!r} is not understood. Settings are key=value, with no spaces unless quoted; see greenop {command} --help."
+                f"{word!r} is not understood. Settings are key=value, with no spaces unless quoted; see greenop "
+                f"{command} --help."
             )
         else:
             pairs.append(word.partition("="))

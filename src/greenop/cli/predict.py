@@ -41,7 +41,8 @@ def _from_file(operator: Operator, frame: Frame, config: Config, typed: dict[str
     if "g" not in inputs:
         if (found := frame.names("g", None) or frame.names("u", names.u)) is None:
             raise InputError(
-                f"{missing('u', names.u, frame.present, frame.place)} It gives the boundary values; or type them, as in g=0."
+                f"{missing('u', names.u, frame.present, frame.place)} It gives the boundary values; or type them, "
+                "as in g=0."
             )
         inputs["g"] = datasets.of_width(frame, "g", found, c, nodes["g"])
     if "flux" not in inputs and len(nodes["flux"]):

@@ -24,7 +24,9 @@ class Ranks:
         if self.launcher == "srun":
             from lightning.pytorch.plugins.environments import SLURMEnvironment
 
-            host = SLURMEnvironment.resolve_root_node_address(env.get("SLURM_STEP_NODELIST") or env.get("SLURM_NODELIST", host))
+            host = SLURMEnvironment.resolve_root_node_address(
+                env.get("SLURM_STEP_NODELIST") or env.get("SLURM_NODELIST", host)
+            )
         # Every rank must arrive at the same port, and jobs that share a node at different ones.
         job = "".join(env.get(name, "") for name in ("SUBMITIT_LOCAL_JOB_ID", "SLURM_JOB_ID", "SLURM_STEP_ID"))
         env.setdefault("MASTER_ADDR", host)
@@ -74,11 +76,13 @@ def devices_per_node(trainer: dict[str, Any], ranks: Ranks | None) -> int:
     if ranks is None:
         require(
             nodes == 1,
-            f"trainer.num_nodes={nodes} asks for a world size of {count * nodes}, which needs torchrun or srun. See docs/clusters.md.",
+            f"trainer.num_nodes={nodes} asks for a world size of {count * nodes}, which needs torchrun or srun. "
+            "See docs/clusters.md.",
         )
     elif ranks.world != count * nodes:
         raise InputError(
-            f"{ranks.launcher} started a world size of {ranks.world}, but trainer.devices={count} on trainer.num_nodes={nodes} "
+            f"{ranks.launcher} started a world size of {ranks.world}, but trainer.devices={count} on "
+            f"trainer.num_nodes={nodes} "
             f"asks for {count * nodes}. Use trainer=ddp, and make the two agree."
         )
     return count

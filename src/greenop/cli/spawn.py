@@ -72,7 +72,8 @@ def spawn(config: dict[str, Any], count: int) -> None:
             dead = min((rank for rank, code in enumerate(codes) if code), key=lambda rank: codes[rank] or 0)
             cause = " It was killed, perhaps for lack of memory." if codes[dead] == -9 else ""
             raise InputError(
-                f"Rank {dead} ended with status {codes[dead]}, so the job was stopped.{cause} resume=true goes on from the last checkpoint."
+                f"Rank {dead} ended with status {codes[dead]}, so the job was stopped.{cause} resume=true goes on "
+                "from the last checkpoint."
             )
 
 

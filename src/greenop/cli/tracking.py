@@ -77,7 +77,7 @@ def _start(folder: Path, config: Mapping[str, Any]) -> Any:
     if not (config["resume"] and stored.exists()):
         write_file(stored, uuid.uuid4().hex[:12])
 
-    def start(mode: str) -> Any:
+    def start(mode: Any) -> Any:
         return wandb.init(
             project=options["project"],
             entity=options["entity"],
@@ -90,7 +90,7 @@ def _start(folder: Path, config: Mapping[str, Any]) -> Any:
             config=dict(config),
             settings=wandb.Settings(
                 mode=mode, init_timeout=_PATIENCE, finish_timeout=15 * _PATIENCE, silent=True, console="off"
-            ),  # type: ignore[arg-type]
+            ),
         )
 
     try:

@@ -123,7 +123,8 @@ def read_frames(raws: Sequence[Raw], mesh: Mesh, skip_foreign: bool = False) -> 
             raise first
         require(
             skip_foreign,
-            f"{first} Of the {len(raws)} files, {good} match. Remove {listing(foreign)}, or pass data.skip_foreign=true.",
+            f"{first} Of the {len(raws)} files, {good} match. Remove {listing(foreign)}, or pass "
+            "data.skip_foreign=true.",
         )
         warnings.warn(f"Left out, as they belong to another mesh: {listing(foreign, 50)}.", InputWarning, stacklevel=2)
     return [
@@ -182,5 +183,6 @@ def warn_of_overlap(train: Samples, test: Samples) -> None:
         if gaps.min() <= 1e-6 * np.abs(u).max():
             repeated.append(f"{test.names[k]} (as {train.names[gaps.argmin()]})")
     if repeated:
-        message = f"{len(repeated)} of the test samples are also in the training set, so the test error is too low: {listing(repeated, 3)}."
+        message = f"{len(repeated)} of the test samples are also in the training set, "
+        message += f"so the test error is too low: {listing(repeated, 3)}."
         warnings.warn(message, InputWarning, stacklevel=2)

@@ -76,7 +76,8 @@ class Frame:
             first = np.unique(layout.nodes[used], return_index=True)[1]
             require(
                 not doubles.jumps(values[used], first[layout.nodes[used]]),
-                f"{where} has different values at points that lie on one another. For bodies in contact, give mesh.merge=false.",
+                f"{where} has different values at points that lie on one another. For bodies in contact, give "
+                "mesh.merge=false.",
             )
         return result
 
@@ -96,7 +97,8 @@ def _unstacked(raw: Raw, layout: Layout) -> tuple[dict[str, np.ndarray | InputEr
             (nodal if len(values) == n else cellwise).update({name: values})
         else:
             nodal[name] = InputError(
-                f"{raw.path}: {name} has shape {values.shape}, but this mesh needs (samples, {n}) or (samples, {n}, components)."
+                f"{raw.path}: {name} has shape {values.shape}, but this mesh needs (samples, {n}) or (samples, "
+                f"{n}, components)."
             )
     return nodal, cellwise
 
@@ -108,8 +110,9 @@ def frames(raw: Raw, layout: Layout) -> list[Frame]:
         solid = solid_blocks(raw)
         shared = [name for name in solid[0].data if all(name in block.data for block in solid)]
         cellwise = {name: np.concatenate([block.data[name] for block in solid]) for name in shared}
+    sides: list[Mapping[str, object]] = [nodal, cellwise]
     grouped: dict[str, tuple[dict, dict]] = {"": ({}, {})}
-    for side, fields in enumerate((nodal, cellwise)):
+    for side, fields in enumerate(sides):
         for name, values in fields.items():
             field, label = split_label(name)
             grouped.setdefault(label, ({}, {}))[side][field] = values

@@ -137,7 +137,8 @@ class Matcher:
             nearest = KDTree(_nudged(mesh.points, mesh.cells)).query(_nudged(points, cells)[used])[1]
         else:
             raise InputError(
-                f"{raw.path} is ambiguous: the mesh has bodies in contact, so a position does not tell which node a row "
+                f"{raw.path} is ambiguous: the mesh has bodies in contact, so a position does not tell which node "
+                "a row "
                 "belongs to. List the rows in the mesh's node order, or export mesh files."
             )
         return np.where(np.linalg.norm(points[used] - mesh.points[nearest], axis=1) <= self.reach[nearest], nearest, -1)

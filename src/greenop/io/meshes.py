@@ -64,7 +64,8 @@ def solid_blocks(raw: Raw) -> list[Block]:
         wrong = np.flatnonzero(((block.corners < 0) | (block.corners >= len(points))).any(axis=1))
         if len(wrong):
             raise InputError(
-                f"{path}: {block.kind} number {wrong[0] + 1} refers to a point that is not among the {len(points)} in the file."
+                f"{path}: {block.kind} number {wrong[0] + 1} refers to a point that is not among the "
+                f"{len(points)} in the file."
             )
     return solid
 
@@ -77,17 +78,19 @@ def _coordinates(raw: Raw, solid: Sequence[Block], used: np.ndarray) -> np.ndarr
     require(
         points.shape[1] == solid[0].dim or np.ptp(points[:, 2]) <= 1e-7 * np.ptp(points[:, :2], axis=0).max(),
         f"{raw.path} is a surface only: it has {_census(solid)} that do not lie in a plane of constant z, and no "
-        "tetrahedra. Mesh the volume and export that (in Gmsh, add a Physical Volume), or turn a flat mesh into the xy plane.",
+        "tetrahedra. Mesh the volume and export that (in Gmsh, add a Physical Volume), or turn a flat mesh into "
+        "the xy plane.",
     )
     return points[:, : solid[0].dim]
 
 
 def _solution_jumps(raw: Raw, used: np.ndarray, target: np.ndarray, solution: Sequence[str] | None) -> bool | None:
     """Whether the solution differs between doubled points, or None if the file holds none. A source may jump."""
+    count = len(np.asarray(raw.points))
     fields = {
         split_label(name)[0]: values
         for name, values in raw.data.items()
-        if isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.shape[:1] == np.shape(raw.points)[:1]
+        if isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.shape[:1] == (count,)
     }
     named = resolve("u", solution, fields, 2, raw.path)
     others = [name for name in fields if not any(bare(name) in names for names in USUAL["f"])]
@@ -114,7 +117,8 @@ def _merge_targets(
         )
         warnings.warn(message, InputWarning, stacklevel=4)
     if apart > 0:
-        message = f"{raw.path}: {apart} points lie on others, and are kept apart as bodies in contact. mesh.merge=true joins them."
+        message = f"{raw.path}: {apart} points lie on others, and are kept apart as bodies in contact. "
+        message += "mesh.merge=true joins them."
         warnings.warn(message, InputWarning, stacklevel=4)
     return target
 

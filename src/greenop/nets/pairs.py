@@ -1,5 +1,7 @@
 """A network of one output, evaluated on all pairs (x, ξ): the paper model's hot loop."""
 
+from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import torch
@@ -14,6 +16,7 @@ from greenop.quadrature.singular import tile_rows
 _PLAIN_TILE = 30_000  # pairs; larger tensors fall out of the cache and run two to three times slower
 _FUSED_TILE = 8192
 _KEPT_PAIRS = 1_000_000  # beyond this many, activations are computed again for the backward pass and not kept
+_through_relu = torch.ops.aten.threshold_backward.grad_input
 
 
 def _pairs(x: Tensor, xi: Tensor) -> Tensor:
@@ -39,7 +42,7 @@ def plain_pairs(net: Network, x: Tensor, xi: Tensor, direction: Tensor | None = 
 
 
 def all_pairs(net: Network, x: Tensor, xi: Tensor) -> Tensor:
-    """`plain_pairs`, several times faster for ReLU networks of two or more hidden layers."""
+    """`plain_pairs`, faster for ReLU networks of two or more hidden layers."""
     if len(net.weights) < 3 or not isinstance(net.activations[0], nn.ReLU):
         return plain_pairs(net, x, xi)
     first, *hidden, last = net.weights
@@ -67,13 +70,34 @@ def _tiles(of_x: Tensor, of_xi: Tensor) -> list[tuple[slice, slice]]:
     ]
 
 
-def _activations(of_x: Tensor, of_xi: Tensor, layers: tuple[Tensor, ...]) -> list[Tensor]:
-    """The input of each of `layers`, then the last one's output before its ReLU."""
-    h, kept = (of_x[:, :, None] + of_xi[:, None]).flatten(1), []
-    for weight in layers:
-        kept.append(h.relu_().view(len(weight), weight.shape[2], -1))
-        h = torch.bmm(weight, kept[-1])
-    return [*kept, h]
+class _Workspace:
+    """One tile's activations, allocated once. Each block has its own matmul: batched ones are four times slower."""
+
+    def __init__(self, layers: Sequence[Tensor], rows: int, columns: int) -> None:
+        heights = [len(layers[0]) * layers[0].shape[2], *(len(weight) * weight.shape[1] for weight in layers)]
+        self.values = [layers[0].new_empty(height, rows * columns) for height in heights]
+        self.first = self.values[0].view(-1, rows, columns)
+        self.weights = [weight.unbind() for weight in layers]
+        self.inputs = [h.chunk(len(weight)) for h, weight in zip(self.values, layers, strict=False)]
+        self.outputs = [h.chunk(len(weight)) for h, weight in zip(self.values[1:], layers, strict=True)]
+        self.spare = [torch.empty_like(blocks[0]) for blocks in self.inputs]
+
+    def evaluate(self, of_x: Tensor, of_xi: Tensor) -> Tensor:
+        """The last hidden layer, before its ReLU."""
+        torch.add(of_x[:, :, None], of_xi[:, None], out=self.first)
+        for values, *blocks in zip(self.values, self.weights, self.inputs, self.outputs, strict=False):
+            values.relu_()
+            for weight, h, out in zip(*blocks, strict=True):
+                torch.mm(weight, h, out=out)
+        return self.values[-1]
+
+
+def _evaluated(of_x: Tensor, of_xi: Tensor, layers: Sequence[Tensor]) -> Iterator[tuple[slice, slice, _Workspace]]:
+    workspace = cache(lambda rows, columns: _Workspace(layers, rows, columns))
+    for i, j in _tiles(of_x, of_xi):
+        x, xi = of_x[:, i], of_xi[:, j]
+        (space := workspace(x.shape[1], xi.shape[1])).evaluate(x, xi)
+        yield i, j, space
 
 
 class _ReluPairs(torch.autograd.Function):
@@ -82,27 +106,29 @@ class _ReluPairs(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, of_x: Tensor, of_xi: Tensor, out: Tensor, *layers: Tensor) -> Tensor:
         ctx.save_for_backward(of_x, of_xi, out, *layers)
-        values = of_x.new_empty(of_x.shape[1], of_xi.shape[1])
-        for i, j in _tiles(of_x, of_xi):
-            last = _activations(of_x[:, i], of_xi[:, j], layers)[-1].relu_()
-            values[i, j] = (out.reshape(1, -1) @ last.flatten(0, 1)).view_as(values[i, j])
+        values, row = of_x.new_empty(of_x.shape[1], of_xi.shape[1]), out.reshape(1, -1)
+        for i, j, space in _evaluated(of_x, of_xi, layers):
+            values[i, j] = (row @ space.values[-1].relu_()).view(space.first.shape[1:])
         return values
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
         of_x, of_xi, out, *layers = ctx.saved_tensors
-        d_x, d_xi, sums = torch.zeros_like(of_x), torch.zeros_like(of_xi), [torch.zeros_like(w) for w in layers]
+        d_x, d_xi = torch.zeros_like(of_x), torch.zeros_like(of_xi)
+        sums = [weight.new_zeros(weight.mT.shape) for weight in layers]  # transposed, which is the faster product
         # The widest layer's gradient is out ⊗ grad under its ReLU's mask. Moving `out` into the weights and
         # `grad` on to the narrower inputs leaves only the mask at that width.
-        back = [weight.mT.contiguous() for weight in (*layers[:-1], layers[-1] * out)]
-        for i, j in _tiles(of_x, of_xi):
-            *kept, last = _activations(of_x[:, i], of_xi[:, j], tuple(layers))
-            upstream, delta = grad[i, j].reshape(-1), last.gt_(0)
-            for h, weight, total in zip(kept[::-1], back[::-1], sums[::-1], strict=True):
-                delta = delta.view(len(weight), weight.shape[2], -1)
-                total.baddbmm_(delta, (h * upstream).mT)
-                delta = torch.bmm(weight, delta).mul_(h.gt_(0))
-            delta = delta.mul_(upstream).view(len(of_x), *grad[i, j].shape)
-            d_x[:, i] += delta.sum(dim=2)
-            d_xi[:, j] += delta.sum(dim=1) if delta.shape[1] > 1 else delta[:, 0]
-        return d_x, d_xi, (sums[-1] * layers[-1]).sum(dim=2, keepdim=True), *sums[:-1], sums[-1] * out
+        back = [weight.mT.contiguous().unbind() for weight in (*layers[:-1], layers[-1] * out)]
+        totals = [total.unbind() for total in sums]
+        for i, j, space in _evaluated(of_x, of_xi, layers):
+            upstream = grad[i, j].reshape(-1)
+            space.values[-1].gt_(0)
+            for k, spare in reversed(list(enumerate(space.spare))):
+                for weight, total, h, delta in zip(back[k], totals[k], space.inputs[k], space.outputs[k], strict=True):
+                    total.addmm_(torch.mul(h, upstream, out=spare), delta.T)
+                    _through_relu(torch.mm(weight, delta, out=spare), h, 0, grad_input=h)  # the next layer's delta
+            space.values[0].mul_(upstream)
+            d_x[:, i].add_(space.first.sum(dim=2))
+            d_xi[:, j].add_(space.first.sum(dim=1) if space.first.shape[1] > 1 else space.first[:, 0])
+        *inner, last = (total.mT for total in sums)
+        return d_x, d_xi, (last * layers[-1]).sum(dim=2, keepdim=True), *inner, last * out

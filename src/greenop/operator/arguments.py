@@ -44,7 +44,9 @@ def _call(function: Callable[..., Any], points: np.ndarray) -> Any:
     return values
 
 
-def nodal(name: str, value: Field, mesh: Mesh, nodes: np.ndarray, components: int) -> tuple[Tensor, bool, bool]:
+def nodal(
+    name: str, value: Field, mesh: Mesh, nodes: np.ndarray, components: int, checked: bool = True
+) -> tuple[Tensor, bool, bool]:
     """`value` at `nodes`, as (samples, nodes, c); whether it was a batch; and whether it was a tensor."""
     count = len(mesh.points)
     if isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(part, str) for part in value)):
@@ -55,7 +57,7 @@ def nodal(name: str, value: Field, mesh: Mesh, nodes: np.ndarray, components: in
         require(not value.is_complex(), f"{name} is complex. Solve for its real and imaginary parts separately.")
         tensor = value if value.is_floating_point() else value.to(torch.get_default_dtype())
     else:
-        tensor = torch.from_numpy(np.require(real_array(name, value), requirements="CW"))
+        tensor = torch.from_numpy(np.require(real_array(name, value), requirements=["C", "W"]))
     tail = (components,) if components > 1 else ()
     if tensor.shape in ((), tail):
         require(tensor.ndim or not tail or tensor == 0, f"{name} needs {components} components, such as [1, 0, ...].")
@@ -69,24 +71,27 @@ def nodal(name: str, value: Field, mesh: Mesh, nodes: np.ndarray, components: in
     )
     batched, tensor = tensor.shape != single, tensor.reshape(-1, count * components)
     if count != len(nodes):
-        tensor = take_nodes(tensor, nodes, components)
-    if not torch.isfinite(tensor.detach().sum()) and len(bad := torch.nonzero(~torch.isfinite(tensor))):
+        tensor = tensor.gather(1, entries(nodes, components, tensor))
+    if checked and not torch.isfinite(tensor.detach().sum()) and len(bad := torch.nonzero(~torch.isfinite(tensor))):
         sample, entry = bad[0].tolist()
         raise InputError(f"{name} is NaN or infinite at node {nodes[entry // components]} of sample {sample}.")
     return tensor.unflatten(1, (len(nodes), components)), batched, isinstance(value, Tensor)
 
 
 def parse_inputs(
-    domain: Domain, components: int, f: Field, g: Field, flux: Field
+    domain: Domain, components: int, f: Field, g: Field, flux: Field, checked: bool = True
 ) -> tuple[dict[str, Tensor], bool, Tensor | None]:
-    """Each input as (samples, its nodes, c); whether any was a batch; and one that was a tensor."""
+    """Each input as (samples, its nodes, c); whether any was a batch; and one that was a tensor.
+
+    `checked` refuses values that are not finite.
+    """
     require(
         flux is None or domain.mixed,
         "flux was given, but this operator's whole boundary is Dirichlet. Train with data.dirichlet to free a part.",
     )
     given = {"f": f, "g": 0.0 if g is None else g, "flux": flux}
     parsed = {
-        name: nodal(name, value, domain.mesh, domain.nodes[name], components)
+        name: nodal(name, value, domain.mesh, domain.nodes[name], components, checked)
         for name, value in given.items()
         if value is not None
     }
@@ -103,10 +108,10 @@ def parse_inputs(
     return {name: values.expand(count, -1, -1) for name, values in inputs.items()}, bool(sizes), like
 
 
-def take_nodes(values: Tensor, nodes: np.ndarray, components: int) -> Tensor:
-    """The entries of `nodes` in (samples, n * c). A gather is several times faster here than indexing."""
-    index = torch.as_tensor((nodes[:, None] * components + np.arange(components)).ravel(), device=values.device)
-    return values.gather(1, index.expand(len(values), -1))
+def entries(nodes: np.ndarray, components: int, like: Tensor) -> Tensor:
+    """Where `nodes` are in each row of `like` (samples, n * c), for gather and scatter: indexing is far slower."""
+    index = torch.as_tensor((nodes[:, None] * components + np.arange(components)).ravel(), device=like.device)
+    return index.expand(len(like), -1)
 
 
 def located(name: str, value: Any, mesh: Mesh, slack: float = 1e-4) -> Located:
@@ -120,6 +125,7 @@ def located(name: str, value: Any, mesh: Mesh, slack: float = 1e-4) -> Located:
         outside = np.flatnonzero(~where.inside)
         raise InputError(
             f"{len(outside)} of the {len(points)} points in {name} lie outside the domain, such as "
-            f"{points[outside[0]].tolist()}. The mesh spans {mesh.points.min(0).tolist()} to {mesh.points.max(0).tolist()}."
+            f"{points[outside[0]].tolist()}. The mesh spans {mesh.points.min(0).tolist()} to "
+            f"{mesh.points.max(0).tolist()}."
         )
     return where

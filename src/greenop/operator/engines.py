@@ -56,8 +56,11 @@ class Dense:
         return sum(matrix.nbytes for matrix in self.matrices.values())
 
     def __call__(self, inputs: Inputs) -> Tensor:
-        parts = [values.flatten(1) @ self.matrices[name].T for name, values in inputs.items()]
-        return sum(parts[1:], parts[0]).unflatten(1, (-1, self.components))
+        (first, values), *others = inputs.items()
+        u = values.flatten(1) @ self.matrices[first].T
+        for name, values in others:
+            u.addmm_(values.flatten(1), self.matrices[name].T)
+        return u.unflatten(1, (-1, self.components))
 
 
 class Streamed:

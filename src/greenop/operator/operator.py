@@ -17,7 +17,7 @@ from greenop.geometry.locate import Located
 from greenop.geometry.mesh import Mesh
 from greenop.kernels.model import Kernel, Model
 from greenop.limits import GB, require_memory
-from greenop.operator.arguments import Field, located, parse_inputs, take_nodes
+from greenop.operator.arguments import Field, entries, located, parse_inputs
 from greenop.operator.compressed import Compressed
 from greenop.operator.coverage import identifiability_warnings
 from greenop.operator.engines import Dense, Engine, Streamed, blocks_of, matrix_bytes
@@ -40,7 +40,6 @@ class Operator:
         self._engine: Dense | Compressed | None = None
         self._probes: tuple[bytes, Dense] | None = None
         self._double: Operator | None = None
-        self._unsort = np.argsort(np.concatenate([self._domain.free, self._domain.nodes["g"]]))
 
     def __repr__(self) -> str:
         return f"Operator({self._contents.recipe.name}, {self.mesh})"
@@ -80,7 +79,9 @@ class Operator:
         formula, or a callable of position. One left out is zero. NumPy in gives NumPy out. Any tensor in gives a
         tensor out, differentiable in the inputs, and computed in float64 if the tensor is.
         """
-        inputs, batched, like = parse_inputs(self._domain, self.components, f, g, flux)
+        # A stored matrix spreads any NaN to the result, which is smaller and so cheaper to check than the inputs.
+        late = at is None and self._engine is not None
+        inputs, batched, like = parse_inputs(self._domain, self.components, f, g, flux, checked=not late)
         worker = self._in_double() if like is not None and like.dtype == torch.float64 else self
         anchor, count, c = worker._model.anchor, len(inputs["g"]), self.components
         # A constant input is applied once, whatever the size of the batch.
@@ -98,8 +99,13 @@ class Operator:
             return sum(parts[1:], parts[0]).expand(count, rows, c)
 
         def at_nodes(free: Tensor) -> Tensor:
-            both = torch.cat([free.to(inputs["g"]), inputs["g"]], dim=1)
-            return take_nodes(both.flatten(1), self._unsort, c).unflatten(1, (-1, c))
+            if not torch.isfinite(free.detach().sum()):
+                parse_inputs(self._domain, c, f, g, flux)
+                require(torch.isfinite(free).all(), "The inputs are too large for single precision. Scale them down.")
+            u = inputs["g"].new_empty(count, len(self.mesh.points) * c)
+            for nodes, values in ((self._domain.free, free), (self._domain.nodes["g"], inputs["g"])):
+                u.scatter_(1, entries(nodes, c, u), values.flatten(1).to(u))
+            return u.unflatten(1, (-1, c))
 
         if at is None:
             u = at_nodes(predict(None))
@@ -167,7 +173,7 @@ class Operator:
         kernel = self._kernel("compression")
         require(1e-7 <= tolerance < 1, f"tolerance must be from 1e-7 to below 1, not {tolerance}.")
         dense = matrix_bytes(kernel, len(self._domain.free))
-        # Measured on cubes at 1e-3: the share of the dense size falls a little faster than 1/√nodes.
+        # A rough lower estimate of the share of the dense size, so that no job that would fit is refused.
         share = min(1.0, 12 * -np.log10(tolerance) / np.sqrt(len(self.mesh.points)))
         require_memory(share * dense + 2 * matrix_bytes(kernel, 1024), "Compression", "Raise the tolerance.")
         compressed = self._with(tolerance=tolerance)

@@ -69,7 +69,9 @@ class Supervisor(lightning.Callback):
         by_steps = module.global_step / self.steps if self.steps > 0 else 0.0
         return min(1.0, max(by_steps, (self.seconds / limit - _GRACE) / (1 - _GRACE) if limit else 0.0))
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
         shared = torch.tensor([time.monotonic() - self.started, self.signal], dtype=torch.float64, device="cpu")
         if self.group is not None:
             dist.all_reduce(shared, dist.ReduceOp.MAX, self.group)
@@ -95,7 +97,8 @@ class Supervisor(lightning.Callback):
         start = self.history[0]["loss"] if self.history else row["loss"]
         if not (math.isfinite(error) and row["loss"] <= 1e4 * max(start, 1.0)):
             raise InputError(
-                f"Training diverged: the loss was {row['loss']:.3g} at step {step}. Lower optimizer.lr from {module.lr:g}."
+                f"Training diverged: the loss was {row['loss']:.3g} at step {step}. Lower optimizer.lr from "
+                f"{module.lr:g}."
             )
         if held_out:
             row["val_mse"] = error

@@ -81,7 +81,8 @@ def _precision(name: object, optimizer: str) -> str:
     precision = {"32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}.get(str(name), str(name))
     require(
         precision in _PRECISIONS,
-        f"precision must be one of {listing(_PRECISIONS)}, not {name!r}. Singular weights do not fit in half precision.",
+        f"precision must be one of {listing(_PRECISIONS)}, not {name!r}. Singular weights do not fit in half "
+        "precision.",
     )
     require(optimizer != "lbfgs" or precision.endswith("true"), "L-BFGS does not work with mixed precision.")
     return precision
@@ -118,7 +119,8 @@ def prepare(job: Job, dtype: torch.dtype) -> BlockData:
     """An untrained model with its data."""
     require(
         len(job.domain.free),
-        "Every node is on the Dirichlet boundary, so there is nothing to predict. Refine the mesh, or set data.dirichlet.",
+        "Every node is on the Dirichlet boundary, so there is nothing to predict. Refine the mesh, or set "
+        "data.dirichlet.",
     )
     require(job.samples.flux is None or job.domain.mixed, "A flux needs a boundary to act on. Set data.dirichlet.")
     require(job.samples.u.any(), "u is zero in every training sample, so there is nothing to learn.")
@@ -152,8 +154,13 @@ def train(
     # Left to itself, Lightning would take a Slurm allocation for a request to use all its tasks.
     plugins = [store, *given.pop("plugins", [LightningEnvironment()])]
     supervisor = Supervisor(steps, checkpoint, checkpoint_seconds, watch)
-    fixed = {"enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
-    defaults = {"logger": False, "devices": 1, "use_distributed_sampler": False, "log_every_n_steps": 10**9}
+    fixed: dict[str, Any] = {"enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+    defaults: dict[str, Any] = {
+        "logger": False,
+        "devices": 1,
+        "use_distributed_sampler": False,
+        "log_every_n_steps": 10**9,
+    }
     with _quiet_lightning():
         try:
             trainer = lightning.Trainer(

@@ -14,7 +14,8 @@ from greenop.io.text import COMPLEX, bad_number, check_count, read_text
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _AXIS = re.compile(
-    r"(?:(?:points?|coords?|coordinates?|pos|position|node)[ _:.-]*)?([xyz]|(?<=[s:_])[012])(?:[ _-]*(?:coord\w*|pos\w*|location))?"
+    r"(?:(?:points?|coords?|coordinates?|pos|position|node)[ _:.-]*)?([xyz]|(?<=[s:_])[012])(?:[ "
+    r"_-]*(?:coord\w*|pos\w*|location))?"
 )
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _HEADER_LINES = 200
@@ -39,7 +40,7 @@ def _titles(line: str, separator: str) -> list[str]:
     """COMSOL does not quote `p (Pa) @ t=0, A=0.5`, so pieces that cannot start a title join the one before."""
     titles: list[str] = []
     for word in _split(line.lstrip(" %#"), separator):
-        last = titles[-1] if titles else ""
+        last, word = titles[-1] if titles else "", word.lstrip("% ")
         opened = last.count("(") > last.count(")") or last.count("[") > last.count("]") or last.endswith("@")
         if last and (opened or word[:1] in ("(", "[", "@") or ("@" in last and "=" in word and "@" not in word)):
             titles[-1] += (", " if separator == "," else " ") + word
@@ -60,7 +61,8 @@ def _axes(titles: list[str]) -> list[int]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' "')[:1] in ("%", "#")
+    """#N/A and the like are a spreadsheet's errors."""
+    return line.lstrip(' "')[:1] in ("%", "#") and not re.match(r'[ "]*#(N/A|[A-Z/0]+[!?])', line)
 
 
 def _header(path: Path, lines: list[str], used: list[int]) -> tuple[int, str, list[str]]:
@@ -121,7 +123,8 @@ def _decimal_comma(path: Path, columns: list[list[str]], numbers: np.ndarray, se
         )
     require(
         separator == ";" or not all(re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", word) for _, word in with_comma),
-        f"{path}, line {numbers[k]}: {word!r} may have a decimal comma or group thousands. Save it with decimal points.",
+        f"{path}, line {numbers[k]}: {word!r} may have a decimal comma or group thousands. Save it with decimal "
+        "points.",
     )
     return True
 
