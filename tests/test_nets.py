@@ -32,8 +32,9 @@ def assert_same_with_gradients(fast, plain, leaves):
 
 
 @pytest.mark.parametrize(("name", "hidden"), [("bsnn", (12, 12, 12)), ("bsnn", (7, 5)), ("fnn", (6, 9, 4, 5))])
-@pytest.mark.parametrize("sizes", [(3, 9000), (70, 130)])
-def test_fused_pairs_agree_with_plain_ones(name, hidden, sizes):
+@pytest.mark.parametrize(("sizes", "lanes"), [((3, 17_001), 1), ((140, 131), 1), ((2, 35_001), 2), ((4, 5), 8)])
+def test_fused_pairs_agree_with_plain_ones(name, hidden, sizes, lanes, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: lanes)
     torch.manual_seed(0)
     net, (x, xi) = Net(name).build(6, 1, hidden, "relu").double(), (torch.randn(n, 3).double() for n in sizes)
     assert_same_with_gradients(all_pairs(net, x, xi), plain_pairs(net, x, xi), list(net.parameters()))
