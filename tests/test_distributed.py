@@ -124,25 +124,9 @@ def test_a_killed_rank_ends_its_job_and_the_sweep_goes_on(cli, tmp_path):
 
 
 def test_submitit_starts_the_ranks(cli):
-    preset = cli(
-        "train",
-        "hydra/launcher=slurm",
-        "trainer=ddp",
-        "trainer.devices=2",
-        "--cfg",
-        "hydra",
-        "-p",
-        "hydra.launcher",
-        "--resolve",
-    ).out
+    shown = ["--cfg", "all", "-p", "hydra.launcher", "--resolve"]
+    preset = cli("train", "hydra/launcher=slurm", "trainer=ddp", "trainer.devices=2", *shown).out
     assert "SlurmLauncher" in preset and "tasks_per_node: 2" in preset
-    cli(
-        "train",
-        "-m",
-        *EXACT,
-        "trainer.devices=2",
-        "hydra/launcher=submitit_local",
-        "hydra.launcher.tasks_per_node=2",
-        "out=sweep",
-    )
+    local = ["hydra/launcher=submitit_local", "hydra.launcher.tasks_per_node=2"]
+    cli("train", "-m", *EXACT, "trainer.devices=2", *local, "out=sweep")
     assert metrics_of("sweep/job")["world_size"] == 2

@@ -60,6 +60,8 @@ class Supervisor(lightning.Callback):
         self.catch_signals()  # Lightning has put its own handlers in since the first call
         if trainer.world_size > 1:
             self.group = dist.new_group(backend="gloo")  # on the host, so that no step waits for a GPU
+            # Lightning shares its own SIGTERM flag through the GPU at every step, and waits to read it.
+            vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
         self.began = time.monotonic()
         self.started, self.saved = self.began - self.seconds, self.seconds
         module.progress = self._progress(module)
