@@ -124,6 +124,42 @@ def test_gmsh_save_all_overlapping_groups_and_numbered_data(tmp_path):
     assert read_raw(path).data["u"].ravel().tolist() == [90, 10, 20, 30]
 
 
+SQUARE_AS_GMSH_SAVES_IT = {
+    "partitioned, with parametric nodes": (
+        b'$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$PhysicalNames\n1\n1 1 "inlet"\n$EndPhysicalNames\n'
+        b"$Entities\n0 1 1 0\n1 0 0 0 1 0 0 1 1 0\n1 0 0 0 1 1 0 1 1 0\n$EndEntities\n"
+        b"$PartitionedEntities\n2\n0\n0 2 1 0\n2 1 1 1 1 0 0 0 1 0 0 1 1 0\n3 2 1 2 1 2 0 0 0 1 1 0 1 1 0\n"
+        b"2 2 1 1 1 0 0 0 1 1 0 1 1 0\n$EndPartitionedEntities\n"
+        b"$Nodes\n2 4 1 4\n1 2 1 2\n1\n2\n0 0 0 .1\n1 0 0 .2\n2 2 1 2\n3\n4\n1 1 0 .3 .4\n0 1 0 .5 .6\n$EndNodes\n"
+        b"$Elements\n3 4 1 4\n1 2 1 1\n1 1 2\n1 3 1 1\n2 2 3\n2 2 2 2\n3 1 2 3\n4 1 3 4\n$EndElements\n"
+    ),
+    "2.2, with parametric nodes": (
+        b'$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n1\n1 1 "inlet"\n$EndPhysicalNames\n'
+        b"$ParametricNodes\n4\n1 0 0 0 0 1\n2 1 0 0 1 1 .5\n3 1 1 0 2 1 .5 .5\n4 0 1 0 0 2\n$EndParametricNodes\n"
+        b"$Elements\n3\n1 1 2 1 1 1 2\n2 2 2 2 1 1 2 3\n3 2 2 2 1 1 3 4\n$EndElements\n"
+    ),
+    "Abaqus, with a truss on the boundary": (
+        b"*Heading\n*NODE\n1,0,0,0\n2,1,0,0\n3,1,1,0\n4,0,1,0\n5,.5,0,0\n*ELEMENT, type=T3D3, ELSET=inlet\n1,1,5,2\n"
+        b"*ELEMENT, type=CPS3\n2,1,2,3\n3,1,3,4\n"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SQUARE_AS_GMSH_SAVES_IT)
+def test_gmshs_other_ways_to_save_keep_their_groups(name, tmp_path):
+    (path := tmp_path / "square").write_bytes(SQUARE_AS_GMSH_SAVES_IT[name])
+    mesh = read_mesh(path)
+    assert mesh.points.tolist() == [[0, 0], [1, 0], [1, 1], [0, 1]]
+    assert {name: len(facets) for name, facets in mesh.boundary_groups.items()} == {"inlet": 1}
+
+
+def test_binary_vtk_needs_no_last_line_end(tmp_path):
+    mesh, path = box(2), tmp_path / "m.vtk"
+    meshio.write(path, as_meshio(mesh.points, mesh.cells), "vtk42", binary=True)
+    path.write_bytes(path.read_bytes().removesuffix(b"\n"))
+    assert_same(read_mesh(path), mesh)
+
+
 def test_abaqus_instances_are_placed_and_keep_their_surfaces(tmp_path):
     (path := tmp_path / "m.inp").write_text(
         writers.abaqus(CUBE)

@@ -106,15 +106,17 @@ def _add_elements(part: _Part, card: _Card) -> np.ndarray:
     name = card.options.get("TYPE", "").upper()
     solid = re.match(r"[A-Z]*C3D(\d+)", name)
     sheet = re.match(r"(?:CPEG?|CPS|CG?AX|DCAX|[AD]C+2D|ACAX|D?S|[MR]3D|SFM3D)(\d)|STRI(\d)", name)
-    if not (shape := solid or sheet):
+    truss = re.match(r"T[23]D([23])", name)  # Gmsh writes the boundary of a 2D mesh as these
+    if not (shape := solid or sheet or truss):
         return np.zeros(0, np.int64)  # beams, springs and masses
     width = int(shape[shape.lastindex or 1])
-    kind, numbers = (_SOLIDS if solid else _SHEETS).get(width, name), card.numbers()
+    kind, numbers = "line" if truss else (_SOLIDS if solid else _SHEETS).get(width, name), card.numbers()
     require(
         not len(numbers) % (width + 1), f"{card.place}: an element of type {name} lacks nodes. Is the file truncated?"
     )
-    part.elements.append((kind, numbers.reshape(-1, width + 1)))
-    return part.elements[-1][1][:, 0]
+    rows = numbers.reshape(-1, width + 1)
+    part.elements.append((kind, rows[:, [0, 1, -1]] if truss else rows))  # a truss lists its middle node second
+    return rows[:, 0]
 
 
 def _add_set(part: _Part, card: _Card) -> np.ndarray:

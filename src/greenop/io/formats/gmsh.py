@@ -1,17 +1,18 @@
 """Gmsh files, section by section through meshio.
 
-meshio's own loop fails on Mesh.SaveAll, keeps one physical group for each entity, and ignores the node numbers
-and time steps of data sections.
+meshio's own loop fails on Mesh.SaveAll and Mesh.SaveParametric, keeps one physical group for each entity and none
+in a partitioned mesh, and ignores the node numbers and time steps of data sections.
 """
 
+import os
 import re
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
-import meshio
 import numpy as np
-from meshio.gmsh import _gmsh22, _gmsh41
+from meshio.gmsh import _gmsh22, _gmsh40, _gmsh41
 from meshio.gmsh.common import _fast_forward_to_end_block
 from meshio.gmsh.main import _read_header
 
@@ -21,6 +22,30 @@ from greenop.io.raw import Block, Raw, positions
 from greenop.io.text import check_count, decode, read_bytes, wide_encoding
 
 Names = dict[tuple[int, int], str]
+Groups = dict[tuple[int, int], list[int]]  # an entity's dimension and number -> its physical groups
+
+
+@dataclass(frozen=True)
+class _Numbers:
+    """The next numbers of a section, be it text or binary. `size` is that of the file's size_t."""
+
+    file: BinaryIO
+    text: bool
+    size: int
+
+    def take(self, dtype: str, count: int) -> np.ndarray:
+        fits = 0 <= count <= os.fstat(self.file.fileno()).st_size
+        values = np.fromfile(self.file, dtype, count * fits, sep=" " * self.text)
+        if len(values) != count:
+            raise ValueError(f"a section declares {count:,} numbers that it does not hold")
+        return values
+
+    def counts(self, count: int) -> list[int]:
+        return self.take(f"u{self.size}", count).tolist()
+
+    def tags(self, each: int = 1) -> list[int]:
+        """A list that starts with its length."""
+        return self.take("i4", each * self.counts(1)[0]).tolist()
 
 
 def read(path: Path) -> Raw:
@@ -33,26 +58,29 @@ def read(path: Path) -> Raw:
         file.readline()
         version, size, text = _read_header(file)
         if version in ("4", "4.0") and not re.search(rb"\$Nodes\s+\d+ \d+ \d+ \d+", content):
-            return from_meshio(path, meshio.gmsh.read(plain))
+            return from_meshio(path, _gmsh40.read_buffer(file, text, size))
         require(version[0] in "24", f"{path} is in Gmsh format {version}. Save it as version 4.1 or 2.2.")
         return _sections(path, file, version[0] == "2", size, text)
 
 
 def _sections(path: Path, file: BinaryIO, old: bool, size: int, text: bool) -> Raw:
     raw, names, views = Raw(path, None), {}, []
-    physical: Any = ({}, {}, {}, {})
+    physical: Groups = {}
     labels = np.zeros(0, int)
     while line := file.readline():
         section = line.strip().decode(errors="replace").removeprefix("$")
-        if section in ("Nodes", "Elements"):
+        if section in ("Nodes", "ParametricNodes", "Elements"):
             _check_counts(path, file, section, old or text, size)
         if section == "PhysicalNames":
             names = _names(file)
-        elif section == "Entities":
-            physical, _ = _gmsh41._read_entities(file, text, size)
-        elif section == "Nodes":
-            raw.points, tags, *_ = _gmsh22._read_nodes(file, text) if old else _gmsh41._read_nodes(file, text, size)
-            labels = np.asarray(tags, np.int64) + (not old)
+        elif section in ("Entities", "PartitionedEntities"):
+            physical |= _entities(_Numbers(file, text, size), section != "Entities")
+        elif section in ("Nodes", "ParametricNodes"):
+            if section == "ParametricNodes":
+                raw.points, tags = _old_parametric_nodes(_Numbers(file, text, size))
+            else:
+                raw.points, tags = _gmsh22._read_nodes(file, text) if old else _nodes(_Numbers(file, text, size))
+            labels = np.asarray(tags, np.int64)
             check_count(int(labels.max(initial=0)), "as its highest node number", path)
         elif section == "Elements":
             require(len(labels), f"{path} has no nodes.")
@@ -61,7 +89,7 @@ def _sections(path: Path, file: BinaryIO, old: bool, size: int, text: bool) -> R
             )
         elif section in ("NodeData", "ElementData"):
             views.append((section, *_view(path, file, section, text)))
-        elif line.startswith(b"$"):
+        elif line.startswith(b"$") and not section.startswith("End"):
             _fast_forward_to_end_block(file, section)
     require(raw.blocks, f"{path} has no $Elements section. It is truncated, or it was saved before meshing.")
     _attach(raw, labels, views)
@@ -82,6 +110,45 @@ def _names(file: BinaryIO) -> Names:
     return {(int(dim), int(tag)): name.strip().strip('"') for dim, tag, name in rows}
 
 
+def _entities(numbers: _Numbers, partitioned: bool) -> Groups:
+    if partitioned:
+        numbers.counts(1)
+        numbers.tags(each=2)  # ghosts
+    groups = {}
+    for dim, count in enumerate(numbers.counts(4)):
+        for _ in range(count):
+            tag, *parent = numbers.take("i4", 3 if partitioned else 1).tolist()
+            if partitioned:
+                numbers.tags()
+            numbers.take("f8", 6 if dim else 3)
+            physical = numbers.tags()
+            if not parent or parent[0] == dim:  # a cut between partitions carries the groups of the body it cuts
+                groups[dim, tag] = physical
+            if dim:
+                numbers.tags()
+    return groups
+
+
+def _nodes(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    points, tags = [np.zeros((0, 3))], [np.zeros(0, np.int64)]
+    for _ in range(numbers.counts(4)[0]):
+        dim, _, parametric = numbers.take("i4", 3).tolist()
+        (count,), width = numbers.counts(1), 3 + dim * parametric
+        tags.append(numbers.take(f"u{numbers.size}", count).astype(np.int64))
+        points.append(numbers.take("f8", count * width).reshape(count, width)[:, :3])
+    return np.concatenate(points), np.concatenate(tags)
+
+
+def _old_parametric_nodes(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    points, tags = [], []
+    for _ in range(int(numbers.file.readline())):
+        tags.append(numbers.take("i4", 1)[0])
+        points.append(numbers.take("f8", 3))
+        dim = numbers.take("i4", 2)[0]
+        numbers.take("f8", dim % 3)  # only curves and surfaces have parameters
+    return np.array(points), np.array(tags)
+
+
 def _old_blocks(file: BinaryIO, labels: np.ndarray, text: bool, names: Names) -> list[Block]:
     cells: list[tuple[str, np.ndarray]] = []
     physical = _gmsh22._read_cells(file, cells, labels, text)[1].get("gmsh:physical", {})
@@ -93,11 +160,11 @@ def _old_blocks(file: BinaryIO, labels: np.ndarray, text: bool, names: Names) ->
     return blocks
 
 
-def _blocks(file: BinaryIO, labels: np.ndarray, text: bool, size: int, physical: Any, names: Names) -> list[Block]:
+def _blocks(file: BinaryIO, labels: np.ndarray, text: bool, size: int, physical: Groups, names: Names) -> list[Block]:
     cells, tags, _ = _gmsh41._read_elements(file, labels - 1, None, None, text, size, {})
     blocks = [Block(part.type, part.data) for part in cells]
     for block, entity in zip(blocks, tags.get("gmsh:geometrical", []), strict=True):
-        for tag in physical[block.dim].get(entity[0], []):
+        for tag in physical.get((block.dim, entity[0]), []):
             block.sets[names.get((block.dim, abs(tag)), str(abs(tag)))] = np.arange(len(block.cells))
     return blocks
 

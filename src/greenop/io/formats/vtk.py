@@ -67,5 +67,6 @@ def read_legacy(path: Path) -> Raw:
     )
     for what, count in re.findall(rb"\n(POINTS|CELLS) +(\d+) ", content):
         check_count(int(count), what.decode().lower(), path)
-    with as_file(content, ".vtk") as plain:
+    # meshio wants a line end after binary data, and Gmsh writes none.
+    with as_file(content + b"\n", ".vtk") as plain:
         return from_meshio(path, meshio.vtk.read(plain), exported=True)
