@@ -2,9 +2,11 @@ import csv
 import gzip
 import re
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import h5py
+import lz4.block
 import meshio
 import numpy as np
 import pytest
@@ -153,11 +155,13 @@ def test_gmshs_other_ways_to_save_keep_their_groups(name, tmp_path):
     assert {name: len(facets) for name, facets in mesh.boundary_groups.items()} == {"inlet": 1}
 
 
-def test_binary_vtk_needs_no_last_line_end(tmp_path):
+def test_binary_vtk_has_32_bit_ints_and_needs_no_last_line_end(tmp_path):
     mesh, path = box(2), tmp_path / "m.vtk"
-    meshio.write(path, as_meshio(mesh.points, mesh.cells), "vtk42", binary=True)
-    path.write_bytes(path.read_bytes().removesuffix(b"\n"))
-    assert_same(read_mesh(path), mesh)
+    meshio.write(path, as_meshio(mesh.points, mesh.cells), "vtk", binary=True)
+    tags = np.repeat([1, 2], 24).astype(">i4").tobytes()
+    path.write_bytes(path.read_bytes() + b"CELL_DATA 48\nSCALARS part int 1\nLOOKUP_TABLE default\n" + tags)
+    assert_same(found := read_mesh(path), mesh)
+    assert {name: len(cells) for name, cells in found.regions.items()} == {"1": 24, "2": 24}
 
 
 def test_abaqus_instances_are_placed_and_keep_their_surfaces(tmp_path):
@@ -191,6 +195,57 @@ def test_every_piece_of_a_vtu_is_kept(tmp_path):
     for name in ("m.vtu", "m.pvtu"):
         mesh = read_mesh(tmp_path / name)
         assert (len(mesh.points), len(mesh.cells), len(mesh.boundary_facets)) == (27, 48, 48)
+
+
+@pytest.mark.parametrize("pack", [None, partial(lz4.block.compress, store_size=False)], ids=["plain", "LZ4"])
+def test_appended_arrays_keep_their_names_and_strings_are_passed_over(pack, tmp_path):
+    stored = bytearray()
+
+    def array(name, values, kind, more="", tag="DataArray"):
+        data, offset = bytes(values), len(stored)
+        header = [1, len(data), 0, len(data := pack(data))] if pack else [len(data)]
+        stored.extend(np.array(header, "<u4").tobytes() + data)
+        return f'<{tag} type="{kind}" Name="{name}" {more} format="appended" offset="{offset}"  />'
+
+    # With its header each field takes a multiple of 3 bytes, so that raw and base64 offsets coincide.
+    mesh = Mesh(np.vstack([np.zeros(3), np.eye(3), np.ones(3)]), [[0, 1, 2, 3], [1, 2, 3, 4]])
+    fields = dict(zip("abcdef", np.random.default_rng(0).random((6, 5), np.float32), strict=True))
+    on_points = "".join(array(name, values, "Float32") for name, values in fields.items())
+    note = array("Title", b"made by a solver\0", "String", tag="Array")
+    points = array("Points", mesh.points.ravel(), "Float64", 'NumberOfComponents="3"')
+    cells = {"connectivity": mesh.cells.ravel(), "offsets": np.array([4, 8]), "types": np.full(2, 10)}
+    cells = "".join(array(name, values.astype("<i8"), "Int64") for name, values in cells.items())
+    (path := tmp_path / "m.vtu").write_bytes(
+        f"""<VTKFile type="UnstructuredGrid" {'compressor="vtkLZ4DataCompressor"' * bool(pack)}><UnstructuredGrid>
+        <FieldData>{note}</FieldData><Piece NumberOfPoints="5" NumberOfCells="2"><PointData>{on_points}</PointData>
+        <Points>{points}</Points><Cells>{cells}</Cells></Piece></UnstructuredGrid><AppendedData encoding="raw">
+        _""".encode()
+        + stored
+        + b"\n</AppendedData></VTKFile>"
+    )
+    assert_same(read_mesh(path), mesh)
+    assert {k: v.tolist() for k, v in read_raw(path).data.items()} == {k: v.tolist() for k, v in fields.items()}
+
+
+def test_paraviews_notes_in_a_legacy_file_are_passed_over(tmp_path):
+    (path := tmp_path / "m.vtk").write_text(
+        "# vtk DataFile Version 4.2\nx\nASCII\nDATASET UNSTRUCTURED_GRID\nFIELD FieldData 1\nTitle 1 1 string\nhi\n\n"
+        "POINTS 3 double\n0 0 0 1 0 0 0 1 0\nMETADATA\nINFORMATION 0\n\nCELLS 1 4\n3 0 1 2\nCELL_TYPES 1\n5\n"
+        "POINT_DATA 3\nFIELD FieldData 2\nheat%20flux 2 3 double\n1 2 3 4 5 6\nMETADATA\nCOMPONENT_NAMES\nX\n\n\n"
+        "INFORMATION 1\nNAME L2_NORM_RANGE LOCATION vtkDataArray\nDATA 2 0 1\n\nf 1 3 float\n7 8 9\n"
+    )
+    found = {name: values.ravel().tolist() for name, values in read_raw(path).data.items()}
+    assert found == {"heat flux": [1, 2, 3, 4, 5, 6], "f": [7, 8, 9]}
+
+
+def test_netgens_edge_descriptors_name_the_boundary(tmp_path):
+    (path := tmp_path / "m.vol").write_text(
+        "mesh3d\ndimension\n2\ngeomtype\n0\nsurfaceelements\n1\n2 1 0 0 3 1 2 3\nedgesegmentsgi3\n2\n"
+        "1 2 -1 -1 0 1 0\n2 3 -1 -1 0 1 1\npoints\n3\n0 0 0\n1 0 0\n0 1 0\nedgedescriptors\n2\n"
+        "1 1 0 0 0 -1 1 0 floor\n2 1 0 0 0 -1 1 0 hot wall\nendmesh\n"
+    )
+    groups = read_mesh(path).boundary_groups
+    assert {name: sorted(facets.ravel()) for name, facets in groups.items()} == {"floor": [0, 1], "hot wall": [1, 2]}
 
 
 def test_tetgen_with_comments_and_markers(tmp_path):

@@ -13,7 +13,7 @@ from meshio.med import _med
 
 from greenop.errors import InputError, require
 from greenop.io.formats.guard import as_file, from_meshio
-from greenop.io.raw import Raw
+from greenop.io.raw import Block, Raw
 from greenop.io.text import check_count, decode, read_text
 
 _MEDIT = (
@@ -76,6 +76,16 @@ def read_netgen(path: Path) -> Raw:
     for block, tags in zip(raw.blocks, mesh.cell_data["netgen:index"], strict=True):
         listed = bodies.get({dim: "materials", dim - 1: "bcnames"}.get(block.dim, ""), "")
         block.tag(tags, {int(k): [name.strip()] for k, name in re.findall(r"(?m)^\s*(\d+)[ \t]+(\S.*)", listed)})
+    # These two sections are newer than meshio. A segment is its two nodes, four parameters, and its descriptor.
+    segments = np.array(
+        [row.split() for row in bodies.get("edgesegmentsgi3", "").split("\n")[1:] if row.strip()], float
+    )
+    if dim == 2 and "edgedescriptors" in bodies and segments.shape[1:] == (7,):
+        described = [line.split(None, 8) for line in bodies["edgedescriptors"].split("\n")[1:]]
+        raw.blocks.append(edges := Block("line", segments[:, :2].astype(np.int64) - 1))
+        edges.tag(
+            segments[:, -1].astype(int), {k: [name.strip() for name in words[8:]] for k, words in enumerate(described)}
+        )
     return raw
 
 

@@ -4,16 +4,26 @@ import re
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
+from urllib.parse import unquote
 from xml.etree import ElementTree
 
 import meshio
+from meshio.vtk import _vtk_42, _vtk_51
 from meshio.vtu import _vtu
 
 from greenop.errors import require
 from greenop.io.formats.guard import as_file, from_meshio
+from greenop.io.formats.vtu_arrays import Reader
 from greenop.io.raw import Raw
 from greenop.io.text import check_count, decode, read_bytes, read_text, wide_encoding
 
+# What ParaView adds to a legacy file and meshio trips over: the data set's own fields, and notes on each array.
+_NOTES = re.compile(
+    rb"\n(?:(?<=UNSTRUCTURED_GRID\n)FIELD (?s:.*?)\n(?=POINTS \d+ )"
+    rb"|METADATA\n(?:\S*\n)*(?:INFORMATION \d+\n(?:.+\n)*\n)?)"
+)
+# Each of meshio's two legacy readers knows only some types, and that of version 5.1 takes `int` for 64 bits.
+_TYPES = _vtk_51.vtk_to_numpy_dtype_name | _vtk_42.vtk_to_numpy_dtype_name | {"vtkidtype": "i4", "signed_char": "i1"}
 _organize_piece = _vtu._organize_cells
 
 
@@ -44,17 +54,12 @@ def read_xml(path: Path, nested: bool = False) -> Raw:
     require(
         kind == "UnstructuredGrid", f"{path} is a VTK {kind}, not an UnstructuredGrid. Give .vtu files of the volume."
     )
-    markup, appended, binary = rest.partition(b"<AppendedData")
+    markup, _, binary = rest.partition(b"<AppendedData")
     for what, count in re.findall(rb'NumberOf(Points|Cells)="\s*(\d+)', markup):
         check_count(int(count), what.decode().lower(), path)
-    # meshio refuses version 2, which reads the same, and offsets that VTK has padded with spaces.
-    tag = re.sub(rb"""\sversion\s*=\s*["'][^"']*["']""", b"", tag)
-    markup = re.sub(rb'offset="\s*(\d+)\s*"', rb'offset="\1"', markup) if appended else markup
-    with (
-        as_file(tag + b">" + markup + appended + binary, ".vtu") as plain,
-        patch.object(_vtu, "_organize_cells", _organize_pieces),
-    ):
-        return from_meshio(path, meshio.vtu.read(plain), exported=True)
+    with patch.object(_vtu, "_organize_cells", _organize_pieces):
+        found = Reader(path, tag, markup, binary)
+    return from_meshio(path, meshio.Mesh(found.points, found.cells, found.point_data, found.cell_data), exported=True)
 
 
 def read_legacy(path: Path) -> Raw:
@@ -68,5 +73,13 @@ def read_legacy(path: Path) -> Raw:
     for what, count in re.findall(rb"\n(POINTS|CELLS) +(\d+) ", content):
         check_count(int(count), what.decode().lower(), path)
     # meshio wants a line end after binary data, and Gmsh writes none.
-    with as_file(content + b"\n", ".vtk") as plain:
-        return from_meshio(path, meshio.vtk.read(plain), exported=True)
+    with (
+        as_file(_NOTES.sub(b"\n", content + b"\n"), ".vtk") as plain,
+        patch.dict(_vtk_42.vtk_to_numpy_dtype_name, _TYPES),
+        patch.dict(_vtk_51.vtk_to_numpy_dtype_name, _TYPES),
+    ):
+        raw = from_meshio(path, meshio.vtk.read(plain), exported=True)
+    raw.data = {unquote(name): values for name, values in raw.data.items()}
+    for block in raw.blocks:
+        block.data = {unquote(name): values for name, values in block.data.items()}
+    return raw
