@@ -65,7 +65,7 @@ def read_xml(path: Path, nested: bool = False) -> Raw:
 def read_legacy(path: Path) -> Raw:
     content = read_bytes(path)
     if wide_encoding(content) or not re.search(rb"\nBINARY\s", content[:1024], re.IGNORECASE):
-        content = decode(content).lstrip().encode()
+        content = "\n".join(map(str.rstrip, decode(content).lstrip().split("\n"))).encode()
     require(
         not re.search(rb"\nDATASET\s+POLYDATA", content[:1024], re.IGNORECASE),
         f"{path} is VTK POLYDATA, a surface only. Save the volume mesh as an unstructured grid (.vtu).",
