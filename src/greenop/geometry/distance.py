@@ -50,12 +50,18 @@ def smooth_distance(points: np.ndarray, facets: np.ndarray) -> np.ndarray:
     left = torch.from_numpy(np.c_[points, (points**2).sum(axis=1), np.ones(len(points))])
     right = torch.from_numpy(np.c_[-2 * centres, np.ones(len(centres)), (centres**2).sum(axis=1)].T.copy())
     total, tile = np.zeros(len(points)), max(1, 250_000 // len(facets))
+    pending = []
     for start in range(0, len(points), tile):
         r2 = left[start : start + tile] @ right
-        i, j = np.divmod(np.flatnonzero((r2 < reach).numpy()), len(facets))
+        close = np.flatnonzero((r2 < reach).numpy())
         far = r2.reciprocal_().pow_(dim - 1)
-        far.numpy()[i, j] = 0
-        x, near = points[start + i], facets[j]
-        exact = _triangle_integral(x, near) if dim == 3 else _segment_integral(x, near[:, 0], near[:, 1])
-        total[start : start + tile] = (far @ sizes).numpy() + np.bincount(i, exact, len(far))
+        far.numpy().flat[close] = 0
+        total[start : start + tile] = (far @ sizes).numpy()
+        pending.append(start * len(facets) + close)
+        # On a large mesh a tile has few near pairs, too few for a call of their own.
+        if len(pending) * tile >= 1000 or start + tile >= len(points):
+            i, j = np.divmod(np.concatenate(pending), len(facets))
+            x, near, pending = points[i], facets[j], []
+            exact = _triangle_integral(x, near) if dim == 3 else _segment_integral(x, near[:, 0], near[:, 1])
+            np.add.at(total, i, exact)
     return (np.pi / total) ** (1 / (dim - 1))

@@ -35,20 +35,24 @@ class Located:
         return sparse.csr_array((self.weights.ravel(), index), shape=(len(self.cells), len(mesh.points)))
 
 
-def pairs_within(points: np.ndarray, centres: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All (i, j) with |points[i] - centres[j]| <= radii[j].
+class Balls:
+    """Balls to search among, in classes of like radius, so that a few large cells do not slow a graded mesh."""
 
-    Centres are searched in classes of like radius, so that a few large cells do not slow a graded mesh.
-    """
-    tree, found = KDTree(points), []
-    classes = np.floor(2 * np.log2(radii))
-    for members in (np.flatnonzero(classes == c) for c in np.unique(classes)):
-        near = tree.sparse_distance_matrix(KDTree(centres[members]), radii[members].max(), output_type="ndarray")
-        near = near[near["v"] <= radii[members[near["j"]]]]
-        found.append(np.stack([near["i"], members[near["j"]]]))
-    i, j = np.concatenate(found, axis=1)
-    order = np.lexsort((j, i))
-    return i[order], j[order]
+    def __init__(self, centres: np.ndarray, radii: np.ndarray) -> None:
+        classes = np.floor(2 * np.log2(radii))
+        groups = (np.flatnonzero(classes == c) for c in np.unique(classes))
+        self.classes = [(members, KDTree(centres[members]), radii[members]) for members in groups]
+
+    def around(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All (i, j) with |points[i] - centres[j]| <= radii[j], in order."""
+        tree, found = KDTree(points), []
+        for members, centres, radii in self.classes:
+            near = tree.sparse_distance_matrix(centres, radii.max(), output_type="ndarray")
+            near = near[near["v"] <= radii[near["j"]]]
+            found.append(np.stack([near["i"], members[near["j"]]]))
+        i, j = np.concatenate(found, axis=1)
+        order = np.lexsort((j, i))
+        return i[order], j[order]
 
 
 def locate(mesh: Mesh, points: np.ndarray, slack: float = 1e-6) -> Located:
@@ -57,9 +61,9 @@ def locate(mesh: Mesh, points: np.ndarray, slack: float = 1e-6) -> Located:
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1) * (1 + (mesh.dim + 1) * slack)
     cells, depth = np.zeros(len(points), int), np.full(len(points), -np.inf)
-    weights = np.full((len(points), mesh.dim + 1), 1.0)
-    for start in range(0, len(points), 50_000):
-        i, j = pairs_within(points[start : start + 50_000], centres, radii)
+    weights, balls = np.full((len(points), mesh.dim + 1), 1.0), Balls(centres, radii)
+    for start in range(0, len(points), 2_000):  # with a large slack, a point has hundreds of candidates
+        i, j = balls.around(points[start : start + 2_000])
         i = i + start
         coordinates = 1 / (mesh.dim + 1) + np.einsum("pkd,pd->pk", mesh.basis_gradients[j], points[i] - centres[j])
         least = coordinates.min(axis=1)

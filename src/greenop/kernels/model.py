@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -112,6 +113,10 @@ class Model(nn.Module):
     def prepare(self, targets: Targets, keep: bool = False) -> Any:
         """What depends on a block of x points but not on the parameters. `keep` trades memory for speed."""
         return self.tensor(targets.nodes)
+
+    def unchanging(self) -> AbstractContextManager[object]:
+        """While this is open the parameters stay as they are, so blocks may share what depends on those alone."""
+        return nullcontext()
 
     def calibrate(self, inputs: Inputs, u: Tensor, batches: Sequence[Batch], total: Callable[[Tensor], Tensor]) -> None:
         """Set whatever has a closed form, before training. `u` is over all nodes; `total` sums over the ranks."""

@@ -3,7 +3,8 @@
 The envelopes E_k carry the singularity and the boundary condition. The networks see points, not pairs.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,6 +55,7 @@ class Structured(Kernel):
     stretch: Tensor
     gradients: Tensor
     gain: Tensor
+    _shared: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self,
@@ -142,16 +144,27 @@ class Structured(Kernel):
     def _weights(self, block: Block) -> dict[str, list[Tensor]]:
         return block.weights or {name: p.dense(block.sites, block.near[name]) for name, p in self._products().items()}
 
+    def _sources(self) -> tuple[Tensor, Tensor]:
+        """The networks' outputs at all source nodes, for G and for P."""
+        green = self._green_outputs(self.volume_features)[1]
+        return green, self.source_net(self.boundary_features).T.to(green.dtype)
+
+    @contextmanager
+    def unchanging(self) -> Iterator[None]:
+        self._shared = self._sources()
+        try:
+            yield
+        finally:
+            self._shared = None
+
     def rows(self, block: Block) -> dict[str, Tensor]:
         weights, features, c = self._weights(block), self._features(block.sites), self.components
-        targets, sources = self._green_outputs(features)[0], self._green_outputs(self.volume_features)[1]
+        targets, (sources, on_boundary) = self._green_outputs(features)[0], self._shared or self._sources()
         rows = {"f": self.volume.combine(weights["f"], targets, sources, self.gain)}
         if "flux" in weights:
             rows["flux"] = self.volume.combine(weights["flux"], targets, sources[:, self.flux_nodes], self.gain)
         sums, targets = self.target_net(features).T.to(features.dtype).split([c * c, self.boundary.width])
-        poisson = self.boundary.combine(
-            weights["g"], targets, self.source_net(self.boundary_features).T.to(features.dtype)
-        )
+        poisson = self.boundary.combine(weights["g"], targets, on_boundary)
         if self.row_sums:
             # Boundary data often rides on a large offset, so the response to g = 1 must be far more exact than P.
             closeness = Sites.of(block.sites).d / self.envelopes.depth

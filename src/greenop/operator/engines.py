@@ -12,7 +12,7 @@ from greenop.geometry.domain import Targets
 from greenop.geometry.locate import Located
 from greenop.kernels.model import Inputs, Kernel, Model
 
-_BLOCK_BYTES = 200e6
+_BLOCK_BYTES = 100e6  # larger blocks spend their time on page faults
 
 
 class Engine(Protocol):
@@ -21,9 +21,11 @@ class Engine(Protocol):
 
 
 def blocks_of(model: Model, where: np.ndarray | Located) -> Iterator[Targets]:
-    """`where` in pieces whose rows fit in a modest amount of memory."""
+    """`where` in pieces whose rows fit in a modest amount of memory, for a model that is not being trained."""
     size = max(1, int(_BLOCK_BYTES // max(model.bytes_per_row()[0], 1.0)))
-    return (Targets(model.domain, where[start : start + size]) for start in range(0, len(where), size))
+    with model.unchanging():
+        for start in range(0, len(where), size):
+            yield Targets(model.domain, where[start : start + size])
 
 
 def matrix_bytes(model: Model, rows: int) -> int:

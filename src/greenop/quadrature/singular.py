@@ -13,7 +13,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from greenop.geometry.domain import Sites, Support, quadratic_basis
-from greenop.geometry.locate import pairs_within
+from greenop.geometry.locate import Balls
 from greenop.geometry.mesh import local_edges
 from greenop.quadrature.layer import full_precision
 from greenop.quadrature.rules import Quadrature, cone_rule
@@ -61,8 +61,9 @@ class ProductWeights(nn.Module):
         near, close = (1.83, 2.03) if surface else (1.21, 1.23)
         self.cone = cone_rule(vertices, 7, 4) if surface else cone_rule(vertices, 3 if dim == 3 else 6, 3)
         longest = np.linalg.norm(np.diff(corners[:, local_edges(vertices)], axis=2), axis=3).max(axis=(1, 2))
-        self.reach = np.zeros(len(support.nodes))
-        np.maximum.at(self.reach, support.simplices, near * longest[:, None])
+        reach = np.zeros(len(support.nodes))
+        np.maximum.at(reach, support.simplices, near * longest[:, None])
+        self.reach = Balls(support.points, reach)
         self.centres = corners.mean(axis=1)
         self.close = close * np.linalg.norm(corners - self.centres[:, None], axis=2).max(axis=1)
 
@@ -70,7 +71,7 @@ class ProductWeights(nn.Module):
         """The weights of the nodes near `targets`, a table (2 dim + 2, x points) of sites."""
         support, count = self.support, targets.shape[1]
         dim, n = support.points.shape[1], len(support.nodes)
-        rows, columns = pairs_within(targets[:dim].T, support.points, self.reach)
+        rows, columns = self.reach.around(targets[:dim].T)
         pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(count, n))
         all_i, all_s = (pattern @ support.incidence).tocoo().coords
         keys = np.append(rows * n + columns, count * n)  # the last slot collects what falls outside the pattern
