@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from experiments.harness import CASES, Sweep, authors, figures, launch, save
 
-SECONDS = float(os.environ.get("GREENOP_SECONDS", "15"))  # for each run, on one thread
+SECONDS = float(os.environ.get("GREENOP_SECONDS", "20"))  # for each run, on one thread
 BUDGET = ["trainer.max_steps=-1", f"trainer.max_time={SECONDS}"]
 OPERATORS = ("structured", "paper", "deeponet", "pi_deeponet", "fno", "pinn", "ridge", "mean")
 KERNELS = ("structured", "paper", "boulle", "teng", "aldirany")

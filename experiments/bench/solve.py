@@ -60,9 +60,9 @@ def measure(case: str) -> list[dict[str, Any]]:
         torch.randn(c * len(domain.free), columns),
     )
     types = {f"greenop, {dtype}": {k: v.astype(dtype) for k, v in given.items()} for dtype in ("float64", "float32")}
-    batch = medians(
-        {name: partial(operator.solve, **v) for name, v in types.items()} | {"bare matmul": lambda: left @ right.T}, 25
-    )
+    bare = {"bare matmul": lambda: left @ right.T, "transposed": lambda: right @ left.T}
+    batch = medians({name: partial(operator.solve, **v) for name, v in types.items()} | bare, 25)
+    batch["bare matmul"] = min(batch["bare matmul"], batch.pop("transposed"))
     batch |= {name: once(partial(solver.solve, f, g)) for name, solver in solvers.items()}
     single = {name: partial(operator.solve, **{k: v[0] for k, v in values.items()}) for name, values in types.items()}
     latency = medians(single | {name: partial(solver.solve, f[:1], g[:1]) for name, solver in solvers.items()}, 20)

@@ -45,20 +45,27 @@ def ratio(what: str, seconds: float, against: str, other: float) -> Row:
     return {"what": what, "seconds": seconds, "against": against, "against_seconds": other, "speedup": other / seconds}
 
 
-def shared_rows() -> Row:
+def shared_rows() -> list[Row]:
     """One block of the 49 in a pass, forward and backward. They all cost the same."""
     data = plate("paper", 75)
     model, batch = data.model, data.batch(0)
 
-    def per_sample() -> None:
-        for k in range(len(batch.u)):
-            squared_error(
-                model(batch.block, {name: v[k : k + 1] for name, v in batch.inputs.items()}), batch.u[k : k + 1]
-            ).backward()
+    def one_sample(k: int, pairs: Callable[..., Tensor]) -> None:
+        with patch("greenop.kernels.paper.all_pairs", pairs):
+            inputs = {name: values[k : k + 1] for name, values in batch.inputs.items()}
+            squared_error(model(batch.block, inputs), batch.u[k : k + 1]).backward()
 
-    ours = medians({"ours": lambda: model.loss(batch, 0).backward()}, 15)["ours"]
-    with patch("greenop.kernels.paper.all_pairs", plain_pairs):
-        return ratio("paper model, a block with 75 samples", ours, "Algorithm 1", once(per_sample))
+    plain = PlainBsNN()
+    ways = {"plain network": lambda _, x, xi: plain_pairs(plain, x, xi), "block matmuls": plain_pairs}
+    ours, others = [], dict.fromkeys(ways, 0.0)
+    for k in range(len(batch.u)):  # in turns, so that drift cancels
+        ours.append(once(lambda: model.loss(batch, 0).backward()))
+        for name, pairs in ways.items():
+            others[name] += once(partial(one_sample, k, pairs))
+    return [
+        ratio("paper model, a block with 75 samples", float(np.mean(ours)), f"Algorithm 1, {name}", seconds)
+        for name, seconds in others.items()
+    ]
 
 
 class PlainBsNN(nn.Module):
@@ -72,7 +79,7 @@ class PlainBsNN(nn.Module):
         values = [pairs]
         for k, block in enumerate(self.blocks):
             values.append(block(values[(k + 1) // 2]).relu())
-        return self.last(torch.cat(values[-4:], dim=1))
+        return self.last(torch.cat(values[-4:], dim=-1))
 
 
 def pair_evaluation(threads: int) -> list[Row]:
@@ -134,7 +141,7 @@ if __name__ == "__main__":
     save(
         "bench_train",
         [
-            shared_rows(),
+            *shared_rows(),
             *pair_evaluation(1),
             *pair_evaluation(2),
             *map(many_samples, ("structured", "paper")),
