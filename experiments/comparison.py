@@ -10,7 +10,7 @@ SECONDS = float(os.environ.get("GREENOP_SECONDS", "20"))  # for each run, on one
 BUDGET = ["trainer.max_steps=-1", f"trainer.max_time={SECONDS}"]
 OPERATORS = ("structured", "paper", "deeponet", "pi_deeponet", "fno", "pinn", "ridge", "mean")
 KERNELS = ("structured", "paper", "boulle", "teng", "aldirany")
-RATES = (0.002, 0.006, 0.02)
+RATES = (0.002, 0.006, 0.02, 0.06, 0.2)
 POISSON = {
     "paper_sources": [
         "case=poisson2d",
@@ -43,7 +43,7 @@ def learning_rates() -> dict[str, float]:
         )
         for model in models
     }
-    launch(list(sweeps.values()))
+    launch(list(sweeps.values()))  # the highest rates may diverge, and then drop out
     rows = [
         {
             "model": model,
