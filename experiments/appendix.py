@@ -9,7 +9,11 @@ from experiments.harness import Sweep, authors, figures, launch, save
 
 SEEDS = "seed=0,1,2"
 # Steps are fixed here, not time, so that the variants differ in one thing only.
-NETS = {"bsnn": ["net=bsnn", "net.hidden=[24,12,6]"], "fnn": ["net=fnn", "net.hidden=[24,24,24]"]}
+NETS = {
+    "bsnn": ["net=bsnn", "net.hidden=[24,12,6]"],
+    "fnn of equal size": ["net=fnn", "net.hidden=[21,21,21]"],
+    "fnn of equal width": ["net=fnn", "net.hidden=[24,24,24]"],
+}
 CUBE = ["case=poisson3d", "mesh.resolution=7", "trainer.max_steps=300"]
 FLOW = ["case=stokes", "mesh.resolution=6", "trainer.max_steps=250"]
 INGREDIENTS = {

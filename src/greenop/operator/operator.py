@@ -174,7 +174,7 @@ class Operator:
         require(1e-7 <= tolerance < 1, f"tolerance must be from 1e-7 to below 1, not {tolerance}.")
         dense = matrix_bytes(kernel, len(self._domain.free))
         # A rough lower estimate of the share of the dense size, so that no job that would fit is refused.
-        share = min(1.0, 12 * -np.log10(tolerance) / np.sqrt(len(self.mesh.points)))
+        share = min(1.0, 15 * -np.log10(tolerance) / len(self.mesh.points) ** (2 / 3))
         require_memory(share * dense + 2 * matrix_bytes(kernel, 1024), "Compression", "Raise the tolerance.")
         compressed = self._with(tolerance=tolerance)
         compressed._engine_at(None)
