@@ -47,7 +47,7 @@ def launched() -> Ranks | None:
         nodes = max(1, world // number("LOCAL_WORLD_SIZE", world))
         return Ranks("torchrun", world, number("RANK"), number("LOCAL_RANK"), number("GROUP_RANK"), nodes)
     if number("SUBMITIT_LOCAL_NTASKS") > 1:
-        rank = number("SUBMITIT_LOCAL_GLOBALRANK")
+        rank = number("SUBMITIT_LOCAL_GLOBALID")
         return Ranks("submitit", number("SUBMITIT_LOCAL_NTASKS"), rank, rank, 0, 1)
     # A batch script and an interactive shell have the allocation's variables too, but are one process.
     alone = (env.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in env) or "SLURM_PTY_PORT" in env
