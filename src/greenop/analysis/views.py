@@ -51,6 +51,7 @@ class Plane:
 
     def streamlines(self, axes: Any, vectors: np.ndarray) -> None:
         u, v = (np.ma.masked_invalid(self.sample(vectors[:, k])) for k in self.axes)
+        axes.autoscale(False)  # arrowheads at the edge would stretch the axes
         axes.streamplot(*self.ticks, u, v, color="white", linewidth=0.6, arrowsize=0.7, density=0.9)
 
 
