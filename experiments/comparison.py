@@ -20,6 +20,10 @@ POISSON = {
     ],
     "generated": ["case=poisson2d", "sampling.g=0"],  # two of the methods cannot vary g
 }
+TUNED_ON = {
+    "plate": (["case=plate"], OPERATORS),
+    **{f"poisson2d_{data}": (overrides, KERNELS) for data, overrides in POISSON.items()},
+}
 
 
 def model_overrides(model: str) -> list[str]:
@@ -27,59 +31,56 @@ def model_overrides(model: str) -> list[str]:
     return [f"model={model}", *BUDGET, *{"paper": ["quadrature=nodal"], "pinn": ["model.samples=2"]}.get(model, [])]
 
 
-def learning_rates() -> dict[str, float]:
-    """Each model's best rate on one generated case, by validation. A PINN is judged on a training sample."""
-    models = [model for model in dict.fromkeys(OPERATORS + KERNELS) if model not in ("ridge", "mean")]
+def learning_rates() -> dict[tuple[str, str], float]:
+    """The best rate by validation, for each of TUNED_ON and its models. A PINN is judged on a training sample."""
     rates = "optimizer.lr=" + ",".join(map(str, RATES))
     sweeps = {
-        model: Sweep(
-            f"rates/{model}",
-            [
-                *(["case=plate"] if model in OPERATORS else POISSON["generated"]),
-                "case.n_test=0",
-                *model_overrides(model),
-                rates,
-            ],
+        (problem, model): Sweep(
+            f"rates/{problem}/{model}", [*overrides, "case.n_test=0", *model_overrides(model), rates]
         )
+        for problem, (overrides, models) in TUNED_ON.items()
         for model in models
+        if model not in ("ridge", "mean")
     }
     launch(list(sweeps.values()))  # the highest rates may diverge, and then drop out
     rows = [
         {
+            "problem": problem,
             "model": model,
             "lr": float(m["sweep"]["optimizer.lr"]),
             "validation_mse": m.get("validation", m["train"])["mse"],
         }
-        for model, sweep in sweeps.items()
+        for (problem, model), sweep in sweeps.items()
         for _, m in sweep.jobs()
     ]
     save("learning_rates", rows)
-    return {row["model"]: row["lr"] for row in sorted(rows, key=lambda row: -row["validation_mse"])}
+    return {(row["problem"], row["model"]): row["lr"] for row in sorted(rows, key=lambda row: -row["validation_mse"])}
 
 
-def problems() -> Iterator[tuple[str, str, list[str], tuple[str, ...]]]:
+def problems() -> Iterator[tuple[str, str, list[str], str]]:
+    """The case, the kind of data, its overrides, and the entry of TUNED_ON that gives its models and their rates."""
     for case in CASES:
         if files := authors(case):
-            yield case, "authors", files, OPERATORS
-        yield case, "generated", [f"case={case}"], OPERATORS
+            yield case, "authors", files, "plate"
+        yield case, "generated", [f"case={case}"], "plate"
     for data, overrides in POISSON.items():
-        yield "poisson2d", data, overrides, KERNELS
+        yield "poisson2d", data, overrides, f"poisson2d_{data}"
 
 
 def main() -> int:
     rates = learning_rates()
     sweeps = {
-        (case, model, data): Sweep(
+        (case, model, data, tuned_on): Sweep(
             f"comparison/{data}/{case}/{model}",
-            [*overrides, *model_overrides(model), f"optimizer.lr={rates.get(model, 'null')}"],
+            [*overrides, *model_overrides(model), f"optimizer.lr={rates.get((tuned_on, model), 'null')}"],
         )
-        for case, data, overrides, models in problems()
-        for model in models
+        for case, data, overrides, tuned_on in problems()
+        for model in TUNED_ON[tuned_on][1]
     }
     failures = launch(list(sweeps.values()))
     rows = [
-        {"case": case, "model": model, "data": data, **figures(metrics), "lr": rates.get(model, "")}
-        for (case, model, data), sweep in sweeps.items()
+        {"case": case, "model": model, "data": data, **figures(metrics), "lr": rates.get((tuned_on, model), "")}
+        for (case, model, data, tuned_on), sweep in sweeps.items()
         for _, metrics in sweep.jobs()
     ]
     save("comparison", rows)
