@@ -68,6 +68,7 @@ def test_compression_keeps_its_tolerance_and_is_saved(square, tmp_path):
     assert small.nbytes < 0.5 * dense.nbytes
     assert 0 < distance(small.solve(f), dense.solve(f)) < 1e-3
     assert distance(small.solve(g=g), dense.solve(g=g)) < 1e-3
+    assert distance(small.solve(f[:3], g[:3]), dense.solve(f[:3], g[:3])) < 1e-3  # few samples take another path
     square.op.compress(1e-2).save(tmp_path)
     assert greenop.load(tmp_path).nbytes == square.op.compress(1e-2).nbytes
 
