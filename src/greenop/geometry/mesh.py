@@ -1,4 +1,4 @@
-"""Triangle and tetrahedral meshes."""
+"""Meshes of segments, triangles or tetrahedra."""
 
 from __future__ import annotations
 
@@ -34,7 +34,9 @@ def rows_in(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def area_vectors(corners: np.ndarray) -> np.ndarray:
-    """Normals of the facets `corners` (m, d, d), as long as the facets are large."""
+    """Normals of the facets `corners` (m, d, d), as long as the facets are large. In 1D they are +1."""
+    if corners.shape[-1] == 1:
+        return np.ones((len(corners), 1))
     edges = corners[:, 1:] - corners[:, :1]
     if corners.shape[-1] == 2:
         return np.stack([edges[:, 0, 1], -edges[:, 0, 0]], axis=1)
@@ -71,11 +73,11 @@ def mass_matrix(points: np.ndarray, simplices: np.ndarray) -> sparse.csr_array:
 
 def local_edges(vertices: int) -> np.ndarray:
     """The edges of one simplex, as pairs of its vertex numbers."""
-    return np.array(list(combinations(range(vertices), 2)))
+    return np.array(list(combinations(range(vertices), 2)), int).reshape(-1, 2)
 
 
 # Row i is the facet opposite vertex i, ordered so that its normal points out of a positive cell.
-_FACETS = {2: [[1, 2], [2, 0], [0, 1]], 3: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]}
+_FACETS = {1: [[1], [0]], 2: [[1, 2], [2, 0], [0, 1]], 3: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]}
 
 
 def outer_facets(cells: np.ndarray) -> np.ndarray:
@@ -90,7 +92,7 @@ def outer_facets(cells: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Mesh:
-    """A mesh of triangles in 2D or tetrahedra in 3D. Inverted cells are turned round.
+    """A mesh of segments in 1D, triangles in 2D or tetrahedra in 3D. Inverted cells are turned round.
 
     Attributes:
         points: (n, d) coordinates.
@@ -174,6 +176,8 @@ class Mesh:
     @cached_property
     def boundary_normals(self) -> np.ndarray:
         """(k, d) outward unit normals of the boundary facets."""
+        if self.dim == 1:  # cells run from left to right
+            return np.where(np.isin(self.boundary_facets, self.cells[:, 1]), 1.0, -1.0)
         vectors = area_vectors(self.points[self.boundary_facets])
         return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
@@ -204,7 +208,10 @@ class Mesh:
 
 
 def _check_arrays(points: np.ndarray, cells: np.ndarray) -> None:
-    require(points.ndim == 2 and points.shape[1] in (2, 3), f"points has shape {points.shape}, not (n, 2) or (n, 3).")
+    require(
+        points.ndim == 2 and points.shape[1] in (1, 2, 3),
+        f"points has shape {points.shape}, not (n, 1), (n, 2) or (n, 3).",
+    )
     width = points.shape[1] + 1
     require(
         cells.ndim == 2 and cells.shape[1] == width and len(cells) and cells.dtype.kind in "iu",

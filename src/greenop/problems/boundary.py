@@ -15,12 +15,17 @@ Selection = str | int | Sequence[str | int] | Callable[[np.ndarray], np.ndarray]
 def dirichlet_facets(mesh: Mesh, selection: Selection) -> np.ndarray:
     """A mask over `mesh.boundary_facets`.
 
-    `selection` is None for all of them, names of boundary groups or of `mesh.box_faces`, or a condition that
-    all of a facet's vertices must meet: a formula, a callable of the points, or a mask over the nodes.
+    `selection` is None for all of them, False or "none" for none, names of boundary groups or of
+    `mesh.box_faces`, or a condition that all of a facet's vertices must meet: a formula, a callable of the
+    points, or a mask over the nodes.
     """
     facets, groups = mesh.boundary_facets, {**mesh.box_faces, **mesh.boundary_groups}
-    if selection is None:
+    if selection is None or selection is True:
         return np.ones(len(facets), bool)
+    if selection is False or (
+        isinstance(selection, str) and selection not in groups and selection.strip().lower() in ("none", "false")
+    ):
+        return np.zeros(len(facets), bool)
     if isinstance(selection, int):
         selection = str(selection)
     if isinstance(selection, str):
@@ -48,6 +53,7 @@ def dirichlet_facets(mesh: Mesh, selection: Selection) -> np.ndarray:
     require(
         mask.any(),
         f"dirichlet selects no boundary facet: all of a facet's vertices must meet the condition. "
-        f"The mesh spans {mesh.points.min(axis=0).tolist()} to {mesh.points.max(axis=0).tolist()}.",
+        f"The mesh spans {mesh.points.min(axis=0).tolist()} to {mesh.points.max(axis=0).tolist()}. If u is given "
+        "nowhere, say data.dirichlet=none, or dirichlet=False in Python.",
     )
     return mask
