@@ -41,7 +41,7 @@ def load_operator(config: Config) -> tuple[Operator, Layout]:
 def frames_on(mesh: Mesh, source: object, config: Config) -> list[Frame]:
     try:
         return datasets.read_frames(
-            datasets.read_files(str(source)), mesh, switch(config["data"]["skip_foreign"], "data.skip_foreign")
+            datasets.read_files(str(source), "test"), mesh, switch(config["data"]["skip_foreign"], "data.skip_foreign")
         )
     except Foreign as error:
         raise InputError(f"{error} For another mesh of the same domain, add mesh.path=FILE.") from None

@@ -73,12 +73,13 @@ def _from_files(config: Config, equation: Equation | None) -> Problem:
         mesh = _mesh(section)
         own = Path(str(section.get("path"))).expanduser().resolve()
         raws = [raw for raw in raws if raw.path.resolve() != own or datasets.has_fields(raw)] or raws
-    domain = Domain.of(mesh, dirichlet_facets(mesh, data["dirichlet"]))
+    frames = datasets.read_frames(raws, mesh, skip)
+    selection = datasets.stored_dirichlet(frames) if data["dirichlet"] is None else data["dirichlet"]
+    domain = Domain.of(mesh, dirichlet_facets(mesh, selection))
     require(
         not names.flux or domain.mixed,
         "data.flux needs a boundary to act on. Name the Dirichlet part with data.dirichlet.",
     )
-    frames = datasets.read_frames(raws, mesh, skip)
     train, test = datasets.to_samples(frames, names, domain.nodes["flux"]), None
     if not domain.mixed and frames[0].names("flux", None):
         warnings.warn(
@@ -87,7 +88,7 @@ def _from_files(config: Config, equation: Equation | None) -> Problem:
             stacklevel=2,
         )
     if data["test"]:
-        frames = datasets.read_frames(datasets.read_files(str(data["test"])), mesh, skip)
+        frames = datasets.read_frames(datasets.read_files(str(data["test"]), "test"), mesh, skip)
         test = datasets.to_samples(frames, names, domain.nodes["flux"], train.u.shape[2])
         require(
             train.flux is None or test.flux is not None,

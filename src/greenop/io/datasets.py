@@ -40,7 +40,13 @@ def _natural(path: Path) -> list[object]:
     return [(int(part), part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 
-def list_files(source: str) -> list[Path]:
+def _of_split(files: list[Path], split: str) -> list[Path]:
+    """A folder with train.npz beside test.npz holds several data sets, not one."""
+    stems = {path.stem.lower() for path in files}
+    return [path for path in files if path.stem.lower() == split] if {"train", "test"} <= stems else files
+
+
+def list_files(source: str, split: str = "train") -> list[Path]:
     """In natural order, so that res2 comes before res10."""
     path = Path(source).expanduser()
     if os.path.isdir(path):
@@ -48,6 +54,7 @@ def list_files(source: str) -> list[Path]:
         entries = [entry for entry in path.iterdir() if not entry.name.startswith((".", "~$"))]
         files = [entry for entry in entries if entry.suffix.lower() in _SUFFIXES and not entry.is_dir()]
         require(files, f"{path} holds no sample files. It has: {listing(sorted(entry.name for entry in entries))}.")
+        files = _of_split(files, split)
     elif os.path.exists(path) or not re.search(r"[*?\[]", source):
         return [path]
     else:
@@ -64,10 +71,10 @@ def has_fields(raw: Raw) -> bool:
     return bool(raw.data) or any(values.dtype.kind == "f" for block in raw.blocks for values in block.data.values())
 
 
-def read_files(source: str) -> list[Raw]:
+def read_files(source: str, split: str = "train") -> list[Raw]:
     """Text that is no table is passed over only if it cannot be a damaged sample: no sample has its suffix."""
     raws, notes = [], {}
-    for path in list_files(source):
+    for path in list_files(source, split):
         try:
             raws.append(read_raw(path))
         except InputError as error:
@@ -133,6 +140,16 @@ def read_frames(raws: Sequence[Raw], mesh: Mesh, skip_foreign: bool = False) -> 
         if isinstance(found, Layout)
         for frame in frames(raw, found)
     ]
+
+
+def stored_dirichlet(found: Sequence[Frame]) -> np.ndarray | bool | None:
+    """The mask over the nodes that the files hold, False if it is empty, or None if they hold none."""
+    for frame in found:
+        if (mask := frame.raw.dirichlet) is not None:
+            count = len(frame.layout.points)
+            require(mask.shape == (count,), f"{frame.raw.path}: dirichlet has shape {mask.shape}, not ({count},).")
+            return frame.layout.to_nodes(mask.astype(float)) > 0 if mask.any() else False
+    return None
 
 
 def source_of(frame: Frame, names: Names, components: int) -> np.ndarray:

@@ -57,6 +57,7 @@ class Raw:
         exported: the format is one for results, whose writers double points. A mesher means what it writes.
         lines: for a table, the line of each row.
         stacked: arrays may have a first axis over samples.
+        dirichlet: a mask over the points at which u is given, if the file says.
     """
 
     path: Path
@@ -67,6 +68,7 @@ class Raw:
     exported: bool = False
     lines: np.ndarray | None = None
     stacked: bool = False
+    dirichlet: np.ndarray | None = None
 
     @classmethod
     def joined(cls, path: Path, parts: Sequence[Raw]) -> Raw:

@@ -44,4 +44,8 @@ def read(path: Path) -> Raw:
         )
         solid = raw.points.ndim == 2 and raw.points.shape[1] == 3
         raw.blocks.append(Block("triangle" if cells.shape[1] == 3 else "tetra" if solid else "quad", cells))
+        if (tags := take("region")) is not None:
+            require(tags.shape == (len(cells),), f"{path}: region has shape {tags.shape}, not ({len(cells)},).")
+            raw.blocks[0].tag(tags, {0: ["0"]})
+    raw.dirichlet = take("dirichlet")
     return raw
