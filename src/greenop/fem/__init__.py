@@ -1,0 +1,1 @@
+"""Finite elements and sparse solvers, for the backbone and for the reference solutions."""
