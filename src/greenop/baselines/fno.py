@@ -69,7 +69,7 @@ class FourierOperator(Model):
             index, weights = nearest[:, None], np.ones((len(unit), 1))
             if name == "f":
                 index, weights = np.where(where.inside[:, None], domain.mesh.cells[where.cells], index), where.weights
-            if name == "g":
+            if name == ("g" if domain.grounded else "flux"):
                 geometry = np.c_[2 * unit - 1, where.inside, distance / distance.max()]
                 self.register_buffer("geometry", torch.tensor(geometry), persistent=False)
             self.onto[name] = _Interpolation(index, weights)

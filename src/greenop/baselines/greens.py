@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from greenop.baselines.inputs import require_dirichlet
 from greenop.baselines.physics import Physics, drawn
 from greenop.errors import require
 from greenop.kernels.model import Batch, Inputs, Schedule, Setting
@@ -45,6 +46,7 @@ class Boulle(_FixedBoundary):
     schedule = Schedule(steps=3000, block_size=8, lr=0.01)
 
     def __init__(self, setting: Setting) -> None:
+        require_dirichlet(setting.domain, "boulle")
         super().__init__(setting, "rational")
 
 

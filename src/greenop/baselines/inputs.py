@@ -3,7 +3,13 @@
 import torch
 from torch import Tensor
 
+from greenop.errors import require
+from greenop.geometry.domain import Domain
 from greenop.kernels.model import Inputs, Model
+
+
+def require_dirichlet(domain: Domain, model: str) -> None:
+    require(domain.grounded, f"model={model} needs a Dirichlet boundary. Set data.dirichlet, or use the default model.")
 
 
 def complete(model: Model, inputs: Inputs) -> dict[str, Tensor]:

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from greenop.baselines.inputs import require_dirichlet
 from greenop.errors import InputError
-from greenop.geometry.mesh import area_vectors
+from greenop.geometry.mesh import measures
 from greenop.kernels.model import Inputs, Setting
 
 _STEP = 0.005  # of the domain's size: smaller steps drown in float32 rounding
@@ -36,6 +37,7 @@ class Physics(nn.Module):
     def __init__(self, setting: Setting, name: str) -> None:
         super().__init__()
         domain, equation, mesh = setting.domain, setting.equation, setting.domain.mesh
+        require_dirichlet(domain, name)
         if equation is None:
             raise InputError(
                 f"model={name} is physics-informed, but the PDE is not known for these samples. "
@@ -59,8 +61,9 @@ class Physics(nn.Module):
         weights, pressure = weights * ratio, np.tile(slopes * self.stiffness / reach, (n, 1, 1))
         scale = np.full(n, self.stiffness / reach**2)
         if len(nodes := domain.nodes["flux"]):
-            normals = np.zeros((n, dim))
-            np.add.at(normals, domain.facets["flux"], area_vectors(domain.points[domain.facets["flux"]])[:, None])
+            normals, facets = np.zeros((n, dim)), domain.facets["flux"]
+            areas = mesh.boundary_normals[~domain.dirichlet] * measures(domain.points[facets])[:, None]
+            np.add.at(normals, facets, areas[:, None])
             normals = normals[nodes] / (dim * domain.masses["flux"][:, None])  # the mean, so shorter at an edge
             weights[nodes] = a[nodes, :1] * (normals @ slopes.T) * ratio / length**2
             weights[nodes, 0] = equation.coefficient("robin", mesh, mesh.points[nodes], cells[nodes]) * ratio / length

@@ -4,6 +4,7 @@
 
 It equals the plain distance in a half-space and near any smooth wall. Unlike the plain distance it has no
 kinks inside the domain, and it makes the method of images exact in a ball, where d = (R² - |x|²) / 2R.
+In 1D the same holds of d = 1 / Σ |x - ξ|^-1, summed over the ends.
 """
 
 import numpy as np
@@ -43,6 +44,8 @@ def _triangle_integral(x: np.ndarray, corners: np.ndarray) -> np.ndarray:
 def smooth_distance(points: np.ndarray, facets: np.ndarray) -> np.ndarray:
     """d at `points` (p, d), which lie off the `facets` (k, d, d)."""
     dim = points.shape[1]
+    if dim == 1:
+        return 1 / (1 / np.abs(points - facets[:, 0, 0])).sum(axis=1)
     centres = facets.mean(axis=1)
     radii = np.linalg.norm(facets - centres[:, None], axis=2).max(axis=1)
     sizes, reach = torch.from_numpy(measures(facets)), torch.from_numpy((_NEAR * radii) ** 2)

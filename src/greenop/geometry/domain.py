@@ -12,14 +12,14 @@ from scipy import sparse
 
 from greenop.geometry.distance import smooth_distance
 from greenop.geometry.locate import Located
-from greenop.geometry.mesh import Mesh, area_vectors, local_edges, measures, node_measures
+from greenop.geometry.mesh import Mesh, local_edges, measures, node_measures
 
 
 class Sites(NamedTuple):
     """Points with what a kernel may know of them. Components come first, so that the rest broadcasts."""
 
     x: torch.Tensor  # (dim, ...) position
-    d: torch.Tensor  # (...) smooth distance to the Dirichlet boundary
+    d: torch.Tensor  # (...) smooth distance to the Dirichlet boundary, 0 if there is none
     e: torch.Tensor  # (...) smooth distance to the rest of the boundary, 0 if there is none
     n: torch.Tensor  # (dim, ...) the gradient of d; on the Dirichlet boundary, the outward normal
 
@@ -124,6 +124,11 @@ class Domain:
     def mixed(self) -> bool:
         return not self.dirichlet.all()
 
+    @property
+    def grounded(self) -> bool:
+        """Some of the boundary is Dirichlet."""
+        return bool(self.dirichlet.any())
+
     @cached_property
     def points(self) -> np.ndarray:
         return (self.mesh.points - self.origin) / self.length
@@ -187,14 +192,11 @@ class Domain:
 
     @cached_property
     def supports(self) -> dict[str, Support]:
-        """What f, g and (if the boundary is mixed) the flux are integrated over."""
+        """What f, g and the flux are integrated over. One that has no facets to act on is left out."""
         supports = {}
         for name, simplices in {"f": self.mesh.cells, **self.facets}.items():
             if len(simplices):
-                nodes, normals = self.nodes[name], None
-                if name == "g":
-                    corners = self.points[simplices]
-                    normals = area_vectors(corners) / measures(corners)[:, None]
+                nodes, normals = self.nodes[name], self.mesh.boundary_normals[self.dirichlet] if name == "g" else None
                 local = np.searchsorted(nodes, simplices)
                 supports[name] = Support(nodes, local, self.points[nodes], self._table, self._dofs(simplices), normals)
         return supports

@@ -2,6 +2,7 @@
 
 With R = x - ξ and r = |R|, s = √(r² + 4 d(x) d(ξ)) is the distance from x to the mirror image of ξ in the
 Dirichlet boundary. Every volume envelope vanishes where d does, and nowhere else on the boundary.
+With no Dirichlet boundary, a wall at a fixed distance from every point stands in for it.
 """
 
 import math
@@ -13,6 +14,7 @@ from torch import Tensor
 from greenop.geometry.domain import Sites
 
 _TINY = 1e-14  # r² at coincident points: keeps an unused weight finite
+_FAR_WALL = 0.5  # d where there is no Dirichlet boundary, in units of the domain's longest side
 
 
 def _offsets(x: Sites, xi: Sites) -> tuple[Tensor, Tensor]:
@@ -32,11 +34,12 @@ class Envelopes:
     """Each list holds `scalars` envelopes, then tensors if `vectors`, then for systems two scalars again.
 
     Attributes:
-        depth: the largest d in the domain, the length over which G feels the boundary.
+        depth: the largest d in the domain (or e, if it is not `grounded`), the length over which G feels the boundary.
         scalars: how many of the five scalar shapes to use; 0 leaves only a constant.
         mixed: part of the boundary is not Dirichlet.
         system: there are several components, so the last two envelopes get a matrix of modulations.
         vectors: the components are those of a vector in space.
+        grounded: part of the boundary is Dirichlet.
     """
 
     dim: int
@@ -45,14 +48,21 @@ class Envelopes:
     mixed: bool
     system: bool
     vectors: bool
+    grounded: bool = True
 
     @property
     def sphere(self) -> float:
         """The measure of the unit sphere."""
-        return 2 * math.pi * (self.dim - 1)
+        return 2 * math.pi * (self.dim - 1) if self.dim > 1 else 2.0
+
+    def _power(self, r: Tensor, r2: Tensor) -> Tensor:
+        """r^dim"""
+        return r2 * r if self.dim == 3 else r2 if self.dim == 2 else r
 
     def image(self, r: Tensor, s: Tensor, gap: Tensor) -> Tensor:
         """The fundamental solution at r less that at s, given gap = s - r, which is known without cancellation."""
+        if self.dim == 1:
+            return gap / self.sphere
         return (gap / (r * s) if self.dim == 3 else torch.log1p(gap / r)).mul_(1 / self.sphere)
 
     def _windows(self, r: Tensor, r2: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,14 +73,16 @@ class Envelopes:
     def volume(self, x: Sites, xi: Sites) -> list[Tensor]:
         """Envelopes of G. The first is the Laplacian's exact Green's function in a half-space and in a ball."""
         offset, r2 = _offsets(x, xi)
-        dd = (4 * x.d) * xi.d
+        dd = (4 * x.d) * xi.d if self.grounded else torch.full_like(r2, 4 * _FAR_WALL**2)
         s2 = r2 + dd
         r, s = r2.sqrt(), s2.sqrt()
         gap = dd / (r + s)
         first = self.image(r, s, gap)
-        smooth = (dd / (s2 * s if self.dim == 3 else s2)).mul_(0.25 / self.sphere)
+        smooth = (dd / self._power(s, s2)).mul_(0.25 / self.sphere)
         near, wide = self._windows(r, r2)
-        shapes = [first, (first * gap).div_(s), smooth, near.mul_(first), wide.mul_(first)][: self.scalars]
+        # With no wall to hold it, a source lifts the whole field.
+        level = smooth if self.grounded else torch.ones_like(r)
+        shapes = [first, (first * gap).div_(s), level, near.mul_(first), wide.mul_(first)][: self.scalars]
         shapes = shapes or [torch.ones_like(r)]
         if self.mixed:  # the source's image of equal sign in the rest of the boundary
             mirrored = torch.addcmul(r2, 4 * x.e, xi.e)
@@ -88,7 +100,7 @@ class Envelopes:
         """Envelopes of P. The first is the Poisson kernel of a half-space and of a ball, the second a double layer."""
         offset, r2 = _offsets(x, xi)
         r = r2.sqrt()
-        decay = (r2 * r if self.dim == 3 else r2).reciprocal().mul_(2 / self.sphere)
+        decay = self._power(r, r2).reciprocal().mul_(2 / self.sphere)
         poisson, layer = x.d * decay, (offset * xi.n).sum(dim=0).neg_().mul_(decay)
         near, wide = self._windows(r, r2)
         shapes = [poisson, layer, (poisson * x.d).div_(r), near.mul_(poisson), wide.mul_(poisson)][: self.scalars]

@@ -35,9 +35,14 @@ class Factors(nn.Module):
     @torch.no_grad()
     def start(self, stokes: bool) -> None:
         """Give all weight to the first scalar envelope, or to the first tensor."""
+        self.clear()
+        self.signs[0, self.scalars if stokes else 0, 0] = 1
+
+    @torch.no_grad()
+    def clear(self) -> None:
+        """Give no envelope a constant weight, which leaves only products of the networks' small first outputs."""
         for k, p in enumerate(self.sizes):
             self.signs[0, k, :p] = 0
-        self.signs[0, self.scalars if stokes else 0, 0] = 1
 
     def _split(self, values: Tensor) -> list[Tensor]:
         """Each (rank, p, points)."""

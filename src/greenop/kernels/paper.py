@@ -30,8 +30,11 @@ class Paper(Kernel):
         supports = self.domain.supports
         self.rules = nn.ModuleDict({name: QuadraturePoints(s, setting.quadrature) for name, s in supports.items()})
         # Networks of order one should give integrals of order one.
-        self.green_scale, self.boundary_scale = (1 / float(supports[name].masses.sum()) for name in ("f", "g"))
+        self.green_scale = 1 / float(supports["f"].masses.sum())
         self.trunk = self._networks()
+        if not self.domain.grounded:
+            return
+        self.boundary_scale = 1 / float(supports["g"].masses.sum())
         self.branch = self._networks() if gradient == "branch" else None
         if gradient == "autodiff":
             a = self._conductivity()

@@ -55,7 +55,9 @@ class Structured(Kernel):
     stretch: Tensor
     gradients: Tensor
     gain: Tensor
-    _shared: tuple[Tensor, Tensor] | None = None
+    boundary_gain: Tensor
+    remainder = False
+    _shared: dict[str, Tensor] | None = None
 
     def __init__(
         self,
@@ -73,24 +75,28 @@ class Structured(Kernel):
         require(0 <= envelopes <= 5, f"model.envelopes must be from 0 to 5, not {envelopes}.")
         require(shrinkage >= 0, f"model.shrinkage must not be negative, but it is {shrinkage}.")
         self.asymmetry, self.shrinkage, self.row_sums = asymmetry, shrinkage, row_sums
-        self.envelopes = shapes = Envelopes(dim, domain.proportions[0], envelopes, domain.mixed, c > 1, c == dim)
+        depth, vectors = domain.proportions[0 if domain.grounded else 1], c == dim > 1
+        self.envelopes = shapes = Envelopes(dim, depth, envelopes, domain.mixed, c > 1, vectors, domain.grounded)
         self.weights = nn.ModuleDict(
             {
                 name: ProductWeights(support, setting.quadrature, shapes.boundary if name == "g" else shapes.volume)
                 for name, support in domain.supports.items()
             }
         )
-        self.volume, self.boundary = (Factors(shapes.layout(volume), c, rank) for volume in (True, False))
+        self.volume = Factors(shapes.layout(volume=True), c, rank)
+        if domain.grounded:
+            self.boundary = Factors(shapes.layout(volume=False), c, rank)
 
         def network(inputs: int, outputs: int) -> Network:
             built = setting.net.build(inputs + domain.mixed, outputs, (32, 32), "silu")
             built.weights[-1].data *= 0.1  # start near "first envelope only"
             return built
 
-        self.green_net = network(dim + 1, 2 * self.volume.width)
-        self.target_net = network(dim + 1, self.boundary.width + c * c)
-        self.source_net = network(2 * dim, self.boundary.width)
-        self.discount = nn.Parameter(torch.zeros(1)) if c == dim and gradient_filter else None
+        self.green_net = network(dim + domain.grounded, 2 * self.volume.width)
+        if domain.grounded:
+            self.target_net = network(dim + 1, self.boundary.width + c * c)
+            self.source_net = network(2 * dim, self.boundary.width)
+        self.discount = nn.Parameter(torch.zeros(1)) if vectors and gradient_filter else None
         self.register_buffer("gain", torch.ones(c, 1, 1))
 
         def constant(name: str, value: np.ndarray | Tensor) -> None:
@@ -98,17 +104,30 @@ class Structured(Kernel):
 
         constant("stretch", 2 * _SHARPNESS / np.sqrt(domain.proportions[2:])[:, None])
         constant("volume_features", self._features(torch.tensor(domain.node_sites(domain.nodes["f"]))))
-        constant("boundary_features", self._features(torch.tensor(domain.supports["g"].node_sites), boundary=True))
+        if domain.grounded:
+            constant("boundary_features", self._features(torch.tensor(domain.supports["g"].node_sites), boundary=True))
         spread = np.array([part[len(part) // 2] for part in bisect(domain.points, min(_PROBES, len(domain.points)))])
         constant("probe_features", self.volume_features[spread])
         constant("flux_nodes", domain.nodes["flux"])
         if self.discount is not None:
             constant("gradients", gradient_basis(domain))
 
+    @torch.no_grad()
+    def start_as_remainder(self) -> None:
+        """Start from no response at all, to learn what another model leaves. Call it before loading a state."""
+        self.remainder = True
+        self.volume.clear()
+        if self.domain.grounded:
+            self.boundary.clear()
+            self.target_net.weights[-1].zero_()
+            self.register_buffer("boundary_gain", torch.ones_like(self.gain))
+
     def _features(self, table: Tensor, boundary: bool = False) -> Tensor:
-        """(points, inputs): position, then the normal on the boundary or d elsewhere, then e if there is one."""
+        """(points, inputs): position, then the normal on the boundary or d elsewhere, then e; each if there is one."""
         sites, (depth, clearance) = Sites.of(table), self.domain.proportions[:2]
-        parts = [sites.x * self.stretch, sites.n if boundary else 2 * sites.d[None] / depth - 1]
+        parts = [sites.x * self.stretch]
+        if self.domain.grounded:
+            parts.append(sites.n if boundary else 2 * sites.d[None] / depth - 1)
         return torch.cat(parts + ([2 * sites.e[None] / clearance - 1] if self.domain.mixed else [])).T
 
     def _green_outputs(self, features: Tensor) -> tuple[Tensor, Tensor]:
@@ -144,10 +163,14 @@ class Structured(Kernel):
     def _weights(self, block: Block) -> dict[str, list[Tensor]]:
         return block.weights or {name: p.dense(block.sites, block.near[name]) for name, p in self._products().items()}
 
-    def _sources(self) -> tuple[Tensor, Tensor]:
-        """The networks' outputs at all source nodes, for G and for P."""
-        green = self._green_outputs(self.volume_features)[1]
-        return green, self.source_net(self.boundary_features).T.to(green.dtype)
+    def _sources(self) -> dict[str, Tensor]:
+        """The networks' outputs at each input's nodes."""
+        outputs = {"f": self._green_outputs(self.volume_features)[1]}
+        if self.domain.mixed:
+            outputs["flux"] = outputs["f"][:, self.flux_nodes]
+        if self.domain.grounded:
+            outputs["g"] = self.source_net(self.boundary_features).T.to(self.anchor.dtype)
+        return outputs
 
     @contextmanager
     def unchanging(self) -> Iterator[None]:
@@ -158,21 +181,25 @@ class Structured(Kernel):
             self._shared = None
 
     def rows(self, block: Block) -> dict[str, Tensor]:
-        weights, features, c = self._weights(block), self._features(block.sites), self.components
-        targets, (sources, on_boundary) = self._green_outputs(features)[0], self._shared or self._sources()
-        rows = {"f": self.volume.combine(weights["f"], targets, sources, self.gain)}
-        if "flux" in weights:
-            rows["flux"] = self.volume.combine(weights["flux"], targets, sources[:, self.flux_nodes], self.gain)
+        weights, features = self._weights(block), self._features(block.sites)
+        targets, sources = self._green_outputs(features)[0], self._shared or self._sources()
+        rows = {k: self.volume.combine(weights[k], targets, sources[k], self.gain) for k in weights if k != "g"}
+        if self.domain.grounded:
+            rows["g"] = self._poisson(block.sites, features, weights["g"], sources["g"])
+        return rows
+
+    def _poisson(self, sites: Tensor, features: Tensor, weights: list[Tensor], sources: Tensor) -> Tensor:
+        c = self.components
         sums, targets = self.target_net(features).T.to(features.dtype).split([c * c, self.boundary.width])
-        poisson = self.boundary.combine(weights["g"], targets, on_boundary)
+        poisson = self.boundary.combine(weights, targets, sources)
         if self.row_sums:
             # Boundary data often rides on a large offset, so the response to g = 1 must be far more exact than P.
-            closeness = Sites.of(block.sites).d / self.envelopes.depth
-            wanted = self.boundary.identity + (sums * closeness).T.reshape(-1, c, c, 1)
-            spread = weights["g"][0]
+            closeness = Sites.of(sites).d / self.envelopes.depth
+            wanted = (sums * closeness).T.reshape(-1, c, c, 1)
+            wanted, spread = wanted if self.remainder else self.boundary.identity + wanted, weights[0]
             missing = (wanted - poisson.sum(dim=3, keepdim=True)) / spread.sum(dim=3, keepdim=True).clamp(min=1e-30)
             poisson = torch.addcmul(poisson, missing, spread)
-        return rows | {"g": poisson}
+        return poisson * self.boundary_gain if self.remainder else poisson
 
     def _filtered(self, inputs: Inputs) -> Inputs:
         """f less a share of its projection on gradients: all of it for Stokes, none for uncoupled components."""
@@ -222,17 +249,20 @@ class Structured(Kernel):
     @torch.no_grad()
     def calibrate(self, inputs: Inputs, u: Tensor, batches: Sequence[Batch], total: Callable[[Tensor], Tensor]) -> None:
         """Fit G's size and sign by least squares. For vectors, start from Laplace or Stokes, whichever fits better."""
+        if self.remainder:
+            return self._calibrate_remainder(inputs, batches, total)
 
         def start(stokes: bool) -> Tensor:
             self.volume.start(stokes)
-            self.boundary.start(stokes)
+            if self.domain.grounded:
+                self.boundary.start(stokes)
             if self.discount is not None:
                 self.discount.fill_(float(stokes))
             self.gain.fill_(1.0)
             sums = self.anchor.new_zeros(3, self.components)
             for batch in batches:
                 rows, given = self.rows(batch.block), dict(self._filtered(batch.inputs))
-                rest = batch.u - integrate(rows, {"g": given.pop("g")})
+                rest = batch.u - integrate(rows, {"g": given.pop("g")}) if "g" in given else batch.u
                 response = integrate(rows, given)
                 if len(rest) > 2:  # what all samples share could as well come from g
                     varying = response - response.mean(dim=0)
@@ -252,3 +282,21 @@ class Structured(Kernel):
         laplace = start(stokes=False)
         if self.envelopes.vectors and start(stokes=True) > laplace:
             start(stokes=False)
+
+    def _calibrate_remainder(self, inputs: Inputs, batches: Sequence[Batch], total: Callable[[Tensor], Tensor]) -> None:
+        """Set the gains so that modulations of order one would give a response of the remainder's size."""
+        self.volume.start(stokes=False)
+        self.gain.fill_(1.0)
+        sums = self.anchor.new_zeros(2, self.components)
+        for batch in batches:
+            response = integrate(self.rows(batch.block), {k: v for k, v in batch.inputs.items() if k != "g"})
+            sums += batch.weight * torch.stack([batch.u, response]).square().mean(dim=1).sum(dim=1)
+        self.volume.clear()
+        wanted, found = total(sums) / len(batches)
+
+        def ratio(squares: Tensor) -> Tensor:
+            return torch.where(squares > 1e-30, wanted / squares, 1.0).sqrt()[:, None, None]
+
+        self.gain.copy_(ratio(found))
+        if self.domain.grounded:
+            self.boundary_gain.copy_(ratio(inputs["g"].square().mean()))

@@ -21,13 +21,16 @@ def integrate(rows: Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Tenso
 
     Args:
         rows: for each integral, (x points, c, c, nodes): its kernel, integrated against each node's basis function.
-        inputs: for each integral, (samples, nodes, c). One that is absent is zero.
+        inputs: for each integral, (samples, nodes, c). One that is absent or has no nodes is zero.
 
     Returns:
         (samples, x points, c)
     """
-    with full_precision(next(iter(rows.values())).device):
-        parts = [values.mT.flatten(1) @ rows[name].flatten(2).flatten(0, 1).T for name, values in inputs.items()]
+    given = {name: values for name, values in inputs.items() if values.shape[1]}
+    if not given:
+        return rows["f"].new_zeros(len(next(iter(inputs.values()))), *rows["f"].shape[:2])
+    with full_precision(rows["f"].device):
+        parts = [values.mT.flatten(1) @ rows[name].flatten(2).flatten(0, 1).T for name, values in given.items()]
     return sum(parts[1:], parts[0]).unflatten(1, rows["f"].shape[:2])
 
 

@@ -1,4 +1,4 @@
-"""Quadrature rules on segments, triangles and tetrahedra, in barycentric coordinates."""
+"""Quadrature rules on points, segments, triangles and tetrahedra, in barycentric coordinates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -49,6 +49,8 @@ class Quadrature:
 
     def on(self, simplices: int, vertices: int) -> tuple[np.ndarray, np.ndarray]:
         """Barycentric points (simplices, q, vertices), and weights (q,) that sum to 1."""
+        if vertices == 1:  # the facets of a 1D mesh
+            return np.ones((simplices, 1, 1)), np.ones(1)
         if self.name == "monte_carlo":
             points = np.random.default_rng(self.seed).dirichlet(np.ones(vertices), (simplices, self.points))
             return points, np.full(self.points, 1 / self.points)

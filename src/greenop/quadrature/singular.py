@@ -60,7 +60,8 @@ class ProductWeights(nn.Module):
         surface = vertices == dim
         near, close = (1.83, 2.03) if surface else (1.21, 1.23)
         self.cone = cone_rule(vertices, 7, 4) if surface else cone_rule(vertices, 3 if dim == 3 else 6, 3)
-        longest = np.linalg.norm(np.diff(corners[:, local_edges(vertices)], axis=2), axis=3).max(axis=(1, 2))
+        edges = np.linalg.norm(np.diff(corners[:, local_edges(vertices)], axis=2), axis=3)
+        longest = edges.max(axis=(1, 2), initial=1e-30)  # a point has no edges, and its far weights are exact
         reach = np.zeros(len(support.nodes))
         np.maximum.at(reach, support.simplices, near * longest[:, None])
         self.reach = Balls(support.points, reach)
