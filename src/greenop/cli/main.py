@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from greenop import __version__
 from greenop.cli import usage
+from greenop.cli.choices import suggestion
 from greenop.errors import InputError, Interrupted, listing, require
 
 
@@ -24,7 +25,10 @@ def run(arguments: Sequence[str]) -> int:
 
     try:
         command = arguments[0]
-        require(command in usage.COMMANDS, f"{command!r} is not a command. Use one of: {listing(usage.COMMANDS)}.")
+        hint = suggestion(command, usage.COMMANDS)
+        require(
+            command in usage.COMMANDS, f"{command!r} is not a command.{hint} Use one of: {listing(usage.COMMANDS)}."
+        )
         with plain_warnings():
             return dispatch(command, arguments[1:])
     except InputError as error:

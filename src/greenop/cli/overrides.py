@@ -1,10 +1,13 @@
 """Make a command line safe for Hydra's grammar, so that formulas and paths need only the shell's quotes."""
 
 import re
+import shlex
 from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from greenop.cli.choices import closest, suggestion
+from greenop.cli.keys import known_keys
 from greenop.errors import InputError, require
 
 _FORMULAS = {"f", "g", "flux", "data.f", "pde.a", "pde.r", "pde.robin", "pde.velocity"}
@@ -38,6 +41,22 @@ def _quoted(value: str, formula: bool) -> str:
     return QuotedString(value, Quote.single).with_quotes()
 
 
+def _misspelt(command: str, word: str, rest: Sequence[str], arguments: Sequence[str]) -> InputError:
+    """For `--out DIR`, `--out=DIR`, `out DIR` or `--resume`: how it is written here."""
+    name, _, value = word.lstrip("-").partition("=")
+    following = next((text.removeprefix("=") for text in rest if text != "="), "--")
+    value = value or ("true" if following.startswith("--") or "=" in following else following)
+    if keys := closest(name, known_keys(command, arguments)):
+        known = value != "true" or word.startswith("-")
+        hint = " Write " + " or ".join(f"{key}={shlex.quote(value) if known else 'VALUE'}" for key in keys) + "."
+    else:
+        hint = suggestion(word, [*_SWITCHES, *_OPTIONS, "--help"]) if word.startswith("--") else ""
+    return InputError(
+        f"{word!r} is not understood.{hint} Settings are key=value, with no spaces unless quoted; see greenop "
+        f"{command} --help."
+    )
+
+
 def prepared(command: str, arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """The flags, which Hydra wants first, and the overrides."""
     flags, pairs, words = [], [], iter(arguments)
@@ -47,10 +66,7 @@ def prepared(command: str, arguments: Sequence[str]) -> tuple[list[str], list[st
         elif word in _OPTIONS:
             flags += [word, *filter(None, [next(words, None)])]
         elif word.startswith("-") or not ("=" in word or word.startswith("~")):
-            raise InputError(
-                f"{word!r} is not understood. Settings are key=value, with no spaces unless quoted; see greenop "
-                f"{command} --help."
-            )
+            raise _misspelt(command, word, list(words), arguments)
         else:
             pairs.append(word.partition("="))
     sweep, overrides = bool({"-m", "--multirun"} & set(flags)), []

@@ -1,12 +1,11 @@
 """`greenop train`: decide which process does what."""
 
-import os
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from greenop.cli import runs
 from greenop.cli.console import plain_warnings
+from greenop.cli.process import environment
 from greenop.cli.ranks import devices_per_node, launched
 from greenop.cli.spawn import spawn
 from greenop.errors import require
@@ -27,7 +26,7 @@ def run(config: dict[str, Any]) -> float:
         runs.require_unused(folder, resume)
         from greenop.cli.job import run_job
 
-        with patch.dict(os.environ), plain_warnings(shown=first) as messages:
+        with environment(), plain_warnings(shown=first) as messages:
             run_job(config, folder, ranks, count, messages)
     metrics = runs.read_metrics(folder) if first else {"train": {"mse": 0.0}}
     return metrics.get("validation", metrics["train"])["mse"]

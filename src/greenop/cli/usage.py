@@ -1,5 +1,11 @@
 """The text of --help."""
 
+import re
+import textwrap
+
+from greenop.cli.choices import options
+
+# <group> stands for the options in conf/group.
 COMMANDS = {
     "train": """Learn an operator, and write it with its errors and a report to a run folder.
 
@@ -7,16 +13,17 @@ COMMANDS = {
   greenop train case=files data.train=DIR data.test=DIR out=runs/mine
   greenop train -m seed=0,1 quadrature=gauss1,gauss2 out=runs/sweep
 
-  case        poisson2d, poisson3d, heat, plate, pipe, stokes, files
+  case        <case>
   mesh        mesh.resolution=N; or square, disc, cube, ball; or mesh=file mesh.path=FILE
-  model       structured, paper, mean, ridge, deeponet, pi_deeponet, fno, pinn, boulle, teng, aldirany
-  quadrature  gauss1, gauss2, gauss3, nodal, monte_carlo
-  net         bsnn, fnn, rational
-  optimizer   soap, adam, lbfgs; optimizer.lr
-  trainer     default, ddp; trainer.devices, .num_nodes, .max_steps, .max_time, .precision
-  logger      csv, wandb
+  model       <model>
+  quadrature  <quadrature>
+  net         <net>
+  optimizer   <optimizer>; optimizer.lr
+  trainer     <trainer>; trainer.devices, .num_nodes, .max_steps, .max_time, .precision
+  logger      <logger>
   data        data.u, data.f, data.flux (field names), data.dirichlet, data.skip_foreign=true
-  others      seed, resume=true, experiment""",
+  experiment  <experiment>
+  others      seed, resume=true""",
     "generate": """Solve random problems by finite elements, into OUT/train and OUT/test.
 
   greenop generate case=plate out=data/plate
@@ -43,9 +50,14 @@ COMMANDS = {
 }
 
 
+def _listed(match: re.Match[str]) -> str:
+    return ("\n" + " " * 14).join(textwrap.wrap(", ".join(options(match[1])), 100))
+
+
 def text(command: str | None) -> str:
     if command:
-        return f"{COMMANDS[command]}\n\nAdd --cfg job to see every key. docs/configuration.md explains them."
+        about = re.sub(r"<(\w+)>", _listed, COMMANDS[command])
+        return f"{about}\n\nAdd --cfg job to see every key. docs/configuration.md explains them."
     lines = [f"  {name:10}{about.splitlines()[0]}" for name, about in COMMANDS.items()]
     head = "Learn a linear PDE's Green's function from example solutions.\n\nusage: greenop COMMAND [key=value ...]\n"
     return "\n".join([head, *lines, "\nTry: greenop train case=plate    More: greenop COMMAND --help"])
