@@ -1,8 +1,9 @@
 # The keys that a case fills in. Here and in the other files, null leaves the library's default,
 # which docs/configuration.md gives.
 case: {name: null, n_train: 70, n_test: 30}
-pde: {kind: null, a: null, r: null, velocity: null, robin: null}
-sampling: {f: null, g: null, flux: null, length_scale: null, balance: null, noise: null, seed: null}
+pde: {kind: null, a: null, r: null, velocity: null, robin: null, young: null, poisson: null, plane: null,
+      ambient: null, load: null}
+sampling: {f: null, g: null, flux: null, length_scale: null, balance: null, noise: null, seed: null, refine: null}
 solver: auto
 cache: true
 seed: 0

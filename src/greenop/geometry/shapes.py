@@ -47,11 +47,11 @@ def _check_resolution(resolution: int, even: bool = False) -> None:
 
 
 def box(resolution: int, lower: Sequence[float] = (0, 0, 0), upper: Sequence[float] = (1, 1, 1)) -> Mesh:
-    """A rectangle or a box with `resolution` cells along its longest side."""
+    """A segment, a rectangle or a box with `resolution` cells along its longest side."""
     _check_resolution(resolution)
     require(
-        len(lower) == len(upper) in (2, 3) and all(a < b for a, b in zip(lower, upper, strict=True)),
-        f"mesh.lower={list(lower)} and mesh.upper={list(upper)} must be opposite corners in 2D or 3D.",
+        len(lower) == len(upper) in (1, 2, 3) and all(a < b for a, b in zip(lower, upper, strict=True)),
+        f"mesh.lower={list(lower)} and mesh.upper={list(upper)} must be opposite corners in 1D, 2D or 3D.",
     )
     sides = np.subtract(upper, lower)
     counts = np.maximum(np.ceil(resolution * sides / sides.max() - 1e-9).astype(int), 2)

@@ -1,4 +1,4 @@
-"""Choose the Dirichlet part of a boundary."""
+"""Choose parts of a mesh: its Dirichlet boundary, a region or a boundary group."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from greenop.errors import InputError, listing, require
+from greenop.geometry.domain import Domain
 from greenop.geometry.mesh import Mesh, rows_in
 from greenop.problems.expressions import Expression
 
@@ -56,4 +57,19 @@ def dirichlet_facets(mesh: Mesh, selection: Selection) -> np.ndarray:
         f"The mesh spans {mesh.points.min(axis=0).tolist()} to {mesh.points.max(axis=0).tolist()}. If u is given "
         "nowhere, say data.dirichlet=none, or dirichlet=False in Python.",
     )
+    return mask
+
+
+def in_region(mesh: Mesh, name: str, label: str) -> np.ndarray:
+    """A mask over the cells. `label` is the setting that names the region."""
+    require(name in mesh.regions, f"{label} names the region {name!r}, but the mesh has: {listing(mesh.regions)}.")
+    return np.isin(np.arange(len(mesh.cells)), mesh.regions[name])
+
+
+def in_group(domain: Domain, name: str, label: str) -> np.ndarray:
+    """A mask over the facets that are not Dirichlet."""
+    groups = {**domain.mesh.box_faces, **domain.mesh.boundary_groups}
+    require(name in groups, f"{label} names {name!r}, but the mesh's boundary groups are: {listing(groups, 40)}.")
+    mask = rows_in(domain.facets["flux"], groups[name])
+    require(mask.any(), f"{label} names {name!r}, where u is given. Leave that group out of data.dirichlet.")
     return mask

@@ -32,8 +32,9 @@ def cache_folder() -> Path:
 
 def _key(domain: Domain, *settings: object) -> str:
     mesh = domain.mesh
-    digest = hashlib.sha256(json.dumps([_GENERATOR_VERSION, list(mesh.regions), *settings], sort_keys=True).encode())
-    for array in (mesh.points, mesh.cells, domain.dirichlet, *mesh.regions.values()):
+    names = list(mesh.regions), list(mesh.boundary_groups)
+    digest = hashlib.sha256(json.dumps([_GENERATOR_VERSION, names, *settings], sort_keys=True).encode())
+    for array in (mesh.points, mesh.cells, domain.dirichlet, *mesh.regions.values(), *mesh.boundary_groups.values()):
         digest.update(f"{array.shape}".encode() + array.tobytes())
     return digest.hexdigest()[:32]
 
@@ -82,7 +83,8 @@ def generated(
             if found := _read(path, counts):
                 return found
         progress(0.0)
-        generator, done = Generator(ReferenceSolver(domain, equation, method=method), sampling), 0
+        solver = ReferenceSolver(domain, equation, method=method, refine=sampling.refine)
+        generator, done = Generator(solver, sampling), 0
 
         def advance(count: int) -> None:
             nonlocal done

@@ -1,113 +1,98 @@
-"""Reference solutions: P2 elements, or Taylor-Hood for Stokes, for data that is piecewise linear on the mesh."""
+"""Reference solutions: P2 elements, or Taylor-Hood for Stokes, on the given mesh or on a finer one."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-import skfem
 from scipy import sparse
-from skfem.helpers import dot
 
 from greenop.errors import require
+from greenop.fem.space import Space
+from greenop.fem.system import System
 from greenop.geometry.domain import Domain
-from greenop.geometry.mesh import mass_matrix, rows_in
+from greenop.geometry.refine import refined
 from greenop.limits import require_memory
-from greenop.problems import linear
+from greenop.problems.boundary import in_group, in_region
 from greenop.problems.equation import Equation
+from greenop.problems.linear import LinearProblem
+from greenop.problems.weak import WeakForm
 
-_CELLS_AT_ONCE = 20_000  # bounds the memory of assembly
-_ELEMENTS = {2: (skfem.ElementTriP1, skfem.ElementTriP2), 3: (skfem.ElementTetP1, skfem.ElementTetP2)}
-_mass = skfem.BilinearForm(lambda u, v, w: w.weight * u * v)
-_operator = skfem.BilinearForm(lambda u, v, w: w.a * dot(u.grad, v.grad) + (dot(w.b, u.grad) + w.r * u) * v)
+
+class Input(NamedTuple):
+    """f, g or flux. `part` confines f to a region, or the flux to a boundary group."""
+
+    name: str
+    part: str | None = None
+
+    def simplices(self, domain: Domain) -> np.ndarray:
+        """The cells or facets that it acts on."""
+        whole = domain.mesh.cells if self.name == "f" else domain.facets[self.name]
+        if self.part is None:
+            return whole
+        label = f"sampling.{self.name}"
+        return whole[
+            in_region(domain.mesh, self.part, label) if self.name == "f" else in_group(domain, self.part, label)
+        ]
 
 
 class ReferenceSolver:
     """Assembles and factorises once, then solves for many (f, g, flux).
 
-    `order=1` gives P1 elements, for comparison. `method` is direct, iterative, or auto to choose by size.
+    `order=1` gives P1 elements, for comparison. `method` is direct, iterative, or auto to choose by size. The
+    elements are those of the mesh halved `refine` times, whose first degrees of freedom are the given nodes.
+
+    Attributes:
+        lift: (dofs, n) interpolates nodal values linearly.
+        offset: (n, c) the response to the equation's fixed loads.
     """
 
-    def __init__(self, domain: Domain, equation: Equation, order: int = 2, method: str = "auto") -> None:
-        mesh, n = domain.mesh, len(domain.points)
-        require(equation.kind != "stokes" or order == 2, "Stokes needs Taylor-Hood elements (order 2).")
-        require_memory(
-            9e3 * len(mesh.cells) * equation.components(mesh.dim), "The reference solver", "Coarsen the mesh."
-        )
+    def __init__(
+        self, domain: Domain, equation: Equation, order: int = 2, method: str = "auto", refine: int = 0
+    ) -> None:
+        mesh, stokes = domain.mesh, equation.kind == "stokes"
+        require(not stokes or order == 2, "Stokes needs Taylor-Hood elements (order 2).")
+        require(not stokes or mesh.dim > 1, "pde.kind=stokes needs a mesh in 2D or 3D.")
         self.domain, self.equation, self.components = domain, equation, equation.components(mesh.dim)
-        self._mesh = (skfem.MeshTri if mesh.dim == 2 else skfem.MeshTet)(mesh.points.T.copy(), mesh.cells.T.copy())
-        self._linear, self._element = _ELEMENTS[mesh.dim][0](), _ELEMENTS[mesh.dim][order - 1]()
-        self._dofs = skfem.assembly.Dofs(self._mesh, self._element)
-        # Vertex unknowns come first, then one for each edge; `lift` writes a linear field in that basis.
-        ends = (self._mesh.facets if mesh.dim == 2 else self._mesh.edges)[:, : self._dofs.N - n]
-        halves = (np.full(ends.size, 0.5), (np.tile(np.arange(ends.shape[1]), 2), ends.ravel()))
-        lift = sparse.vstack([sparse.eye_array(n), sparse.csr_array(halves, shape=(ends.shape[1], n))]).tocsr()
+        self.order, self.method, self.refine = order, method, refine
+        per_cell = 5e3 * self.components**2 if equation.kind == "elasticity" else 9e3 * self.components
+        remedy = "Coarsen the mesh, or lower sampling.refine." if refine else "Coarsen the mesh."
+        require_memory(per_cell * len(mesh.cells) * 2.0 ** (mesh.dim * refine), "The reference solver", remedy)
+        fine, onto = refined(domain, refine)
+        self.system = System(fine, Space(fine.mesh, order), self.components, stokes)
+        self.lift = sparse.csr_array(self.system.space.lift @ onto)
+        form = WeakForm(self.system, equation)
+        load = form.fixed_load()[..., None]
+        self._problem, self._masses = LinearProblem(form, method, refine > 0), dict[Input, sparse.csr_array]()
+        self.offset = self._solve(load, 0 * load)[0] if load.any() else np.zeros((len(mesh.points), self.components))
+        self.complex = form.complex or np.iscomplexobj(load)
 
-        matrix, mass, *divergence = self._assemble()
-        flux_mass = sparse.csr_array(matrix.shape)
-        if domain.mixed:
-            surface = skfem.FacetBasis(self._mesh, self._element, facets=self._facet_numbers("flux"))
-            flux_mass = _mass.assemble(surface, weight=1.0)
-            matrix = matrix + _mass.assemble(surface, weight=self._coefficient("robin", surface))
-        fixed = self._dofs.get_facet_dofs(self._facet_numbers("g")).all()
-        free = np.setdiff1d(np.arange(self._dofs.N), fixed)
-        matrix = sparse.csr_array(matrix)[free]
-        loads = {"f": (mass @ lift)[free], "g": -matrix[:, fixed] @ lift[fixed], "flux": (flux_mass @ lift)[free]}
-        self._loads = {name: sparse.csr_array(load)[:, domain.nodes[name]] for name, load in loads.items()}
-        self._unknowns = len(free)
-        self._leaks = [(block[:, fixed] @ lift[fixed])[:, domain.nodes["g"]] for block in divergence]
-        coarse = lift[free][:, domain.free] if order == 2 else None
-        if divergence:
-            viscosity = equation.coefficient("a", mesh, mesh.points[mesh.cells].mean(1), np.arange(len(mesh.cells)))
-            schur = mass_matrix(mesh.points, mesh.cells).diagonal() / mesh.cell_to_node(viscosity)
-            blocks = [block[:, free] for block in divergence]
-            self._solve = linear.saddle_solver(matrix[:, free], blocks, schur, coarse, method)
-        else:
-            self._solve = linear.solver(matrix[:, free], coarse, mesh.dim, method)
+    def _mass(self, given: Input) -> sparse.csr_array:
+        if given not in self._masses:
+            self._masses[given] = self.system.mass(given.simplices(self.system.domain))
+        return self._masses[given]
 
-    def _facet_numbers(self, name: str) -> np.ndarray:
-        outer = self._mesh.boundary_facets()
-        return outer[rows_in(self._mesh.facets[:, outer].T, self.domain.facets[name])]
+    def _solve(self, loads: np.ndarray, g: np.ndarray) -> np.ndarray:
+        system, n = self.system, len(self.domain.mesh.points)
+        pressures = ((0, system.size - system.unknowns), (0, 0))
+        loads, g = (np.pad(values.reshape(system.unknowns, -1), pressures) for values in (loads, g))
+        x = self._problem.solve(loads, np.where(system.free[:, None], 0, g))
+        return np.ascontiguousarray(x[: n * self.components].T).reshape(-1, n, self.components)
 
-    def _coefficient(self, name: str, basis: Any) -> np.ndarray:
-        x = np.asarray(basis.global_coordinates())
-        cells = np.repeat(basis.tind, x.shape[2])
-        return self.equation.coefficient(name, self.domain.mesh, x.reshape(len(x), -1).T, cells).reshape(x.shape[1:])
-
-    def _forms(self, cells: np.ndarray) -> Iterator[sparse.csr_array]:
-        """The operator, the mass matrix and, for Stokes, -∫ q ∂u/∂x_k, over some of the cells."""
-        basis = skfem.CellBasis(self._mesh, self._element, elements=cells, dofs=self._dofs, disable_doflocs=True)
-        x = np.asarray(basis.global_coordinates())
-        flow = self.equation.flow(x.reshape(len(x), -1).T).T.reshape(x.shape)
-        yield _operator.assemble(basis, a=self._coefficient("a", basis), r=self._coefficient("r", basis), b=flow)
-        yield _mass.assemble(basis, weight=1.0)
-        if self.equation.kind == "stokes":
-            pressure = skfem.CellBasis(self._mesh, self._linear, elements=cells, quadrature=basis.quadrature)
-            for k in range(len(x)):
-                yield skfem.BilinearForm(_minus_derivative(k)).assemble(basis, pressure)
-
-    def _assemble(self) -> list[sparse.csr_array]:
-        cells = np.arange(len(self.domain.mesh.cells))
-        totals: list[sparse.csr_array] = []
-        for start in range(0, len(cells), _CELLS_AT_ONCE):
-            parts = [sparse.csr_array(part) for part in self._forms(cells[start : start + _CELLS_AT_ONCE])]
-            totals = [a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
-        return totals
+    def respond(self, inputs: Mapping[Input, np.ndarray]) -> np.ndarray:
+        """u less `offset`, (samples, n, c), for inputs (dofs, c, samples) at the elements' own points."""
+        loads = g = np.zeros(next(iter(inputs.values())).shape)
+        for given, values in inputs.items():
+            if given.name == "g":
+                g = values
+            elif values.any():
+                loads = loads + (self._mass(given) @ values.reshape(len(values), -1)).reshape(values.shape)
+        return self._solve(loads, g)
 
     def solve(self, f: np.ndarray, g: np.ndarray, flux: np.ndarray | None = None) -> np.ndarray:
-        """u at the vertices. Every array is (samples, n, c) over all nodes."""
-        nodes, count = self.domain.nodes, len(f)
+        """u at the nodes, for data that is linear in each cell. Every array is (samples, n, c) over all nodes."""
         given = {"f": f, "g": g} | ({} if flux is None else {"flux": flux})
-        right = [
-            sum(self._loads[name] @ values[:, nodes[name], k].T for name, values in given.items())
-            for k in range(self.components)
-        ]
-        if self._leaks:
-            right.append(-sum(leak @ g[:, nodes["g"], k].T for k, leak in enumerate(self._leaks)))
-        solution = self._solve(np.concatenate(right))[: self.components * self._unknowns]
-        u = np.array(g, dtype=np.float64)
-        u[:, self.domain.free] = solution.reshape(self.components, -1, count)[:, : len(self.domain.free)].T
-        return u
-
-
-def _minus_derivative(axis: int) -> Callable[..., Any]:
-    return lambda u, q, _: -u.grad[axis] * q
+        inputs = {
+            Input(name): (self.lift @ values.transpose(1, 2, 0).reshape(f.shape[1], -1)).reshape(-1, f.shape[2], len(f))
+            for name, values in given.items()
+        }
+        return self.respond(inputs) + self.offset

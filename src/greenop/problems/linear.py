@@ -1,91 +1,95 @@
-"""Sparse solvers for the reference solutions: LU while it is practical, then multigrid."""
+"""Which sparse solver makes the reference solutions, and the check that it can be trusted."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
-import pyamg
-from scipy import sparse
-from scipy.sparse import linalg
 
 from greenop.errors import InputError, require
+from greenop.fem.multigrid import Solve
+from greenop.fem.saddle import Saddle
+from greenop.fem.space import assemble
+from greenop.fem.system import Solver, System
+from greenop.limits import available_memory
+from greenop.problems.weak import WeakForm
 
-Solve = Callable[[np.ndarray], np.ndarray]
-_DIRECT_UNKNOWNS = {2: 1_000_000, 3: 45_000}  # beyond these the LU factors take minutes and gigabytes
-_FAILED = "The reference solver failed: is the PDE singular, or too convective for this mesh? Check pde.a and pde.r."
+# On the user's own mesh multigrid takes over at these sizes. They are fixed: a checkpoint knows its data by sums
+# that the two solvers do not share to the last digit.
+_DIRECT_UNKNOWNS = {1: np.inf, 2: 1_000_000, 3: 45_000}
+_DIRECT_FLOPS = {False: 3e12, True: 2e13}  # about what 100 solves by multigrid cost, without and with a pressure
+_FAILED = (
+    "The reference solver failed: is the PDE singular, as at a resonance with no damping, or too convective for "
+    "this mesh? Check pde.a and pde.r."
+)
 
 
-def _is_direct(method: str, unknowns: int, dim: int) -> bool:
+def _is_direct(form: WeakForm, method: str, refined: bool) -> bool:
     require(method in ("auto", "direct", "iterative"), f"solver must be auto, direct or iterative, not {method!r}.")
-    return method == "direct" or (method == "auto" and unknowns <= _DIRECT_UNKNOWNS[dim])
+    system = form.system
+    if form.complex or form.equation.kind == "elasticity":
+        require(method != "iterative", "Elasticity and complex coefficients need solver=direct.")
+        return True
+    if method != "auto":
+        return method == "direct"
+    if np.count_nonzero(system.free) <= _DIRECT_UNKNOWNS[system.domain.dim]:
+        return True
+    if not refined:
+        return False
+    return system.plan.flops < _DIRECT_FLOPS[system.incompressible] and 24 * system.plan.entries < available_memory()
 
 
-def _lu(matrix: Any, pivoting: float) -> Solve:
-    """The pattern is symmetric, and saying so cuts the fill several times."""
-    try:
-        return linalg.splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", pivoting, options={"SymmetricMode": True}).solve
-    except RuntimeError:
-        raise InputError(_FAILED) from None
+def _polished(solver: Solver, system: System, local: np.ndarray) -> Solve:
+    """The factors' solve, with as many steps of iterative refinement as a trial shows that it needs.
 
+    Pivots are chosen within each front only, so a part of the mesh that resonates on its own costs digits.
+    """
 
-def _compact(matrix: Any) -> sparse.csr_matrix:
-    """pyamg takes 32-bit indices only."""
-    matrix = sparse.csr_matrix(matrix)
-    return sparse.csr_matrix(
-        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
-    )
-
-
-def _multigrid(matrix: Any, coarse: Any) -> Solve:
-    """One V-cycle. P2 is first coarsened to P1 by `coarse`, since algebraic multigrid does poorly on P2 itself."""
-    if coarse is None:
-        return pyamg.ruge_stuben_solver(_compact(matrix)).aspreconditioner().matvec
-    matrix, below = _compact(matrix), _multigrid(coarse.T @ matrix @ coarse, None)
-
-    def cycle(b: np.ndarray) -> np.ndarray:
-        x = np.zeros_like(b)
-        pyamg.relaxation.relaxation.gauss_seidel(matrix, x, b, sweep="forward")
-        x += coarse @ below(coarse.T @ (b - matrix @ x))
-        pyamg.relaxation.relaxation.gauss_seidel(matrix, x, b, sweep="backward")
+    def solve(right: np.ndarray, steps: int) -> np.ndarray:
+        x = solver.solve(right)
+        for _ in range(steps):
+            x += solver.solve(right - system.multiply(local, x))
         return x
 
-    return cycle
+    u = system.free & (np.arange(system.size) < system.unknowns)
+    trial = np.random.default_rng(0).standard_normal((system.size, 1)) * u[:, None]
+    errors = []
+    for steps in range(3):
+        x = solve(trial, steps)
+        correction = solver.solve(trial - system.multiply(local, x))
+        errors.append(np.linalg.norm(correction[u]) / (np.linalg.norm(x[u]) or 1.0))
+        if errors[-1] < 1e-10 and not steps:
+            return solver.solve  # which lets go of `local`
+        if errors[-1] < 1e-10:
+            break
+    require(errors[-1] < 1e-4, _FAILED)
+    return partial(solve, steps=int(np.argmin(errors)))
 
 
-def _krylov(method: Callable[..., Any], matrix: Any, cycle: Solve, tolerance: float) -> Solve:
-    preconditioner = linalg.LinearOperator(matrix.shape, cycle, dtype=np.float64)
+class LinearProblem:
+    """Solves a weak form for many loads. `method` is direct, iterative, or auto to choose by size."""
 
-    def one(b: np.ndarray) -> np.ndarray:
-        norm = np.linalg.norm(b) or 1.0  # SciPy's breakdown tests are absolute
-        x, status = method(matrix, b / norm, rtol=tolerance, maxiter=3000, M=preconditioner)
-        require(status == 0, _FAILED)
-        return x * norm
+    def __init__(self, form: WeakForm, method: str, refined: bool) -> None:
+        system, direct, self.complex = form.system, _is_direct(form, method, refined), form.complex
+        if system.incompressible and not direct:
+            require(form.symmetric, "Stokes with a velocity needs solver=direct.")
+            scalar = System(system.domain, system.space)
+            viscous = assemble(scalar.index, scalar.local(form.coefficients, form.references), scalar.size)
+            saddle = Saddle(system, viscous, form.viscosity)
+            self._coupling, self._solve = saddle.coupling, saddle.solve
+            return
+        local = form.local()
+        try:
+            solver = system.solver(local, form.symmetric, direct)
+        except np.linalg.LinAlgError:
+            raise InputError(_FAILED) from None
+        self._coupling = system.coupling(local)
+        self._solve = _polished(solver, system, local) if direct else solver.solve
 
-    return lambda right: np.stack([one(b) for b in right.T], axis=1)
-
-
-def solver(matrix: Any, coarse: Any, dim: int, method: str) -> Solve:
-    """Solve `matrix` x = b for columns b."""
-    if _is_direct(method, matrix.shape[0], dim):
-        return _lu(matrix, pivoting=0.01)
-    return _krylov(linalg.bicgstab, _compact(matrix), _multigrid(matrix, coarse), 1e-8)
-
-
-def saddle_solver(viscous: Any, divergence: Sequence[Any], schur: np.ndarray, coarse: Any, method: str) -> Solve:
-    """Solve the Stokes system. `schur` is the diagonal of the pressure mass matrix over the viscosity."""
-    dim, size = len(divergence), viscous.shape[0]
-    constraint = sparse.hstack(divergence)
-    # A trace of compressibility fixes the pressure's free constant, and lets LU run without pivoting.
-    blocks = [[sparse.block_diag([viscous] * dim), constraint.T], [constraint, sparse.diags_array(-1e-8 * schur)]]
-    matrix = sparse.block_array(blocks, format="csr")
-    if _is_direct(method, matrix.shape[0], dim):
-        return _lu(matrix, pivoting=0.0)
-    require(abs(viscous - viscous.T).max() <= 1e-10 * viscous.max(), "Stokes with a velocity needs solver=direct.")
-    cycle = _multigrid(viscous, coarse)
-
-    def precondition(b: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [*(cycle(part.copy()) for part in b[: dim * size].reshape(dim, -1)), b[dim * size :] / schur]
-        )
-
-    return _krylov(linalg.minres, matrix, precondition, 1e-11)
+    def solve(self, loads: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """The unknowns (size, s), for columns of loads, and of values that are zero but at the fixed unknowns."""
+        right = np.ascontiguousarray(loads - self._coupling @ fixed)
+        try:
+            if np.iscomplexobj(right) and not self.complex:
+                return self._solve(right.view(np.float64)).view(np.complex128) + fixed
+            return self._solve(right) + fixed
+        except np.linalg.LinAlgError:
+            raise InputError(_FAILED) from None

@@ -1,0 +1,1 @@
+{shape: box, resolution: 100, lower: [0], upper: [1]}
