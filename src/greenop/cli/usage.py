@@ -47,6 +47,14 @@ COMMANDS = {
     "inspect": """Draw an operator's kernels, modes and symmetry, and write them as VTU.
 
   greenop inspect operator=RUN out=DIR [points=[[0.5,0.5,0.1]]] [modes=6] [data.test=DIR]""",
+    "export": """Write an operator for NumPy, MATLAB or an ONNX runtime.
+
+  greenop export operator=RUN out=op.npz
+  greenop export operator=RUN out=probes.onnx at=[[0.5,0.5,0.1],[0.2,0.5,0.1]]
+
+  out         ends in .npz, .mat or .onnx
+  at          export u at these points only
+  mesh.path   export on this mesh of the same domain""",
 }
 
 

@@ -1,0 +1,24 @@
+"""`greenop export`."""
+
+from pathlib import Path
+
+from greenop.cli.loading import load_operator
+from greenop.cli.settings import Config
+from greenop.errors import require
+from greenop.export.files import format_of
+from greenop.operator.tabulate import tabulated
+
+
+def run(config: Config) -> None:
+    require(config["out"], "Name the file to write: out=op.npz, out=op.mat or out=op.onnx.")
+    out = Path(str(config["out"])).expanduser()
+    kind, source = format_of(out), config["mesh"]["path"]
+    require(
+        not source or Path(str(source)).expanduser().resolve() != out.resolve(),
+        f"out={out} would overwrite the mesh. Choose another.",
+    )
+    operator, _ = load_operator(config)
+    affine = tabulated(operator, config["at"], "flux" in operator.directions, kind.most_bytes)
+    kind.write(affine, out)
+    rows = f"{len(affine.free)} free nodes" if affine.at is None else f"{len(affine.at)} probes"
+    print(f"Wrote {out} ({out.stat().st_size / 1e6:.3g} MB): u at {rows}, from {', '.join(affine.matrices)}")
