@@ -102,8 +102,8 @@ class System:
         form = forms.diffusion if name == "a" else forms.convection
         return forms.componentwise(form(values, mesh.basis_gradients, ref), self.components)
 
-    def local(self, coefficients: Coefficients, refs: Mapping[str, forms.Reference] | None = None) -> np.ndarray:
-        """The operator's matrices over `index`. `refs` replaces the rules of `forms.reference`."""
+    def terms(self, coefficients: Coefficients, refs: Mapping[str, forms.Reference] | None = None) -> np.ndarray:
+        """The sum of the coefficients' matrices, over `index`. `refs` replaces the rules of `forms.reference`."""
         k = self.cell_index.shape[1]
         local = np.zeros((*self.index.shape, self.index.shape[1]), np.result_type(*coefficients.values()))
         for name, values in coefficients.items():
@@ -112,6 +112,11 @@ class System:
                 np.add.at(local, self._facet_places, term)
             else:
                 local[:, :k, :k] += term
+        return local
+
+    def local(self, coefficients: Coefficients, refs: Mapping[str, forms.Reference] | None = None) -> np.ndarray:
+        """The operator's matrices: `terms`, and the constraint of incompressibility."""
+        local = self.terms(coefficients, refs)
         if self.incompressible:
             self._constrain(local, np.abs(coefficients.get("a", coefficients.get("mu", 1.0))).mean())
         return local

@@ -1,0 +1,1 @@
+"""The backbone: a second-order operator whose coefficients are learned from the samples."""

@@ -1,0 +1,100 @@
+"""Which hypotheses to try: the families, the terms that may be added to one, and those that may be taken out."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from greenop.backbone.bases import MODES, Form
+from greenop.backbone.evidence import Evidence
+from greenop.backbone.hypothesis import Hypothesis
+
+CONSTANT, BY_PART = Form(), Form(parts=True)
+
+
+def _divergence(evidence: Evidence) -> float:
+    """|div u| / |∇u|, which is small for an incompressible flow."""
+    mesh, step = evidence.domain.mesh, -(-len(evidence.domain.mesh.cells) // 20_000)
+    slopes = np.einsum("mkd,smkc->smdc", mesh.basis_gradients[::step], evidence.samples.u[:3, mesh.cells[::step]])
+    return float(np.abs(np.einsum("smdd->sm", slopes)).sum() / (np.linalg.norm(slopes, axis=(2, 3)).sum() + 1e-300))
+
+
+def families(evidence: Evidence, complex_: bool) -> list[Hypothesis]:
+    """The simplest hypothesis of each family that the number of components allows, the likeliest first."""
+    dim, c, held = evidence.domain.dim, evidence.samples.u.shape[2], evidence.domain.dirichlet.any()
+    found = []
+    # Two real components may be a complex field, though nobody said so.
+    for paired in [True] if complex_ else [False, True][: 1 + (c == 2)]:
+        base = Hypothesis("diffusion", 2, paired).having(scale=CONSTANT, robin=None if held else CONSTANT)
+        if c // (1 + paired) == dim > 1:
+            solids = [replace(base, family="elasticity").having(ratio=CONSTANT), replace(base, family="stokes")]
+            found += solids[:1] if paired else solids[:: -1 if _divergence(evidence) < 0.25 else 1]
+        found.append(base)
+    return found
+
+
+def _optional(evidence: Evidence, hypothesis: Hypothesis) -> list[str]:
+    scalar, domain = hypothesis.family == "diffusion", evidence.domain
+    wanted = {
+        "r": True,
+        "robin": domain.mixed,
+        "velocity": hypothesis.family != "elasticity",
+        "tensor": scalar and domain.dim > 1,
+        "loss": hypothesis.complex,
+    }
+    return [name for name, allowed in wanted.items() if allowed]
+
+
+def with_constants(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
+    """Steps that add a few numbers."""
+    bases, forms, heated = evidence.shared.bases, hypothesis.forms, evidence.shared.heated
+    if not heated.all() and heated[evidence.domain.mesh.cells].all(axis=1).any():
+        yield replace(hypothesis, confined=not hypothesis.confined)
+    if not hypothesis.centred and len(evidence) > 2:
+        yield replace(hypothesis, centred=True)
+    for name in [*(name for name in ("scale", "ratio") if name in forms), *_optional(evidence, hypothesis)]:
+        if name not in forms:
+            yield hypothesis.having(**{name: CONSTANT})
+        if (bases.faces if name == "robin" else bases.regions).any() and not forms.get(name, CONSTANT).parts:
+            yield hypothesis.having(**{name: Form(True, forms.get(name, CONSTANT).modes)})
+
+
+def all_constants(evidence: Evidence, hypothesis: Hypothesis) -> Hypothesis:
+    """Regions, a reaction and Robin faces at once, for problems that none of them explains alone."""
+    bases, wanted = evidence.shared.bases, _optional(evidence, hypothesis)
+    forms = {"scale": Form(bool(bases.regions.any())), "r": CONSTANT}
+    return hypothesis.having(**forms, **({"robin": Form(bool(bases.faces.any()))} if "robin" in wanted else {}))
+
+
+def _next_modes(form: Form, dim: int) -> Form | None:
+    return next((Form(form.parts, modes) for modes in MODES[dim] if modes > form.modes), None)
+
+
+def with_modes(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
+    """Steps that let one coefficient vary smoothly, or in more detail than it does."""
+    forms, dim = hypothesis.forms, evidence.domain.dim
+    size = "level" if "level" in forms else "scale"
+    finer = _next_modes(forms[size], dim)
+    if finer and not hypothesis.cells:
+        yield hypothesis.having(scale=finer, level=None)
+        yield hypothesis.having(scale=None, level=finer)
+    for name in (name for name in ("velocity", "tensor", "r") if name in _optional(evidence, hypothesis)):
+        if form := _next_modes(forms.get(name, CONSTANT), dim):
+            wider = Form(forms[size].parts, max(forms[size].modes, form.modes))
+            along = {"scale": wider, "level": None} if name == "tensor" and not hypothesis.cells else {}
+            yield hypothesis.having(**{name: form}, **along)
+
+
+def simpler(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
+    """Steps back. An early term may only have stood in for one that was found later."""
+    held, forms = evidence.domain.dirichlet.any(), hypothesis.forms
+    for name, form in forms.items():
+        sink = name in ("r", "robin") and not held and not {"r", "robin"} <= set(forms)
+        if name not in ("scale", "level", "ratio") and not sink:
+            yield hypothesis.having(**{name: None})
+        if form.modes:
+            yield hypothesis.having(**{name: None} | {"scale" if name == "level" else name: Form(form.parts)})
+        if form.parts:
+            yield hypothesis.having(**{name: Form(False, form.modes)})
+    if hypothesis.centred:
+        yield replace(hypothesis, centred=False)

@@ -1,0 +1,233 @@
+"""Choose the backbone: from the simplest equation, add a term only while the held-out error calls for one.
+
+The search is limited by an estimate of its work, not by the clock, so it ends alike on every machine.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from greenop.backbone import candidates
+from greenop.backbone.cells import fit_cells
+from greenop.backbone.evidence import Evidence
+from greenop.backbone.fitting import Fit, descend, robust_weights, typical
+from greenop.backbone.hypothesis import Hypothesis
+from greenop.backbone.start import from_equation, inherited, natural_unit, neutral
+from greenop.backbone.trial import State, Trial
+from greenop.errors import InputError
+
+log = logging.getLogger(__name__)
+
+SOLVED = 1e-3  # a held-out error at which no further term is tried
+_NOISY = 0.01  # a white error above this is noise, which no term can remove
+_FAR = 0.02  # from an error above this, a new hypothesis also gets a start of its own
+_GAINS = {"constants": 0.3, "modes": 0.4, "fixed load": 0.75}  # shares of the squared error that a step must remove
+_SLOWEST = 6.0  # seconds for a factorisation, past which the elements are linear
+
+
+@dataclass
+class Clock:
+    """
+    Attributes:
+        tick: hears the share of the work that is done, and says whether there is time to go on. It may raise.
+        journal: the result and the work of each fit so far. A search that is given it again repeats none of them.
+    """
+
+    tick: Callable[[float], bool] = lambda _: True
+    journal: list[dict[str, Any]] = field(default_factory=list)
+
+
+def _seconds(evidence: Evidence, hypothesis: Hypothesis, columns: int) -> float:
+    """Rough seconds on one core for a factorisation with its solves, or for a Jacobian of `columns` columns."""
+    system, s = evidence.system(hypothesis), len(evidence)
+    plan, entries, wide = system.plan, system.index.size * system.index.shape[1], 1 + 2 * hypothesis.complex
+    solve = s * (1.2e-10 * plan.entries + 2e-8 * system.size)
+    if columns:
+        return wide * (columns * (solve + 2e-9 * s * system.index.size) + 4 * 2e-8 * entries)
+    return wide * (plan.flops / 3e10 + 2.5e-8 * plan.entries + 1.5e-8 * entries + solve) + 1e-3
+
+
+class Search:
+    def __init__(self, evidence: Evidence, complex_: bool, clock: Clock) -> None:
+        self.evidence, self.complex, self.clock = evidence, complex_, clock
+        self.spent, self.fits, self.timely = 0.0, 0, True
+        self.budget = (60.0, 60.0, 120.0)[evidence.domain.dim - 1] + min(240.0, len(evidence.domain.points) / 300)
+
+    def _recorded(self, hypothesis: Hypothesis, run: Callable[[], Fit | None]) -> Fit | None:
+        journal = self.clock.journal
+        if self.fits == len(journal):
+            with np.errstate(all="ignore"):
+                fit = run()
+            facts = fit and {k: v for k, v in vars(fit).items() if k != "hypothesis"} | {"unit": fit.hypothesis.unit}
+            journal.append({"spent": self.spent, "fit": facts})
+        self.spent, facts = journal[self.fits]["spent"], dict(journal[self.fits]["fit"] or {})
+        self.fits += 1
+        fit = Fit(replace(hypothesis, unit=facts.pop("unit")), **facts) if facts else None
+        log.debug("%.1f: error %s for %s", self.spent, fit and f"{fit.error:.2e} ({fit.white:.2f} white)", hypothesis)
+        return fit
+
+    def _spender(self, evidence: Evidence, hypothesis: Hypothesis) -> Callable[[int], bool]:
+        def spend(columns: int) -> bool:
+            self.spent += _seconds(evidence, hypothesis, columns)
+            self.timely = self.clock.tick(min(1.0, self.spent / self.budget))
+            return self.timely and self.spent < 1.3 * self.budget
+
+        return spend
+
+    def _affordable(self, hypothesis: Hypothesis, iterations: int = 3) -> bool:
+        dim = self.evidence.domain.dim
+        columns = 3 + sum((1 + form.modes) * hypothesis.channels(name, dim) for name, form in hypothesis.forms.items())
+        work = iterations * (_seconds(self.evidence, hypothesis, 0) + _seconds(self.evidence, hypothesis, columns))
+        return self.timely and self.spent + work < self.budget
+
+    @staticmethod
+    def _gain(squares: np.ndarray, old: Fit) -> float:
+        """The share of what `old` could still lose that the held-out `squares` are below it."""
+        before, white = typical(old.squares), old.white * typical(old.fitted)
+        return (before - typical(squares)) / max(before - white * (white > _NOISY**2), 0.02 * before)
+
+    def _fit(self, hypothesis: Hypothesis, parent: Fit | None, needed: float | None = None) -> Fit | None:
+        """`needed` is the gain on `parent` without which the fit is given up."""
+
+        def run() -> Fit | None:
+            own = hypothesis if parent else replace(hypothesis, unit=natural_unit(self.evidence, hypothesis))
+            trial, spend = Trial(self.evidence, own), self._spender(self.evidence, own)
+            starts = [inherited(trial, parent) if parent else neutral(trial)]
+            fresh = parent is None or (parent.error > _FAR and needed is not None and needed > 0)
+            if fresh and own.family != "stokes" and not own.cells:
+                starts += filter(None, [from_equation(trial, starts[0]["smoothing"])])
+            best: State | None = None
+            for start in starts:
+                state, _ = trial.state(start), spend(0)
+                if state is not None and (best is None or typical(state.squares) < typical(best.squares)):
+                    best = state
+            if best is None or parent is None or needed is None:
+                return best and descend(trial, best, spend)
+            return descend(trial, best, spend, lambda squares: self._gain(squares, parent) < min(needed, 0.6 * needed))
+
+        return self._recorded(hypothesis, run)
+
+    def _best_step(self, best: Fit, steps: Iterable[Hypothesis], needed: float) -> Fit | None:
+        """Of the steps that gain enough, the first that is nearly as good as any."""
+        fits = []
+        for hypothesis in steps:
+            if self._affordable(hypothesis) and (fit := self._fit(hypothesis, best, needed)):
+                idle = hypothesis.centred and not best.hypothesis.centred and not self._has_fixed_load(fit, 0.5)
+                fits += [fit] * (self._gain(fit.squares, best) > needed and not idle)
+                if fits and fits[-1].error < SOLVED:
+                    break
+        least = min(fits, key=lambda fit: fit.error, default=None)
+        return next((fit for fit in fits if least and self._gain(least.squares, fit) < 0.2), None)
+
+    def _has_fixed_load(self, fit: Fit, ratio: float) -> bool:
+        """Whether what `fit` leaves of the samples themselves is mostly the same in all, by `ratio` in squares."""
+        trial = Trial(self.evidence, replace(fit.hypothesis, centred=False))
+        if (state := trial.state(fit.parameters)) is None:
+            return False
+        left = (state.residual * trial.view.sizes)[:, robust_weights(fit.squares) > 0.2]
+        common = left.mean(axis=1, keepdims=True)
+        return bool((np.abs(common) ** 2).sum() > ratio * typical((np.abs(left - common) ** 2).sum(axis=0)))
+
+    def _solved(self, fit: Fit) -> bool:
+        return fit.error < SOLVED or not self.timely
+
+    def _add_constants(self, best: Fit) -> Fit:
+        while not self._solved(best):
+            step = self._best_step(best, candidates.with_constants(self.evidence, best.hypothesis), _GAINS["constants"])
+            if step is None and best.error > _FAR and not best.hypothesis.cells and "scale" in best.hypothesis.forms:
+                whole = candidates.all_constants(self.evidence, best.hypothesis)
+                step = self._best_step(best, [whole] * (whole != best.hypothesis), _GAINS["modes"])
+            if step is None:
+                break
+            best = step
+        return best
+
+    def _add_modes(self, best: Fit) -> Fit:
+        """Having found a coefficient that varies, refine that one for as long as it pays."""
+        while not self._solved(best) and len(self.evidence) > 1:
+            steps = list(candidates.with_modes(self.evidence, best.hypothesis))
+            varying = {name for name, form in best.hypothesis.forms.items() if form.modes}
+            deeper = [h for h in steps if {name for name, form in h.forms.items() if form.modes} == varying]
+            step = self._best_step(best, deeper, _GAINS["constants"]) or self._best_step(
+                best, [h for h in steps if h not in deeper], _GAINS["constants" if best.error > _FAR else "modes"]
+            )
+            if step is None:
+                break
+            best = self._prune(step)
+        return best
+
+    def _prune(self, best: Fit) -> Fit:
+        tried = list[Hypothesis]()
+        while hypothesis := next((h for h in candidates.simpler(self.evidence, best.hypothesis) if h not in tried), None):
+            tried.append(hypothesis)
+            # The loss of gain that is allowed, seen from the richer fit.
+            share = 0.2
+            if hypothesis.centred != best.hypothesis.centred:
+                share = _GAINS["fixed load"] if self._has_fixed_load(best, 2.0) else 0.99
+            if self.timely and (fit := self._fit(hypothesis, best, 1 - 1 / (1 - share))):
+                best = fit if self._gain(best.squares, fit) < share or fit.error < 0.1 * SOLVED else best
+        return best
+
+    def _add_cells(self, parent: Fit, rival: Fit) -> Fit:
+        hypothesis = replace(parent.hypothesis, cells=True)
+        iterations = int(min(400, (self.budget - self.spent) / (2 * _seconds(self.evidence, hypothesis, 0))))
+        if self._solved(rival) or iterations < 60 or len(self.evidence) < 3:
+            return rival
+
+        def useful(fit: Fit) -> bool:
+            return self._gain(fit.squares, parent) > _GAINS["constants"]
+
+        spend = self._spender(self.evidence, hypothesis)
+        fit = self._recorded(hypothesis, lambda: fit_cells(self.evidence, parent, iterations, spend, useful))
+        return fit if fit and self._gain(fit.squares, rival) > _GAINS["modes"] else rival
+
+    def _sized(self, hypothesis: Hypothesis) -> Hypothesis | None:
+        """With quadratic elements if the mesh is small enough. Finer meshes make linear ones good enough."""
+        unknowns = self.evidence.samples.u[0].size * 2**self.evidence.domain.dim
+        if unknowns < 400_000 and _seconds(self.evidence, hypothesis, 0) < _SLOWEST * (1 + 5 * (hypothesis.family != "diffusion")):
+            return hypothesis
+        return None if hypothesis.family == "stokes" else replace(hypothesis, order=1)
+
+    def _family(self) -> Fit | None:
+        fits = []
+        for family in candidates.families(self.evidence, self.complex):
+            with suppress(InputError):  # its factors do not fit in memory
+                if (hypothesis := self._sized(family)) and (fit := self._fit(hypothesis, None)):
+                    fits.append(fit)
+            if fits and (fits[-1].error < _FAR or not self.timely):
+                break
+        fits.sort(key=lambda fit: fit.error)
+        grown = list[Fit]()
+        for fit in fits:
+            if not grown or min(fit.error for fit in grown) > 0.1:
+                grown.append(self._add_constants(fit))
+        return min(grown, key=lambda fit: fit.error, default=None)
+
+    def run(self) -> Fit | None:
+        if (best := self._family()) is None:
+            return None
+        if best.hypothesis.order == 2 and best.hypothesis.family != "stokes" and not self._solved(best):
+            # The samples may have come from linear elements on this very mesh.
+            linear = self._best_step(best, [replace(best.hypothesis, order=1)], _GAINS["fixed load"])
+            best = self._add_constants(linear) if linear else best
+        constants = self._prune(best)
+        smooth = self._add_modes(constants)
+        best = self._add_cells(constants, smooth)
+        return best if best is constants else self._prune(self._add_constants(best))
+
+    def polish(self, best: Fit, evidence: Evidence) -> Fit:
+        """The same hypothesis, fitted closely to other samples."""
+
+        def run() -> Fit | None:
+            trial = Trial(evidence, best.hypothesis)
+            state = trial.state(best.parameters)
+            return state and descend(trial, state, self._spender(evidence, best.hypothesis), tolerance=0.002)
+
+        self.spent = min(self.spent, self.budget)
+        return self._recorded(best.hypothesis, run) or best
