@@ -1,71 +1,57 @@
-"""The paper's appendix studies, and what each ingredient of model=structured buys."""
+"""The paper's appendix on its heat data: BsNN against FNN, Branch Net against autodiff, and the Gauss rules."""
 
+import csv
 import sys
 
-import greenop
-from experiments.accuracy import green_error
-from experiments.exact import box_green
-from experiments.harness import Sweep, authors, figures, launch, save
+from experiments.harness import Run, authors, figures, launch, save
 
-SEEDS = "seed=0,1,2"
-# Steps are fixed here, not time, so that the variants differ in one thing only.
-NETS = {
-    "bsnn": ["net=bsnn", "net.hidden=[24,12,6]"],
-    "fnn of equal size": ["net=fnn", "net.hidden=[21,21,21]"],
-    "fnn of equal width": ["net=fnn", "net.hidden=[24,24,24]"],
-}
-CUBE = ["case=poisson3d", "mesh.resolution=7", "trainer.max_steps=300"]
-FLOW = ["case=stokes", "mesh.resolution=6", "trainer.max_steps=250"]
-INGREDIENTS = {
-    "all": [],
-    "no envelopes": ["model.envelopes=0"],
-    "first envelope only": ["model.envelopes=1"],
-    "no row sums": ["model.row_sums=false"],
-    "no symmetric start": ["model.asymmetry=1"],
-    "no shrinkage": ["model.shrinkage=0"],
-    "Adam for SOAP": ["optimizer=adam"],
-    "FNN for BsNN": ["net=fnn"],
-}
+NETS = {"BsNN": ["net=bsnn", "net.hidden=[24,12,6]"], "FNN": ["net=fnn", "net.hidden=[21,21,21]"]}  # of equal size
+GRADIENTS = {"Branch Net": "branch", "autodiff": "autodiff"}
 
 
-def studies() -> dict[tuple[str, str], list[str]]:
-    heat = [*(authors("heat") or ["case=heat"]), "model=paper", "blocks.size=8"]
-    found = {
-        ("quadrature", rule): [*heat, f"quadrature={rule}", "trainer.max_steps=200"]
-        for rule in ("gauss3", "gauss2", "gauss1", "nodal", "monte_carlo")
+def variants() -> dict[tuple[str, str], list[str]]:
+    """Steps are fixed, not time, so that the variants differ in one thing only."""
+    networks = {
+        ("network", f"{net}, {label}"): [
+            *overrides,
+            f"model.gradient={gradient}",
+            *("quadrature=nodal", "blocks.size=8", "trainer.max_steps=6000"),
+        ]
+        for net, overrides in NETS.items()
+        for label, gradient in GRADIENTS.items()
     }
-    found["memory", "plate, gauss2"] = ["case=plate", "model=paper", "quadrature=gauss2", "trainer.max_steps=20"]
-    for net, overrides in NETS.items():
-        for gradient in ("branch", "autodiff"):
-            found["network", f"{net}, {gradient}"] = [
-                *heat,
-                "quadrature=nodal",
-                *overrides,
-                f"model.gradient={gradient}",
-                "trainer.max_steps=300",
-                SEEDS,
-            ]
-    found |= {("cube", name): [*CUBE, *overrides, SEEDS] for name, overrides in INGREDIENTS.items()}
-    return found | {("stokes", "all"): FLOW, ("stokes", "no gradient filter"): [*FLOW, "model.gradient_filter=false"]}
+    return networks | {
+        ("quadrature", rule): [f"quadrature={rule}", "blocks.size=4", "trainer.max_steps=3000"]
+        for rule in ("nodal", "gauss1", "gauss2", "gauss3")
+    }
+
+
+def runs() -> dict[tuple[str, str, int], Run]:
+    heat = [*(authors("heat") or ["case=heat"]), "model=paper", "optimizer.lr=0.02"]
+    return {
+        (study, variant, seed): Run(
+            f"appendix/{study}/{variant.replace(',', '').replace(' ', '_')}/{seed}", [*heat, *overrides, f"seed={seed}"]
+        )
+        for seed in range(3)
+        for (study, variant), overrides in variants().items()
+    }
+
+
+def last_gain(run: Run) -> float:
+    """The share of the best validation error that the last 5% of the steps removed. Near 0, it has levelled off."""
+    with (run.folder / "history.csv").open(encoding="utf-8") as file:
+        errors = [float(row["val_mse"]) for row in csv.DictReader(file)]
+    return 1 - min(errors) / min(errors[: int(0.95 * len(errors))])
 
 
 def main() -> int:
-    sweeps = {
-        key: Sweep("appendix/" + "/".join(key).replace(",", "").replace(" ", "_"), value)
-        for key, value in studies().items()
-    }
-    alone = {key for key in sweeps if key[0] in ("quadrature", "memory")}
-    failures = sum(
-        launch([sweep for key, sweep in sweeps.items() if (key in alone) == fresh], fresh) for fresh in (True, False)
-    )
-    rows = []
-    for key, sweep in sweeps.items():
-        for folder, metrics in sweep.jobs():
-            row = {"study": key[0], "variant": key[1], **figures(metrics)}
-            row |= {"peak_memory_gb": metrics["peak_memory_gb"]} if key in alone else {}
-            rows.append(
-                row | ({"green_error": green_error(greenop.load(folder), box_green)} if key[0] == "cube" else {})
-            )
+    planned = runs()
+    failures = launch(list(planned.values()))
+    rows = [
+        {"study": study, "variant": variant, **figures(run.metrics), "last_gain": last_gain(run)}
+        for (study, variant, _), run in planned.items()
+        if run.metrics
+    ]
     save("appendix", rows)
     return failures
 

@@ -1,90 +1,69 @@
-"""Every model on every case, each with the same time and a learning rate chosen on validation."""
+"""The baselines beside the default model. Each has a short, fixed number of steps, and for each case the best of
+several learning rates by validation."""
 
-import os
 import sys
-from collections.abc import Iterator
 
-from experiments.harness import CASES, Sweep, authors, figures, launch, save
+from experiments.harness import CASES, Run, authors, figures, launch, save, third_party
 
-SECONDS = float(os.environ.get("GREENOP_SECONDS", "20"))  # for each run, on one thread
-BUDGET = ["trainer.max_steps=-1", f"trainer.max_time={SECONDS}"]
-OPERATORS = ("structured", "paper", "deeponet", "pi_deeponet", "fno", "pinn", "ridge", "mean")
-KERNELS = ("structured", "paper", "boulle", "teng", "aldirany")
-RATES = (0.002, 0.006, 0.02, 0.06, 0.2)
-POISSON = {
-    "paper_sources": [
-        "case=poisson2d",
-        "sampling.f=c*8*pi^2*sin(2*pi*x)*sin(2*pi*y)",
-        "sampling.g=0",
-        "sampling.balance=false",
-    ],
-    "generated": ["case=poisson2d", "sampling.g=0"],  # two of the methods cannot vary g
+RATES = (0.006, 0.02, 0.06)
+# Each is about 15 s on one core for the authors' plate. A PINN takes its steps for every sample that is scored.
+BUDGETS = {
+    "paper": ["quadrature=nodal", "blocks.size=8", "trainer.max_steps=1200"],
+    "deeponet": ["trainer.max_steps=1500"],
+    "pi_deeponet": ["trainer.max_steps=1000"],
+    "fno": ["trainer.max_steps=300"],
+    "pinn": ["trainer.max_steps=400", "model.samples=2"],
+    **{name: ["trainer.max_steps=1200"] for name in ("boulle", "teng", "aldirany")},
 }
-TUNED_ON = {
-    "plate": (["case=plate"], OPERATORS),
-    **{f"poisson2d_{data}": (overrides, KERNELS) for data, overrides in POISSON.items()},
-}
+FIELD = ("serpentine", "inclusions", "lug")
+CASE_0 = ["sampling.f=c*8*pi^2*sin(2*pi*x)*sin(2*pi*y)", "sampling.g=0", "sampling.balance=false"]
 
 
-def model_overrides(model: str) -> list[str]:
-    """The paper's model gets more out of a fixed time with the nodal rule. See the appendix."""
-    return [f"model={model}", *BUDGET, *{"paper": ["quadrature=nodal"], "pinn": ["model.samples=2"]}.get(model, [])]
-
-
-def learning_rates() -> dict[tuple[str, str], float]:
-    """The best rate by validation, for each of TUNED_ON and its models. A PINN is judged on a training sample."""
-    rates = "optimizer.lr=" + ",".join(map(str, RATES))
-    sweeps = {
-        (problem, model): Sweep(
-            f"rates/{problem}/{model}", [*overrides, "case.n_test=0", *model_overrides(model), rates]
-        )
-        for problem, (overrides, models) in TUNED_ON.items()
-        for model in models
-        if model not in ("ridge", "mean")
+def problems() -> dict[tuple[str, str], tuple[list[str], list[str]]]:
+    """For each kind of data and case, its overrides and its models."""
+    learners = ["structured", "paper", "fno", "deeponet", "ridge"]
+    found = {
+        ("authors", case): (files, [*learners, "pi_deeponet", "pinn", "mean"])
+        for case in CASES
+        if (files := authors(case))
     }
-    launch(list(sweeps.values()))  # the highest rates may diverge, and then drop out
-    rows = [
-        {
-            "problem": problem,
-            "model": model,
-            "lr": float(m["sweep"]["optimizer.lr"]),
-            "validation_mse": m.get("validation", m["train"])["mse"],
+    for name in FIELD:
+        if folder := third_party(f"field/{name}"):
+            found["field", name] = [f"data.train={folder / 'train.npz'}", f"data.test={folder / 'test.npz'}"], learners
+    kernels = ["structured", "paper", "boulle", "teng", "aldirany"]
+    return found | {("generated", "poisson2d"): (["case=poisson2d", "sampling.refine=1", *CASE_0], kernels)}
+
+
+def runs() -> dict[tuple[str, str, str], dict[object, Run]]:
+    """For each kind of data, case and model, a run for each learning rate."""
+    return {
+        (data, case, model): {
+            rate: Run(
+                f"comparison/{data}/{case}/{model}/{rate}",
+                [*overrides, f"model={model}", *BUDGETS.get(model, []), f"optimizer.lr={rate}"],
+            )
+            for rate in (RATES if model in BUDGETS else ["null"])
         }
-        for (problem, model), sweep in sweeps.items()
-        for _, m in sweep.jobs()
-    ]
-    save("learning_rates", rows)
-    return {(row["problem"], row["model"]): row["lr"] for row in sorted(rows, key=lambda row: -row["validation_mse"])}
-
-
-def problems() -> Iterator[tuple[str, str, list[str], str]]:
-    """The case, the kind of data, its overrides, and the entry of TUNED_ON that gives its models and their rates."""
-    for case in CASES:
-        if files := authors(case):
-            yield case, "authors", files, "plate"
-        yield case, "generated", [f"case={case}"], "plate"
-    for data, overrides in POISSON.items():
-        yield "poisson2d", data, overrides, f"poisson2d_{data}"
+        for (data, case), (overrides, models) in problems().items()
+        for model in models
+    }
 
 
 def main() -> int:
-    rates = learning_rates()
-    sweeps = {
-        (case, model, data, tuned_on): Sweep(
-            f"comparison/{data}/{case}/{model}",
-            [*overrides, *model_overrides(model), f"optimizer.lr={rates.get((tuned_on, model), 'null')}"],
-        )
-        for case, data, overrides, tuned_on in problems()
-        for model in TUNED_ON[tuned_on][1]
-    }
-    failures = launch(list(sweeps.values()))
-    rows = [
-        {"case": case, "model": model, "data": data, **figures(metrics), "lr": rates.get((tuned_on, model), "")}
-        for (case, model, data, tuned_on), sweep in sweeps.items()
-        for _, metrics in sweep.jobs()
-    ]
+    planned, rows, tried = runs(), [], []
+    launch([run for by_rate in planned.values() for run in by_rate.values()])  # a rate may diverge, and drops out
+    for (data, case, model), by_rate in planned.items():
+        done = {rate: run.metrics for rate, run in by_rate.items() if run.metrics}
+        # A PINN has no validation samples, and is judged on a training sample, which it has not seen either.
+        errors = {rate: metrics.get("validation", metrics["train"])["mse"] for rate, metrics in done.items()}
+        key = {"data": data, "case": case, "model": model}
+        tried += [key | {"lr": rate, "validation_mse": error} for rate, error in errors.items() if model in BUDGETS]
+        if errors:
+            rate = min(errors, key=errors.__getitem__)
+            rows.append(key | figures(done[rate]) | {"lr": rate if model in BUDGETS else ""})
+    save("learning_rates", tried)
     save("comparison", rows)
-    return failures
+    return len(planned) - len(rows)
 
 
 if __name__ == "__main__":

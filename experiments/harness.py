@@ -4,11 +4,14 @@ import json
 import os
 import platform
 import re
+import shutil
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from multiprocessing import get_context
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -30,12 +33,18 @@ _AUTHORS_PDES = {
 }
 
 
-def authors(case: str) -> list[str]:
-    """Overrides for the authors' files of a case; none, with a note, if GREENOP_DATA is not set."""
+def third_party(folder: str) -> Path | None:
+    """A folder under GREENOP_DATA; None, with a note, if that is not set."""
     if not os.environ.get("GREENOP_DATA"):
-        print(f"Skipping the authors' {case} data: GREENOP_DATA is not set (see docs/results.md).")
+        print(f"Skipping {folder}: GREENOP_DATA is not set (see docs/results/README.md).")
+        return None
+    return Path(os.environ["GREENOP_DATA"], folder)
+
+
+def authors(case: str) -> list[str]:
+    """Overrides for the authors' files of a case; none if they are not there."""
+    if not (folder := third_party(f"authors/{case}")):
         return []
-    folder = Path(os.environ["GREENOP_DATA"], "authors", case)
     files = ["case=files", f"data.train={folder / 'train'}", f"data.test={folder / 'test'}", "data.skip_foreign=true"]
     return files + _AUTHORS_PDES[case]
 
@@ -64,7 +73,40 @@ class Sweep:
             yield path.parent, json.loads(path.read_text())
 
 
-def launch(sweeps: Sequence[Sweep], fresh: bool = False) -> int:
+@dataclass(frozen=True)
+class Run:
+    """`greenop train OVERRIDES` into RUNS/name, unless it has been run. Its metrics gain `cpu_seconds`."""
+
+    name: str
+    overrides: Sequence[str]
+
+    @property
+    def folder(self) -> Path:
+        return RUNS / self.name
+
+    @property
+    def metrics(self) -> dict[str, Any] | None:
+        path = self.folder / "study.json"
+        return json.loads(path.read_text()) if path.exists() else None
+
+    def launch(self) -> int:
+        if (self.folder / "study.json").exists():
+            return 0
+        import greenop.cli.job  # noqa: F401  so that importing is not counted
+
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir(parents=True)
+        started = time.process_time()
+        with (self.folder / "log.txt").open("w", buffering=1) as log, redirect_stdout(log), redirect_stderr(log):
+            status = run(["train", "report=false", *self.overrides, f"out={self.folder}"])
+        seconds = {"cpu_seconds": time.process_time() - started}
+        metrics = None if status else json.loads((self.folder / "metrics.json").read_text()) | seconds
+        (self.folder / "study.json").write_text(json.dumps(metrics))
+        print(f"{'FAILED' if status else 'done'}: {self.folder}", flush=True)
+        return status
+
+
+def launch(sweeps: Sequence[Sweep | Run], fresh: bool = False) -> int:
     """Run sweeps side by side, one thread each, and count those with a failed job.
 
     `fresh` gives each a new process, so that its peak memory is its own.
@@ -72,7 +114,7 @@ def launch(sweeps: Sequence[Sweep], fresh: bool = False) -> int:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     workers = int(os.environ.get("GREENOP_WORKERS", "2"))
     with ProcessPoolExecutor(workers, get_context("spawn"), max_tasks_per_child=1 if fresh else None) as pool:
-        return sum(map(bool, pool.map(Sweep.launch, sweeps)))
+        return sum(map(bool, pool.map(methodcaller("launch"), sweeps)))
 
 
 def figures(metrics: Mapping[str, Any]) -> dict[str, Any]:
@@ -84,9 +126,7 @@ def figures(metrics: Mapping[str, Any]) -> dict[str, Any]:
         "train_mse": metrics["train"]["mse"],
         "validation_mse": metrics.get("validation", {}).get("mse", ""),
         "test_samples": test["samples"],
-        **{
-            name: metrics[name] for name in ("parameters", "steps", "train_seconds", "solve_seconds_per_sample", "seed")
-        },
+        **{name: metrics[name] for name in ("parameters", "steps", "cpu_seconds", "seed")},
     }
 
 

@@ -1,0 +1,10 @@
+# @package _global_
+# Trains model=paper to the published error within ten minutes on two cores. See docs/results/paper.md.
+defaults:
+  - override /case: plate
+  - override /model: paper
+  - override /quadrature: nodal
+
+optimizer: {lr: 0.02}
+blocks: {size: 8}
+trainer: {max_steps: 10000}
