@@ -1,13 +1,25 @@
-"""Built-in shapes: tensor grids, masked or bent, so that no mesher is needed."""
+"""Built-in shapes: tensor grids, masked, bent or sewn together, so that no mesher is needed."""
 
 from collections.abc import Callable, Sequence
-from itertools import permutations
+from functools import partial
+from itertools import permutations, product
+from typing import TypeVar
 
 import numpy as np
 
 from greenop.errors import require
 from greenop.geometry.mesh import Mesh, rows_in
+from greenop.geometry.patches import lattice, pierced, ruled, sewn
 from greenop.limits import require_memory
+
+SHAPES: dict[str, Callable[..., Mesh]] = {}
+Shape = TypeVar("Shape", bound=Callable[..., Mesh])
+
+
+def shape(function: Shape) -> Shape:
+    """Offer `function` as mesh.shape=ITS_NAME. The other keys of `mesh` are its arguments."""
+    SHAPES[function.__name__] = function
+    return function
 
 
 def _grid(axes: Sequence[np.ndarray], mirrored: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -16,10 +28,10 @@ def _grid(axes: Sequence[np.ndarray], mirrored: int = 0) -> tuple[np.ndarray, np
     Along the first `mirrored` axes the diagonals point away from 0, which keeps cells from going flat
     when a square is bent into a disc.
     """
-    shape, dim = [len(axis) for axis in axes], len(axes)
-    require_memory(4000 * np.prod(shape, dtype=float), f"A grid of {shape} points", "Lower mesh.resolution.")
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dim)
-    start = np.indices([n - 1 for n in shape]).reshape(dim, -1).T
+    sizes, dim = [len(axis) for axis in axes], len(axes)
+    require_memory(4000 * np.prod(sizes, dtype=float), f"A grid of {sizes} points", "Lower mesh.resolution.")
+    points = lattice(*axes).reshape(-1, dim)
+    start = np.indices([n - 1 for n in sizes]).reshape(dim, -1).T
     step = np.ones_like(start)
     for axis in range(mirrored):
         step[axes[axis][start[:, axis]] < -1e-9, axis] = -1
@@ -29,7 +41,7 @@ def _grid(axes: Sequence[np.ndarray], mirrored: int = 0) -> tuple[np.ndarray, np
         for order in permutations(range(dim))
     ]
     corners = start[:, None, None] + step[:, None, None] * np.array(paths)
-    return points, np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), shape).reshape(-1, dim + 1)
+    return points, np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), sizes).reshape(-1, dim + 1)
 
 
 def _with_faces(points: np.ndarray, cells: np.ndarray, rest: str, **regions: np.ndarray) -> Mesh:
@@ -46,6 +58,7 @@ def _check_resolution(resolution: int, even: bool = False) -> None:
     )
 
 
+@shape
 def box(resolution: int, lower: Sequence[float] = (0, 0, 0), upper: Sequence[float] = (1, 1, 1)) -> Mesh:
     """A segment, a rectangle or a box with `resolution` cells along its longest side."""
     _check_resolution(resolution)
@@ -66,6 +79,7 @@ def _rounded(points: np.ndarray) -> np.ndarray:
     return points * (1 - shell + shell * shell / radius)
 
 
+@shape
 def ball(resolution: int, dim: int = 3, radius: float = 1.0) -> Mesh:
     """A disc or a ball about the origin, `resolution` cells across."""
     _check_resolution(resolution, even=True)
@@ -74,6 +88,7 @@ def ball(resolution: int, dim: int = 3, radius: float = 1.0) -> Mesh:
     return _with_faces(radius * _rounded(points), cells, rest="wall")
 
 
+@shape
 def pipe(resolution: int) -> Mesh:
     """A cylinder along y of radius 0.08 and length 0.8, `resolution` cells across, halved at x = 0.08."""
     _check_resolution(resolution, even=True)
@@ -85,18 +100,21 @@ def pipe(resolution: int) -> Mesh:
     return _with_faces(np.stack([x, points[:, 2], z], axis=1), cells, rest="wall", **halves)
 
 
+def _axis(resolution: int, breaks: Sequence[float], counts: Sequence[float]) -> np.ndarray:
+    """Ticks in metres. `breaks` are in mm, and `counts` are the cells between them at resolution 10."""
+    pieces = [
+        np.linspace(a, b, max(1, round(n * resolution / 10)) + 1)[1:]
+        for a, b, n in zip(breaks, breaks[1:], counts, strict=False)
+    ]
+    return np.concatenate([breaks[:1], *pieces]) / 1000
+
+
+@shape
 def heat_sink(resolution: int) -> Mesh:
     """Four fins on a plate over a heated base, 0.05 x 0.05 x 0.046, `resolution` cells along a fin."""
     _check_resolution(resolution)
 
-    def axis(breaks: Sequence[float], counts: Sequence[float]) -> np.ndarray:
-        """`counts` are the cells between the breaks at resolution 10."""
-        pieces = [
-            np.linspace(a, b, max(1, round(n * resolution / 10)) + 1)[1:]
-            for a, b, n in zip(breaks, breaks[1:], counts, strict=False)
-        ]
-        return np.concatenate([breaks[:1], *pieces]) / 1000
-
+    axis = partial(_axis, resolution)
     fins = np.array([-5, 11, 27, 43])  # in mm, each 2 thick
     x = axis([-5, -3, 0, 11, 13, 27, 29, 40, 43, 45], [2, 1, 2, 2, 3, 2, 2, 1, 2])
     points, cells = _grid([x, axis([-5, 0, 40, 45], [1, 7, 1]), axis([-4, 0, 4, 42], [2, 2, 7])])
@@ -108,4 +126,93 @@ def heat_sink(resolution: int) -> Mesh:
     return _with_faces(points[used], kept.reshape(-1, 4), rest="sides", **parts)
 
 
-SHAPES: dict[str, Callable[..., Mesh]] = {"box": box, "ball": ball, "pipe": pipe, "heat_sink": heat_sink}
+def _with_groups(mesh: Mesh, rest: str, **nodes: np.ndarray) -> Mesh:
+    """Name the facets whose vertices are all in one of the masks `nodes`, and all others `rest`."""
+    masks = {name: mask[mesh.boundary_facets].all(axis=1) for name, mask in nodes.items()}
+    masks[rest] = ~np.any(list(masks.values()), axis=0)
+    return mesh.named({name: mesh.boundary_facets[mask] for name, mask in masks.items()}, mesh.regions)
+
+
+@shape
+def package(resolution: int) -> Mesh:
+    """A chip package of 20 x 20 x 3.2 mm, in metres, with about `resolution` cells along the die.
+
+    The die lies on the substrate, in a ring of mould, under a stepped lid.
+    """
+    _check_resolution(resolution)
+    axis = partial(_axis, resolution)
+    x = axis([-10, -8, -6.5, -5, 5, 6.5, 8, 10], [1, 1, 1, 9, 1, 1, 1])
+    y = axis([-10, -8, -6.5, -4, 4, 6.5, 8, 10], [1, 1, 2, 7, 2, 1, 1])
+    points, cells = _grid([x, y, axis([0, 1.2, 2, 2.5, 3.2], [2, 2, 1, 1])], mirrored=2)
+    cx, cy, cz = np.abs(1000 * points[cells].mean(axis=1).T)
+    keep = np.maximum(cx, cy) < np.select([cz < 1.2, cz < 2.5], [10, 8], 6.5)
+    layers = np.select([cz < 1.2, cz > 2, (cx < 5) & (cy < 4)], ["substrate", "lid", "die"], "mould")[keep]
+    used, kept = np.unique(cells[keep], return_inverse=True)
+    regions = {name: np.flatnonzero(layers == name) for name in ("substrate", "die", "mould", "lid")}
+    z = points[used, 2]
+    mesh = Mesh(points[used], kept.reshape(-1, 4), regions=regions)
+    return _with_groups(mesh, "sides", top=z == z.max(), bottom=z == 0)
+
+
+_BEND = 8.5 * np.pi / 2  # the length of the bracket's bend, in mm along the middle of its sheet
+
+
+def _bent(s: np.ndarray, y: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    """The bracket's point at `depth` below its outer face. `s` runs up the wall to 0, round the bend, and out."""
+    s, y, depth = np.broadcast_arrays(s, y, depth)
+    angle, radius = np.clip(s / _BEND, 0, 1) * np.pi / 2, 11 - depth
+    x, z = 11 - radius * np.cos(angle) + np.maximum(s - _BEND, 0), radius * np.sin(angle) - 11 + np.minimum(s, 0)
+    return np.stack([x, y, z], axis=-1)
+
+
+def _lug(s: np.ndarray, y: np.ndarray, rings: int) -> np.ndarray:
+    """A square of the bracket's flat sheet, with a bolt hole, and its outer corner rounded."""
+    square, centre = lattice(s, y), np.array([s.mean(), y.mean()])
+    corner = ((square - centre) * centre > 1e-9).all(axis=2)
+    spokes = square[corner] - centre
+    square[corner] = centre + spokes * np.abs(spokes).max(axis=1, keepdims=True) / np.hypot(*spokes.T)[:, None]
+    return pierced(square, centre, 4.5, rings)
+
+
+@shape
+def bracket(resolution: int) -> Mesh:
+    """An angle bracket of 5 mm sheet, 69 x 48 x 53 mm, in metres, with about `resolution` cells across.
+
+    It has a rib, and two bolt holes in each leg. Its `back` lies against a wall at x = 0.
+    """
+    _check_resolution(resolution)
+    require_memory(2e4 * float(resolution) ** 3, f"A bracket of resolution {resolution}", "Lower mesh.resolution.")
+
+    def ticks(start: float, end: float, count: float, least: int = 1) -> np.ndarray:
+        return np.linspace(start, end, max(least, round(count * resolution / 10)) + 1)
+
+    middle = np.r_[ticks(-20, 0, 4)[:-1], ticks(0, _BEND, 4, 2)[:-1], _BEND + ticks(0, 36, 7)]
+    ends, sides = (ticks(-42, -20, 4, 2), _BEND + ticks(36, 58, 4, 2)), (ticks(-24, -2, 4, 2), ticks(2, 24, 4, 2))
+    web, depths = ticks(-2, 2, 1), ticks(0, 5, 2)
+    flat = [lattice(middle, y) for y in sides] + [lattice(s, web) for s in (middle, *ends)]
+    flat += [_lug(s, y, len(depths) - 1) for s, y in product(ends, sides)]
+    sheet = [_bent(patch[..., :1], patch[..., 1:], depths) for patch in flat]
+    foot = _bent(middle[:, None], web, np.array(5.0))
+    edge = foot[0] + (foot[-1] - foot[0]) * ((middle - middle[0]) / np.ptp(middle))[:, None, None]
+    points, cells = sewn([*sheet, ruled(foot, edge, len(ticks(0, 1, 3)) - 1)])
+    x, z = points[:, 0], points[:, 2]
+    return _with_groups(Mesh(points / 1000, cells), "sides", back=x < 1e-9, top=z > -1e-9)
+
+
+@shape
+def room(resolution: int) -> Mesh:
+    """The plan of a fan-shaped hall, 9.6 m long, with about `resolution` cells along it.
+
+    It has a stage, two pillars, a lobby on one side, and a curved `rear` wall.
+    """
+    _check_resolution(resolution)
+    require_memory(4000 * float(resolution) ** 2, f"A room of resolution {resolution}", "Lower mesh.resolution.")
+    count, patches = max(2, round(resolution / 6)), []
+    steps = np.linspace(0, 1, count + 1)
+    for row, column in [(-1, -1), (-1, 0), *product(range(5), range(-2, 2)), (1, 2)]:
+        radius, angle = 8 + 1.6 * (row + steps[:, None]), 0.16 * (column + steps)
+        bay = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1)
+        pillar = (row, column) in ((3, -2), (3, 1))
+        patches.append(pierced(bay, bay.mean(axis=(0, 1)), 0.35, count // 2) if pillar else bay)
+    points, cells = sewn(patches)
+    return _with_groups(Mesh(points - [6.4, 0], cells), "walls", rear=np.hypot(*points.T) > 16 - 1e-9)

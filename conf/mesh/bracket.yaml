@@ -1,0 +1,1 @@
+{shape: bracket, resolution: 10}

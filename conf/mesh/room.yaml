@@ -1,0 +1,1 @@
+{shape: room, resolution: 42}
