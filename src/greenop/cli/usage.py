@@ -14,7 +14,7 @@ COMMANDS = {
   greenop train -m seed=0,1 quadrature=gauss1,gauss2 out=runs/sweep
 
   case        <case>
-  mesh        mesh.resolution=N; or square, disc, cube, ball; or mesh=file mesh.path=FILE
+  mesh        mesh.resolution=N; or line, square, disc, cube, ball; or mesh=file mesh.path=FILE
   model       <model>
   quadrature  <quadrature>
   net         <net>
@@ -30,8 +30,8 @@ COMMANDS = {
   greenop generate case=poisson3d mesh=file mesh.path=part.msh pde.a='1+x^2' out=data/part
 
   case, mesh  as for train; case.n_train, case.n_test
-  pde         pde.a, pde.r, pde.velocity, pde.robin
-  sampling    sampling.f, .g, .flux, .length_scale, .noise; seed; data.dirichlet""",
+  pde         pde.kind, .a, .r, .velocity, .robin, .ambient, .load, .young, .poisson, .plane
+  sampling    sampling.f, .g, .flux, .length_scale, .noise, .refine; seed; data.dirichlet""",
     "predict": """Solve with a trained operator.
 
   greenop predict operator=RUN f='sin(pi*x)*y' g=0 out=u.vtu
