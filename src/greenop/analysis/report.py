@@ -1,98 +1,195 @@
-"""A self-contained HTML report, and the fields behind its pictures."""
+"""The report: one interactive page, still pictures of it, and the fields behind them."""
 
-import base64
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from html import escape
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from greenop.analysis import plots, spectrum
-from greenop.analysis.views import Plane
+from greenop.analysis import page, spectrum
+from greenop.analysis.coefficients import Quantity, coefficient_table, quantities
+from greenop.analysis.metrics import Solved
+from greenop.analysis.scene import PROBES, Scene, curves
+from greenop.analysis.solver import Solver, model_of
+from greenop.analysis.wording import error_table, number, percent
+from greenop.errors import require
+from greenop.geometry.walls import sided_points
+from greenop.io.atomic import write_file
 from greenop.kernels.model import Kernel
-from greenop.operator.operator import Operator, contents_of
 
-_STYLE = """body{font:15px/1.5 system-ui,sans-serif;max-width:1080px;margin:2em auto;padding:0 1em;color:#222}
-img{max-width:100%}table{border-collapse:collapse}td,th{padding:.2em .9em;border-bottom:1px solid #ddd;text-align:right}
-td:first-child,th:first-child{text-align:left}pre{overflow:auto;background:#f6f6f6;padding:1em}
-.warning{background:#fff4d6;border-left:4px solid #e0a000;padding:.6em 1em}"""
-_CAPTIONS = {
-    "loss": "Training",
-    "solution": "Truth, prediction and error",
-    "kernels": "The Green's function G and the boundary kernel P",
-    "modes": "Leading modes, with the PDE's eigenvalues λ (the Green's operator has 1/λ)",
-}
+_MODAL_UNKNOWNS = 10_000  # modes take 250 solves, which on a larger mesh is only done on request
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Report:
-    """`facts` go into JSON, `pictures` are PNG, and `fields` are nodal arrays for ParaView."""
+    """Each part is computed when it is first asked for.
 
-    operator: Operator
-    facts: dict[str, Any] = field(default_factory=dict)
-    pictures: dict[str, bytes] = field(default_factory=dict)
-    fields: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
-    notes: dict[str, str] = field(default_factory=dict)
+    Attributes:
+        solved: samples to compare with.
+        points: where to look at the kernels; by default at two points inside.
+        modes: how many to find; by default six, where that is cheap.
+    """
 
-    def _plane(self, through: np.ndarray) -> Plane:
-        return Plane.best(self.operator.mesh, through, contents_of(self.operator).model.domain.free)
+    operator: Solver
+    solved: Solved | None = None
+    history: Sequence[Mapping[str, float]] = ()
+    points: np.ndarray | None = None
+    modes: int | None = None
 
-    def add_history(self, history: Sequence[Mapping[str, float]]) -> None:
-        if history:
-            self.pictures["loss"] = plots.loss_curves(history)
+    @cached_property
+    def _scene(self) -> Scene:
+        return Scene(self.operator, spectrum.probe_points(self.operator.mesh) if self.points is None else self.points)
 
-    def add_solutions(self, names: Sequence[str], truth: np.ndarray, prediction: np.ndarray) -> None:
-        """Shows the sample of median error, so that the picture is a typical one."""
-        errors = np.linalg.norm(prediction - truth, axis=(1, 2)) / (np.linalg.norm(truth, axis=(1, 2)) + 1e-300)
-        k, plane = np.argsort(errors)[len(errors) // 2], self._plane(spectrum.probe_points(self.operator)[0])
-        self.pictures["solution"] = plots.comparison(self.operator.mesh, plane, truth[k], prediction[k])
-        self.notes["solution"] = f"The sample of median error: {names[k]}."
-        self.fields["solution"] = {"u": prediction[k], "u_true": truth[k], "error": prediction[k] - truth[k]}
+    @property
+    def _has_kernel(self) -> bool:
+        return isinstance(model_of(self.operator), Kernel)
 
-    def add_kernels(self, points: np.ndarray | None = None, modes: int = 6) -> None:
+    @cached_property
+    def _quantities(self) -> list[Quantity]:
+        return list(quantities(self.operator.coefficients()))
+
+    @cached_property
+    def _modes(self) -> spectrum.Modes | None:
         operator = self.operator
-        if not isinstance(contents_of(operator).model, Kernel):
-            return
-        points = spectrum.probe_points(operator) if points is None else points
-        greens, poissons = (
-            [about(operator, x) for x in points] for about in (spectrum.green_about, spectrum.poisson_about)
-        )
-        planes = [self._plane(x) for x in points]
-        self.pictures["kernels"] = plots.kernels(operator.mesh, planes, greens, poissons)
-        self.fields["green"], self.fields["poisson"] = (
-            {f"{letter}_{k}": values for k, values in enumerate(kernel)}
-            for letter, kernel in (("G", greens), ("P", poissons))
-        )
-        self.facts |= {"points": points.tolist(), "symmetry_defect": spectrum.symmetry_defect(operator)}
-        self.notes["kernels"] = f"Symmetry defect |G - Gᵀ| / |G|: {self.facts['symmetry_defect']:.2%}."
-        if modes:
-            found = spectrum.leading_modes(operator, modes)
-            self.facts["eigenvalues"] = found.values.tolist()
-            self.pictures["modes"] = plots.mode_shapes(planes[0], found)
-            self.notes["modes"] = "Eigenvalues: " + ", ".join(f"{value:.5g}" for value in found.values) + "."
-            self.fields["modes"] = {f"mode_{k + 1}": shape for k, shape in enumerate(found.shapes)}
+        cheap = len(operator.mesh.points) * model_of(operator).components <= _MODAL_UNKNOWNS
+        count = 6 * cheap if self.modes is None else self.modes
+        return spectrum.leading_modes(operator, count) if count and self._has_kernel else None
 
-    def html(self, title: str, warnings: Sequence[str], table: Sequence[Sequence[str]] = (), config: str = "") -> str:
-        """Everything that came from a user is escaped."""
-        excited = ", ".join(f"{count} of {name}" for name, count in self.operator.directions.items())
-        parts = [f"<h1>{escape(title)}</h1>", f"<p>{escape(repr(self.operator))}.</p>"]
-        parts += [f'<p class="warning">{escape(message)}</p>' for message in warnings]
-        parts.append(f"<p>Independent directions that the training data excited: {escape(excited)}.</p>")
-        if table:
-            rows = [
-                "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-                for row, tag in zip(table, ["th"] + ["td"] * len(table), strict=False)
-            ]
-            parts.append("<h2>Errors</h2><table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>")
-        for name, picture in self.pictures.items():
-            caption, data = escape(_CAPTIONS[name]), base64.b64encode(picture).decode()
-            parts.append(
-                f'<h2>{caption}</h2><p>{escape(self.notes.get(name, ""))}</p><img alt="{caption}" '
-                f'src="data:image/png;base64,{data}">'
+    @cached_property
+    def _greens(self) -> np.ndarray:
+        return spectrum.green_columns(self.operator, sided_points(self.operator.mesh), self._scene.probes)
+
+    @cached_property
+    def _poissons(self) -> np.ndarray | None:
+        held = self._has_kernel and len(model_of(self.operator).domain.nodes["g"])
+        return spectrum.poisson_rows(self.operator, self._scene.probes) if held else None
+
+    @cached_property
+    def solution(self) -> dict[str, np.ndarray]:
+        """The sample of median error, which is a typical one."""
+        if self.solved is None:
+            return {}
+        k = np.argsort(self.solved.relative())[len(self.solved.truth) // 2]
+        truth, prediction = self.solved.truth[k], self.solved.prediction[k]
+        return {"u": prediction, "u_true": truth, "error": prediction - truth}
+
+    @cached_property
+    def facts(self) -> dict[str, Any]:
+        """For JSON."""
+        if not self._has_kernel:
+            return {}
+        facts = {"points": self._scene.probes.tolist(), "symmetry_defect": self._scene.symmetry_defect}
+        if self._modes:
+            facts["eigenvalues"] = self._modes.values.real.tolist()
+        if self._modes and self.operator.complex:
+            facts["eigenvalues_imaginary"] = self._modes.values.imag.tolist()
+        return facts
+
+    @property
+    def remarks(self) -> dict[str, str]:
+        """The kernel's facts in words."""
+        defect = percent(self.facts["symmetry_defect"])
+        remarks = {"green": f"Symmetry defect |G - Gᵀ| / |G|: {defect}. It is 0 for a self-adjoint PDE."}
+        if self._modes:
+            remarks["modes"] = "Eigenvalues: " + ", ".join(map(number, self._modes.values)) + "."
+        return remarks
+
+    @cached_property
+    def fields(self) -> dict[str, dict[str, np.ndarray]]:
+        """Nodal arrays for ParaView, by file."""
+        fields = {"solution": self.solution}
+        if self._has_kernel:
+            fields["green"] = {f"G_{k}": values for k, values in enumerate(self._greens)}
+        if self._poissons is not None:
+            fields["poisson"] = {f"P_{k}": values for k, values in enumerate(self._poissons)}
+        if self._modes:
+            fields["modes"] = {f"mode_{k + 1}": shape for k, shape in enumerate(self._modes.shapes)}
+        return {name: arrays for name, arrays in fields.items() if arrays}
+
+    @cached_property
+    def pictures(self) -> dict[str, bytes]:
+        """Still pictures, as PNG."""
+        from greenop.analysis import plots, views  # matplotlib is slow to import, and the page does without it
+
+        mesh, probes, pictures = self.operator.mesh, self._scene.probes, {}
+        first = views.view_of(mesh, probes[0], model_of(self.operator).domain.free)
+        if self.history:
+            pictures["loss"] = plots.loss_curves(self.history)
+        if self.solution:
+            pictures["solution"] = plots.comparison(mesh, first, self.solution["u_true"], self.solution["u"])
+        if self._quantities:
+            pictures["coefficients"] = plots.coefficients(first, self._quantities)
+        if self._has_kernel:
+            planes = [first, *(first.moved(x) for x in probes[1:])]
+            pictures["kernels"] = plots.kernels(mesh, planes, self._greens, self._poissons)
+        if self._modes:
+            pictures["modes"] = plots.mode_shapes(first, self._modes)
+        return pictures
+
+    def _panels(self) -> Iterator[tuple[str, Any, str, str]]:
+        """Each interactive part's name, data, title and description."""
+        scene, remarks = self._scene, self.remarks if self._has_kernel else {}
+        if self.solved:
+            data = scene.samples(self.solved)
+            shown = f"{len(data['labels'])} of the {len(self.solved.truth)} samples"
+            yield (
+                "samples",
+                data,
+                "Predictions",
+                f"{shown}, from the best to the worst. The error is predicted minus true.",
             )
-        if config:
-            parts.append(f"<details><summary>Configuration</summary><pre>{escape(config)}</pre></details>")
-        head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>'
-        head += f"<style>{_STYLE}</style>"
-        return head + "\n".join(parts) + "</html>\n"
+        if self._quantities:
+            about = "What the samples say about the material, in your units."
+            yield "coefficients", scene.coefficients(self._quantities), "Coefficients", about
+        if self._has_kernel:
+            about = f"The response to a unit point source. Click the picture to move the source. {remarks['green']}"
+            yield "green", scene.green(), "Green's function G", about
+        if self._poissons is not None and self.operator.mesh.dim > 1:
+            about = "How much the given value at each place on the boundary counts towards u at the marked point."
+            yield "poisson", scene.poisson(self._poissons[:PROBES]), "Boundary kernel P", about
+        if self._modes:
+            about = f"The shapes that respond most strongly, each by 1/λ. {remarks['modes']}"
+            yield "modes", scene.modes(self._modes), "Modes", about
+        if self.history and (data := curves(self.history)):
+            yield "history", data, "Training", "The networks' progress, step by step."
+
+    def _footnote(self) -> str:
+        operator, drawn = self.operator, len(self._scene.sketch.nodes)
+        excited = ", ".join(f"{count} of {name}" for name, count in operator.directions.items())
+        thinned = f" The pictures use {drawn:,} of the nodes, and the figures all." * (
+            drawn < len(operator.mesh.points)
+        )
+        return f"{operator!r}. Independent directions in the training data: {excited}.{thinned}"
+
+    def html(
+        self,
+        title: str,
+        warnings: Sequence[str],
+        errors: Mapping[str, Mapping[str, float]],
+        notes: Sequence[str] = (),
+        config: str = "",
+    ) -> str:
+        """`errors` are the rows of the table."""
+        parts = [page.findings(self.operator, warnings, notes)]
+        if errors:
+            about = "A sample's error is |predicted - true| / |true| at the predicted nodes. u's variation is u - mean."
+            parts.append(page.section("errors", "Errors", about, page.table(error_table(errors))))
+        data = {"shape": self._scene.shape() | {"elastic": "young" in self.operator.coefficients()}}
+        for name, numbers, heading, about in self._panels():
+            tables = [coefficient_table(self.operator.mesh, self._quantities)] if name == "coefficients" else []
+            parts.append(page.section(name, heading, about, *map(page.table, tables)))
+            data[name] = numbers
+        parts.append(page.paragraph(self._footnote(), "about"))
+        return page.document(title, parts + [page.folded("Configuration", config)] * bool(config), data)
+
+
+def write_report(operator: Solver, path: Path, f: Any, u: Any, flux: Any) -> Path:
+    """The page alone, as `Operator.report` writes it."""
+    require(path.suffix.lower() in (".html", ".htm"), f"The report's path must end in .html, which {path} does not.")
+    require(u is not None or (f is None and flux is None), "Pass the true solutions u too, or no inputs at all.")
+    solved = None if u is None else Solved.of(operator, f, u, flux)
+    errors = {**operator.metrics, **({"test": solved.errors()} if solved else {})}
+    write_file(path, Report(operator, solved).html(f"greenop: {path.stem}", operator.warnings, errors))
+    return path

@@ -30,8 +30,6 @@ class Solver(Protocol):
     def equation(self) -> str | None: ...
     @property
     def metrics(self) -> Mapping[str, Mapping[str, float]]: ...
-    @property
-    def nbytes(self) -> int: ...
 
     def coefficients(self) -> dict[str, np.ndarray]: ...
     def solve(self, f: Any = None, g: Any = None, flux: Any = None, at: Any = None) -> Any: ...
@@ -40,3 +38,18 @@ class Solver(Protocol):
 
 def model_of(operator: Solver) -> Model:
     return operator._model
+
+
+class Completed:
+    """An operator that has no verdict, equation or coefficients of its own."""
+
+    def __init__(self, operator: Any) -> None:
+        self.operator = operator
+
+    def __repr__(self) -> str:
+        return repr(self.operator)
+
+    def __getattr__(self, name: str) -> Any:
+        absent = {"complex": False, "verdict": None, "held_out_error": None, "equation": None}
+        absent |= {"metrics": {}, "coefficients": dict}
+        return getattr(self.operator, name, *([absent[name]] if name in absent else []))

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -34,9 +34,3 @@ def plain_warnings(shown: bool = True) -> Iterator[list[str]]:
     with warnings.catch_warnings(action="always", category=InputWarning):
         warnings.showwarning = show
         yield messages
-
-
-def error_table(rows: Mapping[str, Mapping[str, float]]) -> list[list[str]]:
-    columns = ("mse", "mse_all_nodes", "rel_l2", "h1")
-    body = [[name, str(row["samples"]), *(f"{row[key]:.3e}" for key in columns)] for name, row in rows.items()]
-    return [["", "samples", *columns], *body]

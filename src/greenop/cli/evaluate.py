@@ -3,20 +3,20 @@
 import json
 from pathlib import Path
 
-from greenop.analysis.metrics import arguments, errors, predictions
-from greenop.cli.console import error_table, print_table
+from greenop.analysis.metrics import arguments, solve_splits
+from greenop.analysis.wording import error_table
+from greenop.cli.console import print_table
 from greenop.cli.loading import load_operator, test_samples
 from greenop.cli.settings import Config
 from greenop.errors import require
 from greenop.io.atomic import write_file
-from greenop.operator.operator import contents_of
 
 
 def run(config: Config) -> None:
     require(config["data"]["test"], "Name the samples: data.test=DIR.")
     operator, _ = load_operator(config)
-    samples, free = test_samples(operator, config), contents_of(operator).model.domain.free
-    figures = errors(operator.mesh, free, predictions(operator, {"test": samples})["test"], samples.u)
+    samples = test_samples(operator, config)
+    figures = solve_splits(operator, {"test": samples})["test"].errors()
     coverage = operator.coverage(**arguments(samples))
     print_table(error_table({"test": figures}))
     print(f"Coverage: {coverage.mean():.2f} on average, {coverage.min():.2f} at the lowest")

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from greenop.analysis.metrics import errors, predictions
+from greenop.analysis.coefficients import write_coefficients
+from greenop.analysis.metrics import solve_splits
 from greenop.analysis.report import Report
-from greenop.cli.console import error_table
+from greenop.analysis.solver import Completed
 from greenop.cli.loading import load_operator, test_samples
 from greenop.cli.settings import Config
 from greenop.errors import require
@@ -18,6 +19,13 @@ from greenop.io.writers import write_fields
 from greenop.kernels.model import Kernel
 from greenop.operator.arguments import located
 from greenop.operator.operator import contents_of
+
+
+def _history(folder: Path) -> list[dict[str, float]]:
+    with suppress(OSError, ValueError, TypeError), (folder / "history.csv").open(encoding="utf-8") as file:
+        rows = [{name: float(value) for name, value in row.items()} for row in csv.DictReader(file)]
+        return [row for row in rows if {"step", "loss"} <= set(row)]
+    return []
 
 
 def run(config: Config) -> None:
@@ -31,25 +39,24 @@ def run(config: Config) -> None:
     )
     require(isinstance(contents.model, Kernel), f"model={contents.recipe.name} has no kernel to inspect.")
     require(isinstance(modes, int) and 0 <= modes <= 60, f"modes must be from 0 to 60, not {modes!r}.")
-    report, table, points = Report(operator), [], config["points"]
-    if points is not None:
+    if (points := config["points"]) is not None:
         located("points", points, operator.mesh)
         points = np.atleast_2d(np.array(points, float))
-    if source.is_dir():
-        with suppress(OSError, ValueError, KeyError), (folder / "history.csv").open(encoding="utf-8") as file:
-            report.add_history([{name: float(value) for name, value in row.items()} for row in csv.DictReader(file)])
+    operator, solved = Completed(operator), None
+    errors = dict(operator.metrics)
     if config["data"]["test"]:
-        samples = test_samples(operator, config)
-        predicted = predictions(operator, {"test": samples})["test"]
-        report.add_solutions(samples.names, samples.u, predicted)
-        table = error_table({"test": errors(operator.mesh, contents.model.domain.free, predicted, samples.u)})
-    report.add_kernels(points, modes)
+        solved = solve_splits(operator, {"test": test_samples(operator, config)})["test"]
+        errors["test"] = solved.errors()
+    report = Report(operator, solved, _history(source), points, modes)
+    page = report.html(f"greenop: {source.resolve().name}", operator.warnings, errors)
     for name, fields in report.fields.items():
         write_fields(out / f"{name}.vtu", layout, fields)
     for name, picture in report.pictures.items():
         write_file(out / f"{name}.png", picture)
+    write_coefficients(out, operator.mesh, operator.coefficients())
     facts = report.facts | {"directions": operator.directions, "warnings": operator.warnings}
+    facts |= {"verdict": operator.verdict, "equation": operator.equation}
     write_file(out / "inspect.json", json.dumps(facts, indent=2) + "\n")
-    write_file(out / "report.html", report.html(f"greenop: {source.resolve().name}", operator.warnings, table))
-    print(*operator.warnings, *(report.notes[name] for name in ("modes", "kernels") if name in report.notes), sep="\n")
-    print(f"Report: {out / 'report.html'}")
+    write_file(out / "report.html", page)
+    found = [f"Found: {operator.equation}"] if operator.equation else []
+    print(*operator.warnings, *found, *report.remarks.values(), f"Report: {out / 'report.html'}", sep="\n")

@@ -11,7 +11,7 @@ from greenop.cli.keys import known_keys
 from greenop.errors import InputError, require
 
 _FORMULAS = {"f", "g", "flux", "data.f", "pde.a", "pde.r", "pde.robin", "pde.velocity"}
-_FORMULAS |= {"sampling.f", "sampling.g", "sampling.flux"}
+_FORMULAS |= {"sampling.f", "sampling.g", "sampling.flux", "pde.young", "pde.poisson", "pde.ambient", "pde.load"}
 _TEXTS = {"out", "operator", "inputs", "mesh.path", "data.train", "data.test", "data.u", "data.flux", "data.dirichlet"}
 _TEXTS |= {"logger.project", "logger.entity", "logger.group"}
 _SWITCHES = {"-m", "--multirun", "--resolve"}

@@ -1,0 +1,206 @@
+
+// The report's sections, with their controls. Names reach the page as text nodes only.
+
+const make = (parent, tag, properties = {}) => parent.appendChild(Object.assign(document.createElement(tag), properties));
+
+class Panel {
+  constructor(name, shape) {
+    const section = document.getElementById(name);
+    this.shape = shape;
+    this.controls = make(section, "div", { className: "controls" });
+    this.plots = make(section, "div", { className: "plots" });
+    this.drawn = Promise.resolve();
+  }
+
+  // One drawing at a time, and only the latest, however fast a slider moves.
+  update() {
+    const turn = (this.turn = {});
+    return (this.drawn = this.drawn.then(() => turn === this.turn && this.draw()).catch(reportError));
+  }
+
+  labelled(text, tag, properties) {
+    const control = make(make(this.controls, "label", { textContent: text }), tag, properties);
+    control.addEventListener(tag === "select" ? "change" : "input", () => this.update());
+    return control;
+  }
+
+  choice(text, labels, selected = 0) {
+    const select = this.labelled(text, "select", { name: text });
+    for (const label of labels) select.add(new Option(label));
+    select.selectedIndex = selected;
+    if (labels.length < 2) select.parentElement.style.display = "none";
+    return select;
+  }
+
+  // A button that moves `select` to where `next` says.
+  button(textContent, select, next) {
+    make(this.controls, "button", { textContent }).addEventListener("click", () => {
+      select.selectedIndex = (next(select.selectedIndex) + select.length) % select.length;
+      this.update();
+    });
+  }
+
+  stepper(text, labels, selected = 0) {
+    const select = this.choice(text, labels, selected);
+    if (labels.length > 1) {
+      this.button("Previous", select, (k) => k - 1);
+      this.button("Next", select, (k) => k + 1);
+    }
+    return select;
+  }
+
+  // Returns a function from a field's rows to its chosen scalars.
+  partChoice(fields) {
+    const parts = fields.parts(this.shape.dim), select = this.choice("Part", [...parts.keys()]);
+    return (rows) => rows.map(parts.get(select.value));
+  }
+
+  // Returns a function from a field's rows to how its vectors are drawn: as a deformed part, or as arrows.
+  vectorChoice(fields) {
+    const { dim, elastic, points, size } = this.shape;
+    if (!fields.areVectors(dim)) return () => ({});
+    const select = this.choice("Vectors", ["arrows", "deformed, exaggerated", "hidden"], elastic ? 1 : 0);
+    return (rows) => {
+      const gain = (0.08 * size) / (extremes(rows.map((row) => Math.hypot(...row)))[1] || 1);
+      return [{ vectors: rows }, { moved: points.map((p, node) => p.map((x, k) => x + gain * rows[node][k])) }, {}][select.selectedIndex];
+    };
+  }
+
+  // In 3D, the controls of the slice. Without WebGL a part cannot be turned, and only flat slices are offered.
+  slicer(open) {
+    const { dim, box, sides, centre } = this.shape;
+    if (dim < 3) return { cut: () => null, moveTo: () => {} };
+    this.controls = this.plots.parentElement.insertBefore(Object.assign(document.createElement("div"), { className: "controls" }), this.plots);
+    const views = HAS_WEBGL ? ["whole part", "cut open", "slice alone"] : ["slice alone"];
+    const view = this.choice("View", views, HAS_WEBGL && open ? 1 : 0);
+    const axis = this.choice("Across", [..."xyz"], (this.shape.axis ??= this.shape.widestAxis(centre)));
+    const slider = this.labelled("at", "input", { type: "range", min: 0.001, max: 0.999, step: "any", name: "slice" });
+    let through = centre;
+    const moveTo = (point) => {
+      const k = axis.selectedIndex;
+      through = point;
+      slider.value = (point[k] - box[k][0]) / sides[k];
+    };
+    axis.addEventListener("change", () => moveTo(through));
+    for (const control of [axis, slider]) control.addEventListener("input", () => view.value === "whole part" && (view.selectedIndex = 1));
+    moveTo(centre);
+    const cut = () => {
+      const k = axis.selectedIndex;
+      return view.value === "whole part" ? null : { axis: k, at: box[k][0] + slider.value * sides[k], alone: view.value === "slice alone" };
+    };
+    return { cut, moveTo };
+  }
+}
+
+const titled = (text, cut) => (cut ? `${text}, cut at ${"xyz"[cut.axis]} = ${short(cut.at)}` : text);
+
+function samplesPanel(panel, { labels, truth, error }, shape) {
+  const [truths, errors] = [truth, error].map((text) => new Fields(unpack(text), labels.length, shape.components, shape.complex));
+  const named = labels.map((label, k) => (k && k === labels.length - 1 ? `${label} (worst)` : label));
+  const sample = panel.stepper("Sample", named, labels.length >> 1);
+  panel.button("Worst", sample, () => -1);
+  const side = panel.choice("Show", shape.dim > 1 ? ["Predicted", "True"] : ["Predicted"]);
+  const part = panel.partChoice(truths), vectors = panel.vectorChoice(truths), slicer = panel.slicer(shape.closed);
+  const [left, right] = range(2).map(() => new Viewer(panel.plots, shape));
+  [left.twin, right.twin] = [right, left];
+  panel.draw = async () => {
+    const exact = truths.rows(sample.selectedIndex), wrong = errors.rows(sample.selectedIndex), cut = slicer.cut();
+    const rows = side.value === "True" ? exact : exact.map((row, node) => row.map((value, k) => value + wrong[node][k]));
+    const reference = part(exact), values = part(wrong);
+    await left.draw({ title: titled(`${side.value} u`, cut), values: part(rows), reference, colours: plainColours(reference), cut, ...vectors(rows) });
+    await right.draw({ title: titled("Error", cut), values, colours: centredColours(values), cut });
+  };
+}
+
+function coefficientsPanel(panel, layers, shape) {
+  const fields = layers.map(({ values, width }) => new Fields(unpack(values), 1, width));
+  const [low, high] = extremes(fields[0].values);
+  const layer = panel.choice("Coefficient", layers.map(({ label }) => label)), slicer = panel.slicer(high > low);
+  const viewer = new Viewer(panel.plots, shape);
+  panel.draw = () => {
+    const { label, width, axial } = layers[layer.selectedIndex], rows = fields[layer.selectedIndex].rows(0), cut = slicer.cut();
+    const values = rows.map((row) => (width > 1 ? Math.hypot(...row) : row[0])), vectors = width > 1 && rows;
+    return viewer.draw({ title: titled(label, cut), values, onPieces: true, colours: materialColours(values), cut, vectors, axial });
+  };
+}
+
+// In 1D, all of G(x, ξ) at once. `column` gives its values for one source.
+function greenMap(parent, shape, sources, onPick) {
+  const element = make(parent, "div", { className: "plot" });
+  const sorted = (points) => range(points.length).sort((i, j) => points[i][0] - points[j][0]).filter((k, rank, all) => !rank || points[k][0] > points[all[rank - 1]][0]);
+  const across = sorted(shape.points), up = sorted(sources);
+  return async (column, mark) => {
+    const z = up.map(column).map((values) => across.map((node) => values[node])), first = !element.on;
+    const colours = peakedColours(z.flat()), hovertemplate = "%{z:.4g} at x = %{x:.3g}, ξ = %{y:.3g}<extra></extra>";
+    const map = { type: "heatmap", x: across.map((k) => shape.points[k][0]), y: up.map((k) => sources[k][0]), z, zsmooth: "best", hovertemplate, ...coloured(colours, "z") };
+    const shapes = [{ type: "line", y0: mark[0], y1: mark[0], xref: "paper", x0: 0, x1: 1, line: { color: "#00d5ff", width: 1.5 } }];
+    await plot(element, [map], "G(x, ξ)", 360, { xaxis: axisNamed("x"), yaxis: axisNamed("source ξ"), shapes });
+    if (first) element.on("plotly_click", ({ points }) => onPick([points[0].y]));
+  };
+}
+
+function greenPanel(panel, { sources, values }, shape) {
+  const c = shape.components, fields = new Fields(unpack(values), sources.length * c, c, shape.complex);
+  const load = panel.choice("Load", fields.componentNames(shape.dim)), part = panel.partChoice(fields), slicer = panel.slicer(true);
+  make(panel.controls, "span", { textContent: `A click picks the nearest of ${sources.length} sources.` });
+  let source = 0;
+  const pick = (point) => {
+    const gaps = sources.map((other) => Math.hypot(...minus(other, point)));
+    source = gaps.indexOf(Math.min(...gaps));
+    slicer.moveTo(sources[source]);
+    panel.update();
+  };
+  const map = shape.dim === 1 && greenMap(panel.plots, shape, sources, pick), viewer = new Viewer(panel.plots, shape, pick);
+  panel.draw = async () => {
+    const rowsFor = (k) => fields.rows(k * c + load.selectedIndex), rows = rowsFor(source), mark = sources[source], cut = slicer.cut();
+    const picture = { values: part(rows), vectors: fields.areVectors(shape.dim) && rows, mark, cut };
+    if (map) await map((k) => part(rowsFor(k)), mark);
+    await viewer.draw({ ...picture, title: titled(`G for a source at ${pointName(mark)}`, cut), colours: peakedColours(picture.values) });
+  };
+}
+
+function poissonPanel(panel, { points, values }, shape) {
+  const fields = new Fields(unpack(values), points.length, 1), point = panel.choice("Point", points.map(pointName));
+  const slicer = panel.slicer(false), viewer = new Viewer(panel.plots, shape);
+  panel.draw = () => {
+    const mark = points[point.selectedIndex], weights = fields.rows(point.selectedIndex).flat(), cut = slicer.cut();
+    return viewer.draw({ title: titled(`P for u at ${pointName(mark)}`, cut), values: weights, onPieces: true, colours: peakedColours(weights, HEAT), mark, cut });
+  };
+}
+
+function modesPanel(panel, { labels, values }, shape) {
+  const fields = new Fields(unpack(values), labels.length, shape.components, shape.complex), mode = panel.stepper("Mode", labels);
+  const part = panel.partChoice(fields), vectors = panel.vectorChoice(fields), slicer = panel.slicer(shape.closed);
+  const viewer = new Viewer(panel.plots, shape);
+  panel.draw = () => {
+    const rows = fields.rows(mode.selectedIndex), scalars = part(rows), cut = slicer.cut();
+    const colours = fields.width > 1 && extremes(scalars)[0] >= 0 ? plainColours(scalars) : centredColours([...scalars, -1e-9]);
+    return viewer.draw({ title: titled(mode.value, cut), values: scalars, colours, cut, ...vectors(rows) });
+  };
+}
+
+function historyPanel(panel, series) {
+  const titles = { loss: "Training loss, in the model's units", val_mse: "Mean squared error on held-out samples" };
+  const curves = Object.entries(series).map(([name, points]) => ({ name, points, element: make(panel.plots, "div", { className: "plot" }) }));
+  panel.draw = () => Promise.all(curves.map(({ name, points, element }) => {
+    const trace = { x: points.map((p) => p[0]), y: points.map((p) => p[1]), line: { color: BLUE } };
+    return plot(element, [trace], titles[name], 300, { xaxis: axisNamed("step"), yaxis: { ...NUMBERS, type: "log", tickformat: ".2~e", nticks: 5 } });
+  }));
+}
+
+async function loadPlotly() {
+  const packed = new Blob([unpack(document.getElementById("plotly").textContent, Uint8Array)]);
+  const textContent = await new Response(packed.stream().pipeThrough(new DecompressionStream("gzip"))).text();
+  make(document.head, "script", { textContent });
+}
+
+const PANELS = { samples: samplesPanel, coefficients: coefficientsPanel, green: greenPanel, poisson: poissonPanel, modes: modesPanel, history: historyPanel };
+const data = JSON.parse(document.getElementById("data").textContent), shape = new Shape(data.shape);
+await loadPlotly();
+for (const [name, build] of Object.entries(PANELS).filter(([name]) => name in data)) {
+  const panel = new Panel(name, shape);
+  build(panel, data[name], shape);
+  await panel.update();
+  await new Promise((resume) => setTimeout(resume)); // let the page show what there is so far
+}
+document.body.dataset.state = "ready";
