@@ -22,5 +22,9 @@ data:
   u: null  # field names, where they are not u and f, or u,v,w and fx,fy,fz
   f: null  # 0 says that there is no source
   flux: null
-  dirichlet: null  # boundary group names or a condition; by default the whole boundary
+  dirichlet: null  # boundary group names or a condition; or none; by default the files' mask, or the whole boundary
   skip_foreign: false
+  axes: null  # a letter for each axis of the arrays, such as ns or syx
+  box: null  # [[x0,y0],[x1,y1]], for a grid with no coordinates
+  complex: null  # true takes pairs of components as real and imaginary parts
+  triangulate: null  # true makes cells for points that have none

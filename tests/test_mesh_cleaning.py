@@ -60,8 +60,7 @@ def test_mid_side_nodes_unused_points_and_repeated_cells_are_dropped(tmp_path):
 @pytest.mark.parametrize(
     ("cells", "cause"),
     [
-        ([("quad", [[0, 3, 4, 1]]), ("triangle", [[0, 1, 3]])], "1 quads .* and 1 triangles"),
-        ([("tetra", CUBE.cells), ("hexahedron", [range(8)])], "48 tetrahedra and 1 hexahedra"),
+        ([("polygon", [[0, 9, 18, 21, 3]]), ("triangle", [[3, 21, 6]])], "1 polygons and 1 triangles"),
         ([("triangle", CUBE.boundary_facets)], "surface only: it has 48 triangles"),
         ([("tetra", [*CUBE.cells, [0, 1, 2, 3]])], "1 of 49 cells are degenerate"),
         ([("line", [[0, 1]])], "only 1 lines"),

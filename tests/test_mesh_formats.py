@@ -248,6 +248,13 @@ def test_netgens_edge_descriptors_name_the_boundary(tmp_path):
     assert {name: sorted(facets.ravel()) for name, facets in groups.items()} == {"floor": [0, 1], "hot wall": [1, 2]}
 
 
+def test_freefems_own_mesh(tmp_path):
+    for mesh in (SQUARE, CUBE):
+        (tmp_path / "Th.msh").write_text(writers.freefem(mesh))
+        assert_same(found := read_mesh(tmp_path / "Th.msh"), mesh)
+        assert len(found.boundary_groups["1"]) == len(mesh.boundary_facets)
+
+
 def test_tetgen_with_comments_and_markers(tmp_path):
     (tmp_path / "m.node").write_text(f"# points\n27 3 0 0\n{writers.numbered(CUBE.points)}# the end\n")
     (tmp_path / "m.ele").write_text(f"48 4 0\n{writers.numbered(CUBE.cells + 1)}")
@@ -272,9 +279,7 @@ def test_the_public_files_match_their_manifest(shared_data):
     with (shared_data / "meshes/manifest.csv").open(encoding="utf-8") as file:
         manifest = list(csv.DictReader(file))
     refusals = {
-        "NOT PURE": "16 triangles and 36 quads",
-        "NO SIMPL": "26 hexahedra",
-        "NO CELLS": "complex",
+        "NO CELLS": "no cells",
         "SURFACE ": "surface only",
         "companio": "xdmf",
     }
@@ -285,6 +290,10 @@ def test_the_public_files_match_their_manifest(shared_data):
                 read_mesh(path)
             continue
         mesh = read_mesh(path)
+        if split := {"NOT PURE": (16 + 2 * 36, 22), "NO SIMPL": (6 * 26, 2 * 60)}.get(row["note"][:8]):
+            assert (len(mesh.cells), len(mesh.boundary_facets)) == split
+            assert mesh.measure == pytest.approx(float(row["measure"] or 0.9629629), rel=1e-6)
+            continue
         found = mesh.dim, len(mesh.points), len(mesh.cells), mesh.measure, len(mesh.boundary_facets)
         assert found == pytest.approx(
             [float(row[key]) for key in ("dim", "vertices", "cells", "measure", "boundary_facets")], rel=1e-9

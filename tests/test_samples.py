@@ -12,7 +12,8 @@ from support import as_meshio
 from greenop import InputError, InputWarning
 from greenop.geometry.shapes import box
 from greenop.io import datasets
-from greenop.io.datasets import Names
+from greenop.io.names import Names
+from greenop.io.sources import read_files
 
 MESH = box(3, (0, 0), (2, 1))
 N, RNG = len(MESH.points), np.random.default_rng(0)
@@ -21,9 +22,9 @@ TABLE = np.c_[MESH.points, U[0], F[0]]
 
 
 def read(source, mesh=MESH, skip=False, **names):
-    raws = datasets.read_files(str(source))
+    raws = read_files(str(source))
     frames = datasets.read_frames(raws, mesh or datasets.common_mesh(raws, None, None), skip)
-    return datasets.to_samples(frames, Names(**names), np.zeros(0))
+    return datasets.to_samples(frames, Names(**names), None)
 
 
 def assert_read(samples, count=3):
@@ -62,7 +63,7 @@ def test_one_npz_with_or_without_its_mesh(tmp_path):
     np.savez(tmp_path / "c.npz", u=U, f=F, points=MESH.points, cells=MESH.cells)
     for name, mesh in (("a", MESH), ("b", MESH), ("c", None)):
         assert_read(read(tmp_path / f"{name}.npz", mesh))
-    for u, cause in ((U + 1j, "complex"), (U[:, 1:], r"shape \(3, 11\)"), (np.array([{}]), "Python objects")):
+    for u, cause in ((U[:, 1:], r"shape \(3, 11\)"), (np.array([{}]), "Python objects")):
         np.savez(tmp_path / "bad.npz", u=u, f=F)
         with pytest.raises(InputError, match=cause):
             read(tmp_path / "bad.npz")
@@ -118,7 +119,7 @@ def test_tables_as_people_save_them(dialect, titles, title, encoding, end):
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        ("0;0;1.2E-5-0.003i;1", "line 2, column u: .* is complex"),
+        ("0;1+2i;1;1", "the coordinate y is complex"),
         ("0;0;nan;1", "field u is NaN or infinite at line 2"),
         ("0;0;;1", "line 2, column u: expected a number"),
         ("0;0;1,234;1", "line 2: '1,234' has a comma.*may group thousands"),
@@ -157,6 +158,6 @@ def test_a_test_sample_that_is_also_trained_on_is_reported(tmp_path):
 
 def test_the_authors_heat_source_keeps_its_integral_across_doubled_points(shared_data):
     with pytest.warns(InputWarning, match="merged 100"):
-        raws = datasets.read_files(str(shared_data / "authors/heat/test/res81.vtu"))
+        raws = read_files(str(shared_data / "authors/heat/test/res81.vtu"))
         mesh = datasets.common_mesh(raws, None, None)
     assert mesh.node_measures @ read(raws[0].path, mesh).f[0, :, 0] == pytest.approx(10 * 0.04 * 0.04 * 0.004)

@@ -56,6 +56,59 @@ def abaqus(mesh):
     return f"*Heading\n*Part, name=P\n{abaqus_part(mesh)}*End Part\n"
 
 
+def freefem(mesh):
+    facets, labelled = mesh.boundary_facets, "".join(f"{line} 0\n" for line in rows(mesh.points).splitlines())
+    cells = rows(np.c_[mesh.cells + 1, [0] * len(mesh.cells)]) + rows(np.c_[facets + 1, [1] * len(facets)])
+    return f"{len(mesh.points)} {len(mesh.cells)} {len(facets)}\n{labelled}{cells}"
+
+
+def lattice(*sizes):
+    """Points in the unit square or cube, and its quadrilaterals or hexahedra."""
+    index = np.indices(sizes).reshape(len(sizes), -1).T
+    ring = [[0, 0], [1, 0], [1, 1], [0, 1]]
+    corners = ring if len(sizes) == 2 else [[*corner, top] for top in (0, 1) for corner in ring]
+    starts = index[(index < np.subtract(sizes, 1)).all(axis=1)]
+    return index / np.subtract(sizes, 1), np.ravel_multi_index(tuple((starts[:, None] + corners).T), sizes).T
+
+
+def frd(points, hexahedra, displacements):
+    def block(values):
+        lines = (f" -1{2 * k + 1:10}" + "".join(f"{v:12.5E}" for v in row) + "\n" for k, row in enumerate(values))
+        return "".join(lines) + " -3\n"
+
+    text = f"    1C\n    2C{len(points):30}{1:38}\n{block(points)}    3C{len(hexahedra):30}{1:38}\n"
+    for k, cell in enumerate(hexahedra, 1):
+        text += f" -1{k:10}    1    0    1\n -2" + "".join(f"{2 * node + 1:10}" for node in cell) + "\n"
+    text += " -3\n"
+    for k, values in enumerate(displacements, 1):
+        text += f"  100CL  101 1.000000000{len(points):12}{0:22}{k:5}{1:12}\n -4  DISP        4    1\n"
+        text += " -5  D1          1    2    1    0\n" + block(values)
+    return text + " 9999\n"
+
+
+def gmsh_corner_views(mesh, **fields):
+    """Each field is (steps, cells, 3). The elements are numbered backwards."""
+    count = len(mesh.cells)
+    labels = np.arange(count, 0, -1) * 2
+    text = f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{len(mesh.points)}\n"
+    text += f"{numbered(np.pad(mesh.points, ((0, 0), (0, 1))))}$EndNodes\n$Elements\n{count}\n"
+    text += f"{rows(np.c_[labels, np.tile([2, 2, 1, 1], (count, 1)), mesh.cells + 1])}$EndElements\n"
+    for name, steps in fields.items():
+        for k, values in enumerate(steps):
+            body = "".join(f"{label} 3 {rows([row])}" for label, row in zip(labels[::-1], values[::-1], strict=True))
+            text += f'$ElementNodeData\n1\n"{name}"\n1\n0\n3\n{k}\n1\n{count}\n{body}$EndElementNodeData\n'
+    return text
+
+
+def parsed_views(mesh, **fields):
+    """Each field is (steps, nodes)."""
+    points, text = np.pad(mesh.points, ((0, 0), (0, 1))), ""
+    for name, steps in fields.items():
+        lists = [(rows([points[cell].ravel()], ","), rows([steps[:, cell].ravel()], ",")) for cell in mesh.cells]
+        text += f'View "{name}" {{\n' + "".join(f"ST({a.strip()}){{{b.strip()}}};\n" for a, b in lists) + "};\n"
+    return text
+
+
 OWN = {
     "native4": comsol_native,
     "native2": lambda mesh: comsol_native(mesh, 2),

@@ -8,16 +8,18 @@ from greenop.errors import InputError, InputWarning
 if TYPE_CHECKING:
     from greenop.geometry.mesh import Mesh
     from greenop.io.meshes import read_mesh
+    from greenop.io.reading import read_samples
     from greenop.operator.operator import Operator, load
     from greenop.training.fit import fit
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "InputWarning", "Mesh", "Operator", "fit", "load", "read_mesh"]
+__all__ = ["InputError", "InputWarning", "Mesh", "Operator", "fit", "load", "read_mesh", "read_samples"]
 
 # Imported on first use: `greenop --help` needs none of them, and solving needs no Lightning.
 _HOMES = {
     "Mesh": "geometry.mesh",
     "read_mesh": "io.meshes",
+    "read_samples": "io.reading",
     "Operator": "operator.operator",
     "load": "operator.operator",
     "fit": "training.fit",

@@ -6,12 +6,12 @@ import torch
 
 from greenop.cli.settings import Config, field_names, switch
 from greenop.errors import InputError, require
-from greenop.geometry.mesh import Mesh
 from greenop.io import datasets
 from greenop.io.fields import Frame
 from greenop.io.formats.detect import read_raw
 from greenop.io.matching import Foreign, Layout, Matcher
 from greenop.io.meshes import clean
+from greenop.io.reading import open_source
 from greenop.io.samples import Samples
 from greenop.operator.operator import Operator, contents_of, load
 
@@ -38,20 +38,17 @@ def load_operator(config: Config) -> tuple[Operator, Layout]:
     return operator, layout
 
 
-def frames_on(mesh: Mesh, source: object, config: Config) -> list[Frame]:
+def frames_on(operator: Operator, source: object, config: Config) -> list[Frame]:
+    names = field_names(config["data"], contents_of(operator).fields)
+    skip = switch(config["data"]["skip_foreign"], "data.skip_foreign")
     try:
-        return datasets.read_frames(
-            datasets.read_files(str(source), "test"), mesh, switch(config["data"]["skip_foreign"], "data.skip_foreign")
-        )
+        return open_source(str(source), operator.mesh, names, None, False, skip, "test", operator.components).frames
     except Foreign as error:
         raise InputError(f"{error} For another mesh of the same domain, add mesh.path=FILE.") from None
 
 
 def test_samples(operator: Operator, config: Config) -> Samples:
-    contents = contents_of(operator)
-    frames, names = (
-        frames_on(operator.mesh, config["data"]["test"], config),
-        field_names(config["data"], contents.fields),
-    )
-    samples = datasets.to_samples(frames, names, contents.model.domain.nodes["flux"], operator.components)
+    contents, frames = contents_of(operator), frames_on(operator, config["data"]["test"], config)
+    domain, names = contents.model.domain, field_names(config["data"], contents.fields)
+    samples = datasets.to_samples(frames, names, domain.nodes["flux"] if domain.mixed else None, operator.components)
     return samples[: contents.model.scored]

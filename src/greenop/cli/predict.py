@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -32,19 +33,26 @@ def _formulas(operator: Operator, config: Config) -> dict[str, np.ndarray]:
     return result
 
 
+def _warn_of_zeros(operator: Operator, typed: Collection[str]) -> None:
+    if absent := [name for name, count in operator.directions.items() if count and name not in typed]:
+        message = f"{' and '.join(absent)} varied in training, but {'is' if len(absent) == 1 else 'are'} left out and "
+        message += f"taken as zero. If that is meant, say {' '.join(f'{name}=0' for name in absent)}."
+        warnings.warn(message, InputWarning, stacklevel=1)
+
+
 def _from_file(operator: Operator, frame: Frame, config: Config, typed: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """What was typed wins. g is a field of that name, or else u on the boundary."""
     contents, c, inputs = contents_of(operator), operator.components, dict(typed)
     nodes, names = contents.model.domain.nodes, field_names(config["data"], contents.fields)
     if "f" not in inputs:
         inputs["f"] = datasets.source_of(frame, names, c)
-    if "g" not in inputs:
+    if "g" not in inputs and len(nodes["g"]):
         if (found := frame.names("g", None) or frame.names("u", names.u)) is None:
             raise InputError(
                 f"{missing('u', names.u, frame.present, frame.place)} It gives the boundary values; or type them, "
                 "as in g=0."
             )
-        inputs["g"] = datasets.of_width(frame, "g", found, c, nodes["g"])
+        inputs["g"] = datasets.of_width(frame, "g", found, c, nodes["g"], names.complex)
     if "flux" not in inputs and len(nodes["flux"]):
         flux = datasets.flux_of(frame, names, c, nodes["flux"])
         require(
@@ -63,13 +71,13 @@ def _targets(frames: list[Frame], out: Path) -> list[Path]:
         sources, seen, paths = {frame.raw.path for frame in frames}, Counter[str](), []
         stems = Counter(path.stem.lower() for path in sources)
         for frame in frames:
-            stem = frame.raw.path.stem
+            stem = frame.raw.path.stem or "u"
             paths.append(
                 out
                 / (f"{stem}_{seen[stem.lower()]:04d}.vtu" if frame.label or stems[stem.lower()] > 1 else f"{stem}.vtu")
             )
             seen[stem.lower()] += 1
-    read = {frame.raw.path.resolve() for frame in frames}
+    read = {part.raw.path.resolve() for frame in frames for part in (frame, *frame.partners)}
     require(not read & {path.resolve() for path in paths}, f"out={out} would overwrite the inputs. Choose another.")
     return paths
 
@@ -81,7 +89,7 @@ def run(config: Config) -> None:
         Path(str(config["out"] or ("predictions" if config["inputs"] else "u.vtu"))).expanduser(),
     )
     if config["inputs"]:
-        frames = frames_on(operator.mesh, config["inputs"], config)
+        frames = frames_on(operator, config["inputs"], config)
         layouts, paths = [frame.layout for frame in frames], _targets(frames, out)
         cases = [_from_file(operator, frame, config, typed) for frame in frames]
     else:
@@ -90,6 +98,7 @@ def run(config: Config) -> None:
         require(out.suffix.lower() in (".vtu", ".csv"), f"out={out} must end in .vtu or .csv.")
         mesh_path = Path(str(config["mesh"]["path"])).expanduser().resolve()
         require(out.resolve() != mesh_path, f"out={out} would overwrite the mesh. Choose another.")
+        _warn_of_zeros(operator, typed)
         layouts, paths, cases = [layout], [out], [{"f": np.zeros_like(next(iter(typed.values())))} | typed]
     if config["tolerance"] is not None:
         require(

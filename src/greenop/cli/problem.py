@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from greenop.cli.settings import Config, built, field_names, given, switch
 from greenop.errors import InputWarning, listing, require
 from greenop.geometry.domain import Domain
@@ -13,6 +15,7 @@ from greenop.geometry.mesh import Mesh
 from greenop.geometry.shapes import SHAPES
 from greenop.io import datasets
 from greenop.io.meshes import read_mesh
+from greenop.io.reading import Source, open_source
 from greenop.io.samples import Samples
 from greenop.problems.boundary import dirichlet_facets
 from greenop.problems.cache import generated
@@ -41,7 +44,12 @@ def _mesh(section: Config) -> Mesh:
 
 def load_problem(config: Config, shown: bool = True) -> Problem:
     equation = built(Equation, "pde", config["pde"]) if given(config["pde"]) else None
-    return _from_files(config, equation) if config["case"]["name"] == "files" else _generate(config, equation, shown)
+    if config["case"]["name"] != "files":
+        return _generate(config, equation, shown)
+    source = open_files(config)
+    for note in source.notes if shown else []:
+        print(f"Note: {note}", flush=True)
+    return problem_of(source, config, equation)
 
 
 def _generate(config: Config, equation: Equation | None, shown: bool) -> Problem:
@@ -62,37 +70,40 @@ def _generate(config: Config, equation: Equation | None, shown: bool) -> Problem
     return Problem(domain, equation, splits["train"], splits["test"] if counts["test"] else None)
 
 
-def _from_files(config: Config, equation: Equation | None) -> Problem:
+def open_files(config: Config) -> Source:
+    """The files of data.train, on their mesh."""
     data, section = config["data"], config["mesh"]
-    require(data["train"], "case=files needs data.train: a folder, a glob or a file of samples.")
-    names, skip = field_names(data), switch(data["skip_foreign"], "data.skip_foreign")
-    raws = datasets.read_files(str(data["train"]))
-    if section["shape"] == "file" and not section["path"]:
-        mesh = datasets.common_mesh(raws, section["merge"], names.u)
-    else:
-        mesh = _mesh(section)
-        own = Path(str(section.get("path"))).expanduser().resolve()
-        raws = [raw for raw in raws if raw.path.resolve() != own or datasets.has_fields(raw)] or raws
-    frames = datasets.read_frames(raws, mesh, skip)
-    selection = datasets.stored_dirichlet(frames) if data["dirichlet"] is None else data["dirichlet"]
+    require(data["train"], "Name the samples: data.train=SOURCE, a folder, a glob or a file.")
+    mesh = _mesh(section) if section["shape"] != "file" else Path(str(section["path"])) if section["path"] else None
+    triangulate = switch(data.get("triangulate") or False, "data.triangulate")
+    skip = switch(data["skip_foreign"], "data.skip_foreign")
+    return open_source(str(data["train"]), mesh, field_names(data), section.get("merge"), triangulate, skip)
+
+
+def problem_of(source: Source, config: Config, equation: Equation | None) -> Problem:
+    data, mesh, names = config["data"], source.mesh, field_names(config["data"])
+    selection = source.dirichlet if data["dirichlet"] is None else data["dirichlet"]
     domain = Domain.of(mesh, dirichlet_facets(mesh, selection))
     require(
         not names.flux or domain.mixed,
         "data.flux needs a boundary to act on. Name the Dirichlet part with data.dirichlet.",
     )
-    train, test = datasets.to_samples(frames, names, domain.nodes["flux"]), None
-    if not domain.mixed and frames[0].names("flux", None):
+    flux_nodes = domain.nodes["flux"] if domain.mixed else None
+    train, test = datasets.to_samples(source.frames, names, flux_nodes), None
+    if not domain.mixed and source.frames[0].names("flux", None):
         warnings.warn(
             "The samples have a flux, which is unused unless data.dirichlet frees part of the boundary.",
             InputWarning,
             stacklevel=2,
         )
     if data["test"]:
-        frames = datasets.read_frames(datasets.read_files(str(data["test"]), "test"), mesh, skip)
-        test = datasets.to_samples(frames, names, domain.nodes["flux"], train.u.shape[2])
+        width = train.u.shape[2]
+        held = open_source(str(data["test"]), mesh, names, None, False, data["skip_foreign"], "test", width)
+        test = datasets.to_samples(held.frames, names, flux_nodes, width)
         require(
             train.flux is None or test.flux is not None,
             f"{test.names[0]} has no field flux, but the training samples do.",
         )
+        test = datasets.of_kind(test, np.iscomplexobj(train.u))
         datasets.warn_of_overlap(train, test)
     return Problem(domain, equation, train, test, given(vars(names)))

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from greenop.cli.overrides import split_commas
 from greenop.errors import InputError, require
-from greenop.io.datasets import Names
+from greenop.io.names import Names
 
 Config = dict[str, Any]
 T = TypeVar("T")
@@ -37,7 +37,7 @@ def _name_list(value: object) -> list[str] | None:
 
 def field_names(data: Config, remembered: Mapping[str, Any] | None = None) -> Names:
     """The user's names for the fields, or else those that an operator was trained with."""
-    u, f, flux = ((remembered or {}).get(role) if data[role] is None else data[role] for role in ("u", "f", "flux"))
-    require(not isinstance(f, bool), "data.f must name a field, or be a number such as 0.")
+    keys = ("u", "f", "flux", "axes", "box", "complex")
+    u, f, flux, *layout = ((remembered or {}).get(key) if data.get(key) is None else data[key] for key in keys)
     flux = ["flux"] if str(flux).lower() == "true" else flux
-    return Names(_name_list(u), float(f) if isinstance(f, int | float) else _name_list(f), _name_list(flux))
+    return Names.of(_name_list(u), f if isinstance(f, int | float) else _name_list(f), _name_list(flux), *layout)

@@ -1,94 +1,31 @@
-"""Samples from users' files: a folder, a glob, or one file that holds many."""
+"""Samples from the files of a data set."""
 
-import glob
-import os
-import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from greenop.errors import InputError, InputWarning, listing, require
+from greenop.errors import InputWarning, listing, require
 from greenop.geometry.mesh import Mesh
 from greenop.io.fields import Frame, frames
-from greenop.io.formats.detect import read_raw
-from greenop.io.formats.guard import guarded
-from greenop.io.formats.tables import NotATable
-from greenop.io.formats.vtk import piece_files
 from greenop.io.matching import Foreign, Layout, Matcher
 from greenop.io.meshes import clean
-from greenop.io.names import missing
+from greenop.io.names import Names, missing
+from greenop.io.pairing import holds, moved_to, paired
 from greenop.io.raw import Raw
 from greenop.io.samples import Samples
-
-_SUFFIXES = ".vtu .pvtu .vtk .xdmf .xmf .msh .med .npz .csv .tsv .txt .dat .tec .mphtxt .gz".split()  # noqa: SIM905
-
-
-@dataclass(frozen=True)
-class Names:
-    """The fields to read, where they are not the usual ones. A number in place of `f` is a constant source."""
-
-    u: Sequence[str] | None = None
-    f: Sequence[str] | float | None = None
-    flux: Sequence[str] | None = None
-
-
-def _natural(path: Path) -> list[object]:
-    return [(int(part), part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", str(path)))]
-
-
-def _of_split(files: list[Path], split: str) -> list[Path]:
-    """A folder with train.npz beside test.npz holds several data sets, not one."""
-    stems = {path.stem.lower() for path in files}
-    return [path for path in files if path.stem.lower() == split] if {"train", "test"} <= stems else files
-
-
-def list_files(source: str, split: str = "train") -> list[Path]:
-    """In natural order, so that res2 comes before res10."""
-    path = Path(source).expanduser()
-    if os.path.isdir(path):
-        require(os.access(path, os.R_OK | os.X_OK), f"{path} cannot be read: permission denied.")
-        entries = [entry for entry in path.iterdir() if not entry.name.startswith((".", "~$"))]
-        files = [entry for entry in entries if entry.suffix.lower() in _SUFFIXES and not entry.is_dir()]
-        require(files, f"{path} holds no sample files. It has: {listing(sorted(entry.name for entry in entries))}.")
-        files = _of_split(files, split)
-    elif os.path.exists(path) or not re.search(r"[*?\[]", source):
-        return [path]
-    else:
-        files = [Path(name) for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)]
-        require(files, f"No file matches {source}.")
-    for parallel in [file for file in files if file.suffix.lower() == ".pvtu"]:
-        with guarded(parallel):
-            pieces = piece_files(parallel)
-        files = [file for file in files if file not in pieces]
-    return sorted(files, key=_natural)
+from greenop.io.stacks import arranged
 
 
 def has_fields(raw: Raw) -> bool:
-    return bool(raw.data) or any(values.dtype.kind == "f" for block in raw.blocks for values in block.data.values())
+    on_cells = any(values.dtype.kind == "f" for block in raw.blocks for values in block.data.values())
+    return bool(raw.data or raw.cell_data) or on_cells
 
 
-def read_files(source: str, split: str = "train") -> list[Raw]:
-    """Text that is no table is passed over only if it cannot be a damaged sample: no sample has its suffix."""
-    raws, notes = [], {}
-    for path in list_files(source, split):
-        try:
-            raws.append(read_raw(path))
-        except InputError as error:
-            if not isinstance(error, NotATable) and not path.stem.lower().startswith(("readme", "notes")):
-                raise
-            notes[path] = error
-    for path, problem in notes.items():
-        plain = path.suffix.lower() in (".txt", ".csv", ".dat", ".tsv") and all(
-            raw.path.suffix != path.suffix for raw in raws
-        )
-        if not raws or not (plain or path.stem.lower().startswith(("readme", "notes"))):
-            raise problem
-        warnings.warn(f"{path} is not a sample, and was left out.", InputWarning, stacklevel=2)
-    return raws
+def unstacked(raws: Sequence[Raw], names: Names, mesh: Mesh | None, components: int | None = None) -> list[Raw]:
+    alone = sum(map(has_fields, raws)) == 1
+    return [arranged(raw, names, mesh, alone, components) if raw.stacked else raw for raw in raws]
 
 
 def _layouts(raws: Sequence[Raw], mesh: Mesh) -> list[Layout | Foreign]:
@@ -107,15 +44,23 @@ def common_mesh(raws: Sequence[Raw], merge: bool | None, solution: Sequence[str]
     require(meshed, f"{raws[0].path} has no cells. Give the mesh too: mesh=file mesh.path=FILE.")
 
     def signature(raw: Raw) -> tuple[object, ...]:
-        points = np.nan_to_num(np.asarray(raw.points, float))
+        points = np.nan_to_num(np.asarray(raw.points, float)).clip(-1e100, 1e100)
         return len(points), *(f"{value:.3g}" for value in (np.abs(points).sum(), points.std() if points.size else 0))
 
     votes = Counter(map(signature, meshed))
     return clean(max(meshed, key=lambda raw: votes[signature(raw)]), merge, solution)
 
 
-def read_frames(raws: Sequence[Raw], mesh: Mesh, skip_foreign: bool = False) -> list[Frame]:
+def read_frames(
+    raws: Sequence[Raw],
+    mesh: Mesh,
+    skip_foreign: bool = False,
+    names: Names | None = None,
+    components: int | None = None,
+) -> list[Frame]:
     """Every sample in `raws`. Files that are only a mesh are passed over, unless a sample has their suffix."""
+    names = names or Names()
+    raws = unstacked(raws, names, mesh, components)
     suffixes = {raw.path.suffix for raw in raws if has_fields(raw)}
     raws = [
         raw
@@ -123,6 +68,12 @@ def read_frames(raws: Sequence[Raw], mesh: Mesh, skip_foreign: bool = False) -> 
         if not suffixes or has_fields(raw) or (raw.path.suffix in suffixes and "mesh" not in raw.path.stem.lower())
     ]
     layouts = _layouts(raws, mesh)
+    if any(isinstance(found, Foreign) for found in layouts) and any(
+        holds(raw, "u", names) and not holds(raw, "f", names) for raw in raws
+    ):
+        for k, raw in enumerate(raws):
+            if isinstance(layouts[k], Foreign) and holds(raw, "f", names) and not holds(raw, "u", names):
+                raws[k], layouts[k] = moved_to(raw, mesh, names), Layout.of(mesh)
     foreign = {raw.path.name: found for raw, found in zip(raws, layouts, strict=True) if isinstance(found, Foreign)}
     if foreign:
         first, good = next(iter(foreign.values())), len(raws) - len(foreign)
@@ -134,22 +85,8 @@ def read_frames(raws: Sequence[Raw], mesh: Mesh, skip_foreign: bool = False) -> 
             "data.skip_foreign=true.",
         )
         warnings.warn(f"Left out, as they belong to another mesh: {listing(foreign, 50)}.", InputWarning, stacklevel=2)
-    return [
-        frame
-        for raw, found in zip(raws, layouts, strict=True)
-        if isinstance(found, Layout)
-        for frame in frames(raw, found)
-    ]
-
-
-def stored_dirichlet(found: Sequence[Frame]) -> np.ndarray | bool | None:
-    """The mask over the nodes that the files hold, False if it is empty, or None if they hold none."""
-    for frame in found:
-        if (mask := frame.raw.dirichlet) is not None:
-            count = len(frame.layout.points)
-            require(mask.shape == (count,), f"{frame.raw.path}: dirichlet has shape {mask.shape}, not ({count},).")
-            return frame.layout.to_nodes(mask.astype(float)) > 0 if mask.any() else False
-    return None
+    matched = [(raw, found) for raw, found in zip(raws, layouts, strict=True) if isinstance(found, Layout)]
+    return paired([frame for raw, found in matched for frame in frames(raw, found)], names)
 
 
 def source_of(frame: Frame, names: Names, components: int) -> np.ndarray:
@@ -157,40 +94,80 @@ def source_of(frame: Frame, names: Names, components: int) -> np.ndarray:
         return np.full((len(frame.layout.mesh.points), components), float(names.f))
     if (found := frame.names("f", names.f)) is None:
         raise missing("f", names.f, frame.present, frame.place)
-    return of_width(frame, "f", found, components)
+    return of_width(frame, "f", found, components, pairs=names.complex)
 
 
 def flux_of(frame: Frame, names: Names, components: int, needed: np.ndarray) -> np.ndarray | None:
     if (found := frame.names("flux", names.flux)) is None and names.flux:
         raise missing("flux", names.flux, frame.present, frame.place)
-    return None if found is None else of_width(frame, "flux", found, components, needed)
+    return None if found is None else of_width(frame, "flux", found, components, needed, names.complex)
 
 
 def of_width(
-    frame: Frame, role: str, names: Sequence[str], components: int, needed: np.ndarray | None = None
+    frame: Frame,
+    role: str,
+    names: Sequence[str],
+    components: int | None,
+    needed: np.ndarray | None = None,
+    pairs: bool | None = None,
 ) -> np.ndarray:
+    """With `pairs`, components that are twice too many are real and imaginary parts in turn."""
     values = frame.read(role, names, needed)
+    if pairs and values.dtype.kind != "c" and values.shape[1] != components:
+        require(
+            values.shape[1] % 2 == 0,
+            f"{frame.place}: data.complex=true takes pairs of real and imaginary parts, but {role} has "
+            f"{values.shape[1]} components. Name them, as in data.{role}=[real,imaginary].",
+        )
+        values = values[:, ::2] + 1j * values[:, 1::2]
     require(
-        values.shape[1] == components,
+        components in (None, values.shape[1]),
         f"{frame.place}: {role} ({listing(names)}) has {values.shape[1]} components, but {components} are needed. "
         "Name the fields with data.u and data.f, such as data.u=[u,v,w] data.f=[fx,fy,fz].",
     )
     return values
 
 
-def to_samples(found: Sequence[Frame], names: Names, flux_nodes: np.ndarray, components: int | None = None) -> Samples:
-    """A field named flux is read without being asked for if there are `flux_nodes` for it to act on."""
+def _solution_fields(frame: Frame, names: Names) -> list[str]:
+    if (fields := frame.names("u", names.u)) is None:
+        raise missing("u", names.u, frame.present, frame.place)
+    source = None if isinstance(names.f, int | float) else frame.names("f", names.f)
+    both = [name for name in fields if name in (source or ())]
+    require(
+        not both,
+        f"{frame.place}: field {listing(both)} would be both u and f. Name the source with data.f=NAME, or say that "
+        "there is none with data.f=0.",
+    )
+    return fields
+
+
+def to_samples(
+    found: Sequence[Frame], names: Names, flux_nodes: np.ndarray | None, components: int | None = None
+) -> Samples:
+    """A field named flux is read unasked, unless `flux_nodes`, where it must be finite, is None.
+
+    If any field is complex, all are.
+    """
     parts = []
     for frame in found:
-        if (fields := frame.names("u", names.u)) is None:
-            raise missing("u", names.u, frame.present, frame.place)
-        components = components or frame.read("u", fields).shape[1]
-        u, f = of_width(frame, "u", fields, components), source_of(frame, names, components)
-        flux = flux_of(frame, names, components, flux_nodes) if len(flux_nodes) or names.flux else None
+        u = of_width(frame, "u", _solution_fields(frame, names), components, pairs=names.complex)
+        components = u.shape[1]
+        f = source_of(frame, names, components)
+        flux = None if flux_nodes is None else flux_of(frame, names, components, flux_nodes)
         parts.append(Samples(f[None], u[None], None if flux is None else flux[None], (frame.place,)))
     without = [part.names[0] for part in parts if part.flux is None]
     require(len(without) in (0, len(parts)), f"{listing(without, 3)} has no field flux, though other samples do.")
-    return Samples.joined(parts)
+    whole = Samples.joined(parts)
+    return whole.as_complex() if any(map(np.iscomplexobj, (whole.f, whole.u, whole.flux))) else whole
+
+
+def of_kind(samples: Samples, complex_valued: bool) -> Samples:
+    """`samples` for an operator that is complex, or real."""
+    require(
+        complex_valued or not np.iscomplexobj(samples.u),
+        f"{samples.names[0]} holds complex fields, but the training samples are real.",
+    )
+    return samples.as_complex() if complex_valued else samples
 
 
 def warn_of_overlap(train: Samples, test: Samples) -> None:

@@ -19,7 +19,8 @@ def _components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def coincident(mesh: Mesh) -> np.ndarray:
     """For each point, the first one at the same place."""
-    edges = mesh.points[mesh.boundary_facets[:, 0]] - mesh.points[mesh.boundary_facets[:, 1]]
+    ends = mesh.boundary_facets if mesh.dim > 1 else mesh.cells
+    edges = mesh.points[ends[:, 0]] - mesh.points[ends[:, 1]]
     reach = min(1e-7 * mesh.size, 1e-3 * np.linalg.norm(edges, axis=1).min())
     pairs = KDTree(mesh.points).query_pairs(reach, output_type="ndarray")
     return _components(len(mesh.points), *pairs.T)
@@ -40,7 +41,7 @@ def stitched(mesh: Mesh, place: np.ndarray) -> np.ndarray:
     equal = np.flatnonzero(np.diff(ids[order]) == 0)
     a, b = facets[order[equal]], facets[order[equal + 1]]
     lone = np.delete(touching, order[np.concatenate([equal, equal + 1])])
-    if len(a) and len(lone):
+    if len(a) and len(lone) and mesh.dim > 1:
         body = _components(len(place), mesh.cells[:, 1:], mesh.cells[:, :-1])
         corners = mesh.points[mesh.boundary_facets[lone]]
         step = 1e-3 * np.linalg.norm(corners[:, 0] - corners[:, 1], axis=1, keepdims=True)
@@ -54,5 +55,6 @@ def stitched(mesh: Mesh, place: np.ndarray) -> np.ndarray:
 
 def jumps(values: np.ndarray, target: np.ndarray) -> bool:
     """Whether `values` differ, by more than rounding, between points and the `target` of each."""
+    values = np.stack([values.real, values.imag], axis=-1) if values.dtype.kind == "c" else values
     gap = np.nan_to_num(np.abs(values - values[target])).max()
     return bool(gap > 1e-3 * np.ptp(np.nan_to_num(values)) + 1e-12 * np.abs(np.nan_to_num(values)).max())

@@ -9,19 +9,23 @@ from greenop.errors import InputError, require
 from greenop.io import doubles
 from greenop.io.matching import Layout
 from greenop.io.meshes import solid_blocks
-from greenop.io.names import resolve, split_label
+from greenop.io.names import resolve, split_label, with_complex
 from greenop.io.raw import Raw
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """One sample of a file: a view of its fields by name. `label` is empty if the file holds only this one."""
+    """One sample of a file: a view of its fields by name. `label` is empty if the file holds only this one.
+
+    `partners` are the files that hold its other fields.
+    """
 
     raw: Raw
     layout: Layout
     label: str
     nodal: Mapping[str, np.ndarray | InputError]
     cellwise: Mapping[str, np.ndarray]
+    partners: tuple["Frame", ...] = ()
 
     @property
     def place(self) -> str:
@@ -29,16 +33,20 @@ class Frame:
 
     @property
     def present(self) -> list[str]:
-        return list({**self.nodal, **self.cellwise})
+        return list(dict.fromkeys(name for part in (self, *self.partners) for name in (*part.nodal, *part.cellwise)))
 
     def names(self, role: str, given: Sequence[str] | None) -> list[str] | None:
         return resolve(role, given, self.present, self.layout.mesh.dim, self.place)
 
     def read(self, role: str, names: Sequence[str], needed: np.ndarray | None = None) -> np.ndarray:
-        """(n, c). Values may be NaN at nodes that are not `needed`."""
-        values = np.concatenate([self._field(role, name, needed) for name in names], axis=1)
-        if len(names) == 1 and values.shape[1] == 3 and self.layout.mesh.dim == 2 and not values[:, 2].any():
-            return values[:, :2]  # VTK pads plane vectors
+        """(n, c). Values may be NaN at nodes that are not `needed`; they become 0, unless none is needed."""
+        parts, dim = (self, *self.partners), self.layout.mesh.dim
+        homes = [next(part for part in parts if name in part.nodal or name in part.cellwise) for name in names]
+        values = np.concatenate(
+            [home._field(role, name, needed) for home, name in zip(homes, names, strict=True)], axis=1
+        )
+        if len(names) == 1 and values.shape[1] == 3 and not values[:, dim:].any():
+            return values[:, :dim]  # VTK pads vectors to three components
         return values
 
     def _field(self, role: str, name: str, needed: np.ndarray | None) -> np.ndarray:
@@ -47,17 +55,22 @@ class Frame:
         if isinstance(stored, InputError):
             raise stored
         where = f"{self.place}: field {name}"
-        require(stored.dtype.kind != "c", f"{where} is complex. Store its real and imaginary parts as separate fields.")
-        require(stored.dtype.kind in "fiub", f"{where} holds {stored.dtype}, not numbers.")
+        require(stored.dtype.kind in "fiubc", f"{where} holds {stored.dtype}, not numbers.")
         require(
-            nodal or role == "f", f"{where} is given on cells, but {role} is needed at the points. Export point data."
+            nodal or role == "f",
+            f"{where} is given on cells, but {role} is needed at the points. Export point data: in FreeFEM, "
+            "give savevtk order=[1,1]; in ParaView, apply Cell Data to Point Data.",
         )
-        count = len(layout.points if nodal else layout.cells)
+        require(
+            role != "u" or name not in self.raw.jumping,
+            f"{where} jumps between cells, but u must be continuous. Export it at the nodes.",
+        )
+        count = len(layout.points) if nodal else layout.cell_count
         require(
             stored.shape[:1] == (count,),
             f"{where} has shape {stored.shape}, but there are {count} {'points' if nodal else 'cells'}.",
         )
-        values = stored.astype(np.float64).reshape(count, -1)
+        values = stored.astype(np.complex128 if stored.dtype.kind == "c" else np.float64).reshape(count, -1)
         bad = ~np.isfinite(values).all(axis=1)
         matters = (
             np.isin(layout.nodes, np.arange(len(layout.mesh.points)) if needed is None else needed) if nodal else True
@@ -68,7 +81,7 @@ class Frame:
             raise InputError(
                 f"{where} is NaN or infinite at {spot}" + (f" and {len(found) - 1} more." if len(found) > 1 else ".")
             )
-        values[bad] = 0
+        values[bad] = np.nan if needed is not None and not len(needed) else 0
         if not nodal:
             return layout.cells_to_nodes(values)
         result, used = layout.to_nodes(values), layout.nodes >= 0
@@ -82,34 +95,15 @@ class Frame:
         return result
 
 
-def _unstacked(raw: Raw, layout: Layout) -> tuple[dict[str, np.ndarray | InputError], dict[str, np.ndarray]]:
-    """Arrays (samples, n, ...) as one field for each sample. Those that are as long as the cells are on cells."""
-    nodal: dict[str, np.ndarray | InputError] = {}
-    cellwise: dict[str, np.ndarray] = {}
-    n, m = len(layout.points), len(layout.cells)
-    for name, values in raw.data.items():
-        if isinstance(values, InputError):
-            nodal[name] = values
-        elif values.shape[1:2] in ((n,), (m,)):
-            into = nodal if values.shape[1] == n else cellwise
-            into.update({f"{name} @ {k}": sample for k, sample in enumerate(values)})
-        elif values.shape[:1] in ((n,), (m,)) and values[0].size <= 9:
-            (nodal if len(values) == n else cellwise).update({name: values})
-        else:
-            nodal[name] = InputError(
-                f"{raw.path}: {name} has shape {values.shape}, but this mesh needs (samples, {n}) or (samples, "
-                f"{n}, components)."
-            )
-    return nodal, cellwise
+def cell_fields(raw: Raw) -> dict[str, np.ndarray]:
+    solid = solid_blocks(raw) if raw.blocks else []
+    shared = [name for block in solid[:1] for name in block.data if all(name in other.data for other in solid)]
+    return raw.cell_data | {name: np.concatenate([block.data[name] for block in solid]) for name in shared}
 
 
 def frames(raw: Raw, layout: Layout) -> list[Frame]:
     """The samples in a file. A field with no label belongs to all of them."""
-    nodal, cellwise = _unstacked(raw, layout) if raw.stacked else (raw.data, {})
-    if raw.blocks and not raw.stacked:
-        solid = solid_blocks(raw)
-        shared = [name for name in solid[0].data if all(name in block.data for block in solid)]
-        cellwise = {name: np.concatenate([block.data[name] for block in solid]) for name in shared}
+    nodal, cellwise = with_complex(raw.data), with_complex(cell_fields(raw))
     sides: list[Mapping[str, object]] = [nodal, cellwise]
     grouped: dict[str, tuple[dict, dict]] = {"": ({}, {})}
     for side, fields in enumerate(sides):

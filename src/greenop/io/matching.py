@@ -11,8 +11,9 @@ from scipy.spatial import KDTree
 from greenop.errors import InputError
 from greenop.geometry.locate import locate
 from greenop.geometry.mesh import Mesh, measures
-from greenop.io.meshes import solid_blocks
-from greenop.io.raw import Raw
+from greenop.io.cells import split
+from greenop.io.meshes import corner_points, solid_blocks
+from greenop.io.raw import Block, Raw, check_coordinates, span
 
 _TOLERANCE = 0.02  # of the distance to the next node: enough for coordinates printed with a few digits
 
@@ -28,8 +29,10 @@ class Layout:
     Attributes:
         points: (p, dim) in the file's order.
         nodes: (p,) each point's node, or -1 for a mid-side or unused point.
-        cells: the file's own cells, or the mesh's if it has none, as numbers of its points.
+        cells: the simplices of the file's own cells, or the mesh's if it has none, as numbers of its points.
         weights: (p,) each point's share of its node, which is below 1 where points are doubled.
+        blocks: the file's own cells, if it has any.
+        parents: for each simplex, the one of those cells that it is part of.
     """
 
     mesh: Mesh
@@ -37,11 +40,17 @@ class Layout:
     nodes: np.ndarray
     cells: np.ndarray
     weights: np.ndarray
+    blocks: tuple[Block, ...] = ()
+    parents: np.ndarray | None = None
 
     @classmethod
     def of(cls, mesh: Mesh) -> Layout:
         count = len(mesh.points)
         return cls(mesh, mesh.points, np.arange(count), mesh.cells, np.ones(count))
+
+    @property
+    def cell_count(self) -> int:
+        return sum(len(block.cells) for block in self.blocks) or len(self.cells)
 
     def to_nodes(self, values: np.ndarray) -> np.ndarray:
         """(p, c) -> (n, c). Weighting doubled points by volume keeps the integral of a source that jumps."""
@@ -50,7 +59,8 @@ class Layout:
         return sparse.csr_array((self.weights[used], (self.nodes[used], np.arange(len(used)))), shape) @ values[used]
 
     def cells_to_nodes(self, values: np.ndarray) -> np.ndarray:
-        """(m, c) -> (n, c), with the same integral."""
+        """(cell_count, c) -> (n, c), with the same integral."""
+        values = values if self.parents is None else values[self.parents]
         k, sizes = self.cells.shape[1], measures(self.points[self.cells])
         index = self.nodes[self.cells].ravel(), np.repeat(np.arange(len(self.cells)), k)
         shares = sparse.csr_array((np.repeat(sizes, k), index))
@@ -60,16 +70,11 @@ class Layout:
         """(n, ...) -> (p, ...). Points that are not nodes are interpolated, or take the nearest node's value."""
         result, extra = values[self.nodes], np.flatnonzero(self.nodes < 0)
         if len(extra):
-            points = np.nan_to_num(self.points[extra])
+            points = np.nan_to_num(self.points[extra]).clip(-1e100, 1e100)
             where = locate(self.mesh, points, slack=0.5)
             result[extra] = values[KDTree(self.mesh.points).query(points)[1]]
             result[extra[where.inside]] = (where.interpolation(self.mesh) @ values)[where.inside]
         return result
-
-
-def _span(points: np.ndarray) -> str:
-    low, high = (", ".join(f"{value:.4g}" for value in end) for end in (points.min(axis=0), points.max(axis=0)))
-    return f"({low}) to ({high})"
 
 
 def _nudged(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -82,6 +87,7 @@ def _nudged(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 class Matcher:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.tree = mesh, KDTree(mesh.points)
+        self.last: tuple[Raw, Layout] | None = None
         ends = mesh.cells, np.roll(mesh.cells, 1, axis=1)
         self.reach = np.full(len(mesh.points), np.inf)
         np.minimum.at(
@@ -90,27 +96,30 @@ class Matcher:
         self.contact = bool((self.tree.query(mesh.points, 2)[0][:, 1] < 1e-3 * self.reach).any())
 
     def layout(self, raw: Raw) -> Layout:
-        mesh, path, n = self.mesh, raw.path, len(self.mesh.points)
         if raw.points is None:
-            return Layout.of(mesh)
-        cells = np.concatenate([block.corners for block in solid_blocks(raw)]) if raw.blocks else None
-        used = np.arange(len(raw.points)) if cells is None else np.unique(cells)
-        points = np.asarray(raw.points, np.float64)
-        if points.ndim != 2 or points.shape[1] < mesh.dim or (cells is not None and cells.shape[1] != mesh.dim + 1):
+            return Layout.of(self.mesh)
+        if self.last is None or not raw.same_mesh(self.last[0]):  # a solver's files mostly list the mesh alike
+            self.last = raw, self._layout(raw)
+        return self.last[1]
+
+    def _layout(self, raw: Raw) -> Layout:
+        mesh, path, n = self.mesh, raw.path, len(self.mesh.points)
+        solid, points = solid_blocks(raw) if raw.blocks else [], np.asarray(raw.points, np.float64)
+        used = corner_points(solid) if solid else np.arange(len(points))
+        if points.ndim != 2 or points.shape[1] < mesh.dim or (solid and solid[0].dim != mesh.dim):
             raise Foreign(f"{path} has {len(used)} points that are not {mesh.dim}D, as the mesh is.")
-        if len(bad := used[~np.isfinite(points[used]).all(axis=1)]):
-            place = f"point number {bad[0] + 1}" if raw.lines is None else f"line {raw.lines[bad[0]]}"
-            raise InputError(f"{path}, {place}: a coordinate is NaN or infinite.")
-        if points.shape[1] > mesh.dim and np.ptp(points[used, 2]) > 1e-6 * mesh.size:
-            raise Foreign(f"{path} has {len(used)} points in 3D, but the mesh is 2D.")
+        check_coordinates(raw, used)
+        if len(raised := np.flatnonzero(np.ptp(points[used], axis=0)[mesh.dim :] > 1e-6 * mesh.size)):
+            raise Foreign(
+                f"{path} has {len(used)} points in {mesh.dim + raised[-1] + 1}D, but the mesh is {mesh.dim}D."
+            )
         points, nodes = points[:, : mesh.dim], np.full(len(points), -1)
+        cells, parents = split(points, solid, path) if solid else (None, None)
         nodes[used] = self._nearest(raw, points, used, cells)
         covered = np.bincount(nodes[nodes >= 0], minlength=n) > 0
         # A table may have more rows, such as those of mid-side nodes.
         if not covered.all() or (cells is not None and (nodes[used] < 0).any()):
-            detail = (
-                f"it spans {_span(points[used])}, and the mesh {_span(mesh.points)}. Are the length units the same?"
-            )
+            detail = f"it spans {span(points[used])}, and the mesh {span(mesh.points)}. Are the length units the same?"
             if not covered.all() and np.allclose(
                 np.ptp(points[used], axis=0), np.ptp(mesh.points, axis=0), rtol=0.2, atol=0
             ):
@@ -125,7 +134,8 @@ class Matcher:
             cells = np.flatnonzero(nodes >= 0)[np.unique(nodes[nodes >= 0], return_index=True)[1]][mesh.cells]
         else:
             shares = np.bincount(cells.ravel(), np.repeat(measures(points[cells]), mesh.dim + 1), len(points)) + 1e-300
-        return Layout(mesh, points, nodes, cells, shares / np.bincount(nodes[nodes >= 0], shares[nodes >= 0])[nodes])
+        weights = shares / np.bincount(nodes[nodes >= 0], shares[nodes >= 0])[nodes]
+        return Layout(mesh, points, nodes, cells, weights, tuple(solid), parents)
 
     def _nearest(self, raw: Raw, points: np.ndarray, used: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
         mesh = self.mesh

@@ -11,55 +11,56 @@ import numpy as np
 from greenop.errors import InputError, InputWarning, require
 from greenop.geometry.mesh import Mesh, row_ids
 from greenop.io import doubles
+from greenop.io.cells import facet_choices, split
 from greenop.io.formats.detect import read_raw
 from greenop.io.names import USUAL, bare, resolve, split_label
-from greenop.io.raw import Block, Raw
+from greenop.io.raw import CORNERS, Block, Raw, check_coordinates, spanned
 
 _PLURALS = {"tetra": "tetrahedra", "hexahedron": "hexahedra", "quad": "quads (quadrilaterals)", "vertex": "vertices"}
+_PLURALS |= {"polyhedron": "polyhedra"}
 
 
 def read_mesh(path: str | os.PathLike[str], merge: bool | None = None) -> Mesh:
-    """Read a mesh of triangles or tetrahedra. docs/data.md lists the formats.
+    """Read a mesh. docs/data.md lists the formats.
 
+    Quadrilaterals, hexahedra, wedges and pyramids are split into triangles or tetrahedra, with no new nodes.
     Mid-side nodes, unused points and repeated cells are dropped; the other points keep their order. `merge` says
     whether to join points that lie on one another. By default only those that an exporter doubled are joined.
     """
     return clean(read_raw(Path(path).expanduser()), merge)
 
 
-def _census(blocks: Sequence[Block]) -> str:
+def census(blocks: Sequence[Block]) -> str:
     counts = Counter[str]()
     for block in blocks:
-        kind = block.kind.rstrip("0123456789")
+        kind = block.shape or block.kind.rstrip("0123456789")
         counts[_PLURALS.get(kind, kind + "s")] += len(block.cells)
     return " and ".join(f"{count} {kind}" for kind, count in counts.items())
 
 
 def solid_blocks(raw: Raw) -> list[Block]:
-    """The blocks that fill the domain, checked to be triangles or tetrahedra of the file's points."""
+    """The blocks that fill the domain, checked to be cells that can be split, of the file's points."""
     path, blocks = raw.path, [block for block in raw.blocks if len(block.cells)]
     if raw.points is None or not blocks:
         raise InputError(f"{path} has no cells. Give a mesh file as mesh.path, and tables as data.train.")
     dim = max(block.dim for block in blocks)
     solid = [block for block in blocks if block.dim == dim]
+    require(dim > 0, f"{path} has only {census(blocks)}. Mesh the domain; in Gmsh, put it in a physical group.")
     require(
-        dim > 1, f"{path} has only {_census(blocks)}. Mesh the domain in 2D or 3D; in Gmsh, put it in a physical group."
-    )
-    require(
-        all(block.simplex for block in solid),
-        f"{path} has {_census(solid)}, but greenop needs triangles or tetrahedra only. Mesh again without "
-        "recombining or sweeping, or split the cells (in ParaView, with the Tetrahedralize filter).",
+        all(block.shape for block in solid),
+        f"{path} has {census(solid)}, but greenop takes only segments, triangles, quadrilaterals, tetrahedra, "
+        "pyramids, wedges and hexahedra. Split the cells (in ParaView, with the Tetrahedralize filter).",
     )
     points = raw.points
     require(
         points.ndim == 2 and dim <= points.shape[1] <= 3,
-        f"{path} has {_census(solid)}, but points of shape {points.shape}.",
+        f"{path} has {census(solid)}, but points of shape {points.shape}.",
     )
-    for block in (block for block in blocks if block.simplex):
+    for block in (block for block in blocks if block.shape):
         cells = block.cells
         require(
-            cells.dtype.kind in "iu" and cells.shape[1] > block.dim,
-            f"{path}: its {_census([block])} are not lists of point numbers.",
+            cells.dtype.kind in "iu" and cells.shape[1] >= CORNERS[str(block.shape)],
+            f"{path}: its {census([block])} are not lists of point numbers.",
         )
         wrong = np.flatnonzero(((block.corners < 0) | (block.corners >= len(points))).any(axis=1))
         if len(wrong):
@@ -70,14 +71,21 @@ def solid_blocks(raw: Raw) -> list[Block]:
     return solid
 
 
+def corner_points(solid: Sequence[Block]) -> np.ndarray:
+    return np.flatnonzero(np.bincount(np.concatenate([block.corners.ravel() for block in solid])))
+
+
 def _coordinates(raw: Raw, solid: Sequence[Block], used: np.ndarray) -> np.ndarray:
+    check_coordinates(raw, used)
     points = np.asarray(raw.points, np.float64)[used]
-    bad = np.flatnonzero(~np.isfinite(points).all(axis=1))
-    if len(bad):
-        raise InputError(f"{raw.path}: point number {used[bad[0]] + 1} has a NaN or infinite coordinate.")
     require(
-        points.shape[1] == solid[0].dim or np.ptp(points[:, 2]) <= 1e-7 * np.ptp(points[:, :2], axis=0).max(),
-        f"{raw.path} is a surface only: it has {_census(solid)} that do not lie in a plane of constant z, and no "
+        solid[0].dim > 1 or spanned(points) == 1,
+        f"{raw.path} has only {census(solid)}, which do not lie along the x axis. Mesh the domain in 2D or 3D; in "
+        "Gmsh, put it in a physical group.",
+    )
+    require(
+        spanned(points) <= solid[0].dim,
+        f"{raw.path} is a surface only: it has {census(solid)} that do not lie in a plane of constant z, and no "
         "tetrahedra. Mesh the volume and export that (in Gmsh, add a Physical Volume), or turn a flat mesh into "
         "the xy plane.",
     )
@@ -90,7 +98,7 @@ def _solution_jumps(raw: Raw, used: np.ndarray, target: np.ndarray, solution: Se
     fields = {
         split_label(name)[0]: values
         for name, values in raw.data.items()
-        if isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.shape[:1] == (count,)
+        if isinstance(values, np.ndarray) and values.dtype.kind in "fc" and values.shape[:1] == (count,)
     }
     named = resolve("u", solution, fields, 2, raw.path)
     others = [name for name in fields if not any(bare(name) in names for names in USUAL["f"])]
@@ -126,10 +134,10 @@ def _merge_targets(
 def clean(raw: Raw, merge: bool | None = None, solution: Sequence[str] | None = None) -> Mesh:
     """`solution` names the fields that must be continuous where points are merged."""
     solid = solid_blocks(raw)
-    cells = np.concatenate([block.corners for block in solid])
-    used = np.flatnonzero(np.bincount(cells.ravel()))
+    used = corner_points(solid)
     points, number = _coordinates(raw, solid, used), np.full(len(np.asarray(raw.points)), -1)
     number[used] = np.arange(len(used))
+    cells, parents = split(np.asarray(raw.points, np.float64)[:, : solid[0].dim], solid, raw.path)
     try:
         mesh, cell_number = _distinct(points, number[cells])
         target = _merge_targets(raw, mesh, used, merge, solution)
@@ -141,17 +149,18 @@ def clean(raw: Raw, merge: bool | None = None, solution: Sequence[str] | None = 
     regions, groups = defaultdict(list), defaultdict(list)
     for block, start in zip(solid, np.cumsum([0, *(len(block.cells) for block in solid)]), strict=False):
         for name, members in block.sets.items():
-            regions[name].append(cell_number[start + members])
-    for block in (block for block in raw.blocks if block.simplex and block.dim == mesh.dim - 1 and len(block.cells)):
+            regions[name].append(start + members)
+    for block in (block for block in raw.blocks if block.shape and block.dim == mesh.dim - 1 and len(block.cells)):
         for name, members in block.sets.items():
-            facets = number[block.cells[members, : mesh.dim]]
+            facets = number[facet_choices(block, members)]
             groups[name].append(facets[(facets >= 0).all(axis=1)])
     for name, members in raw.point_sets.items():
         if name not in groups:
             groups[name].append(mesh.boundary_facets[np.isin(mesh.boundary_facets, number[members]).all(axis=1)])
+    pieces = {name: np.unique(cell_number[np.isin(parents, np.concatenate(parts))]) for name, parts in regions.items()}
     return mesh.named(
         {name: np.concatenate(parts) for name, parts in groups.items()},
-        {name: members for name, parts in regions.items() if len(members := np.unique(np.concatenate(parts)))},
+        {name: members for name, members in pieces.items() if len(members)},
     )
 
 

@@ -1,10 +1,18 @@
 """Find u, f and the flux among a file's fields, whatever their letter case and units."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
 
 from greenop.errors import InputError, listing, require
+from greenop.io.axes import checked
 
 # Tried in order. A list that is too long for a 2D mesh is cut to two.
 USUAL = {
@@ -21,6 +29,84 @@ _COMPONENTS = (
     ("_1", "_2", "_3"),
     ("1", "2", "3"),
 )
+# u_re, u.real, real_u and real(u), perhaps with a component and a unit after them.
+_PART = re.compile(
+    r"(?:(?P<a>.+?)[ _.:-](?P<p>{0})|(?P<q>{0})[ _.:-](?P<b>[^\s(\[]+)|(?P<r>{0})[({{](?P<c>[^()]+)[)}}])"
+    r"(?P<end>:\d|_[xyz])?(?:[ _]*[(\[].*[)\]])?".format("real|re|imaginary|imag|im"),
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Names:
+    """How to read the fields, where that is not the usual way. `greenop.read_samples` explains each."""
+
+    u: Sequence[str] | None = None
+    f: Sequence[str] | float | None = None
+    flux: Sequence[str] | None = None
+    axes: str | None = None
+    box: Sequence[Sequence[float]] | None = None
+    complex: bool | None = None
+
+    @classmethod
+    def of(cls, u: Any, f: Any, flux: Any, axes: Any = None, box: Any = None, pairs: Any = None) -> Names:
+        """From what a user gave."""
+        require(not isinstance(f, bool), "data.f must name a field, or be a number such as 0.")
+        require(isinstance(pairs, bool | None), f"data.complex must be true or false, not {pairs!r}.")
+        source = float(f) if isinstance(f, Real) else _name_list("f", f)
+        order = None if axes is None else checked(axes)
+        return cls(_name_list("u", u), source, _name_list("flux", flux), order, _corners(box), pairs or None)
+
+    def given(self, role: str) -> Sequence[str] | None:
+        names = getattr(self, role, None)
+        return None if isinstance(names, int | float) else names
+
+
+def _name_list(role: str, value: Any) -> list[str] | None:
+    names = [value] if isinstance(value, str) else value
+    require(
+        names is None or (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)),
+        f"{role} must be a field's name or a list of names, not {type(value).__name__}.",
+    )
+    return None if names is None else list(names)
+
+
+def _corners(box: Any) -> list[list[float]] | None:
+    try:
+        corners = None if box is None else np.array(box, float)
+        corners = corners[:, None] if corners is not None and corners.ndim == 1 else corners
+        if corners is None or (corners.shape in ((2, 1), (2, 2), (2, 3)) and (np.diff(corners, axis=0) > 0).all()):
+            return None if corners is None else corners.tolist()
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"data.box={box} is not valid. Give the lowest corner and the highest, as in [[0,0],[2,1]].")
+
+
+def natural(name: object) -> list[object]:
+    """The key that sorts res2 before res10."""
+    return [(int(part), part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", str(name)))]
+
+
+def with_complex(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """`fields`, and a complex one for each pair of named parts. The real part may also go by the plain name."""
+    reals, imaginaries, result = {}, {}, dict(fields)
+    for key in fields:
+        field, label = split_label(key)
+        if match := _PART.fullmatch(field):
+            side = reals if (match["p"] or match["q"] or match["r"]).lower().startswith("r") else imaginaries
+            side[(match["a"] or match["b"] or match["c"]) + (match["end"] or ""), label] = key
+    plain = {(bare(field), label): key for key in fields if imaginaries for field, label in [split_label(key)]}
+    for (name, label), key in imaginaries.items():
+        own = plain.get((bare(name), label))
+        real, imaginary = fields.get(reals.get((name, label), own or "")), fields[key]
+        whole = own or (f"{name} @ {label}" if label else name)
+        if errors := [part for part in (real, imaginary) if isinstance(part, InputError)]:
+            result[whole] = errors[0]
+        elif (
+            real is not None and real.shape == imaginary.shape and {real.dtype.kind, imaginary.dtype.kind} <= set("fiu")
+        ):
+            result[whole] = real + 1j * imaginary
+    return result
 
 
 def bare(title: str) -> str:

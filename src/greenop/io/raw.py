@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from greenop.errors import InputError
+from greenop.errors import InputError, listing, require
 
+CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
 _DIMENSIONS = {"vertex": 0, "line": 1, "curve": 1, "triangle": 2, "quad": 2, "polygon": 2, "pixel": 2}
+_FARTHEST = 1e100  # beyond this, volumes overflow
 
 
 @dataclass(eq=False)
@@ -30,12 +33,17 @@ class Block:
         return next((dim for word, dim in _DIMENSIONS.items() if word in self.kind.lower()), 3)
 
     @property
+    def shape(self) -> str | None:
+        """The kind without its order, or None for polygons and the like."""
+        return next((shape for shape in CORNERS if shape in self.kind.lower().replace("curve", "line")), None)
+
+    @property
     def simplex(self) -> bool:
-        return self.dim < 2 or "triangle" in self.kind.lower() or "tetra" in self.kind.lower()
+        return CORNERS.get(self.shape or "") == self.dim + 1
 
     @property
     def corners(self) -> np.ndarray:
-        return self.cells[:, : self.dim + 1].astype(np.int64)
+        return self.cells[:, : CORNERS[str(self.shape)]].astype(np.int64)
 
     def tag(self, tags: np.ndarray, names: Mapping[int, Sequence[str]] | None = None) -> None:
         """Make sets from a tag for each cell. A tag with no entry in `names` is its own name, unless it is 0."""
@@ -58,6 +66,9 @@ class Raw:
         lines: for a table, the line of each row.
         stacked: arrays may have a first axis over samples.
         dirichlet: a mask over the points at which u is given, if the file says.
+        cell_data: values on the cells that fill the domain, for files that do not list them by block.
+        jumping: the fields that were stored for each cell's corners, and differ between the cells at a point.
+        notes: what was decided in reading it.
     """
 
     path: Path
@@ -69,6 +80,55 @@ class Raw:
     lines: np.ndarray | None = None
     stacked: bool = False
     dirichlet: np.ndarray | None = None
+    cell_data: dict[str, np.ndarray] = field(default_factory=dict)
+    jumping: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def dim(self) -> int:
+        return max((block.dim for block in self.blocks if len(block.cells)), default=0)
+
+    def same_mesh(self, other: Raw) -> bool:
+        ours, theirs = ([np.asarray(raw.points), *(block.cells for block in raw.blocks)] for raw in (self, other))
+        return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+    def _take_fields(self, other: Raw, label: str = "") -> None:
+        self.data |= {name + label: values for name, values in other.data.items()}
+        for block, theirs in zip(self.blocks, other.blocks, strict=True):
+            block.data |= {name + label: values for name, values in theirs.data.items()}
+
+    @classmethod
+    def series(cls, path: Path, steps: Sequence[Raw]) -> Raw:
+        """Steps on one mesh, as labelled fields."""
+        whole = replace(steps[0], data={}, blocks=[replace(block, data={}) for block in steps[0].blocks])
+        for k, step in enumerate(steps):
+            require(whole.same_mesh(step), f"{path}: the mesh changes at step {k}. All samples need one mesh.")
+            whole._take_fields(step, f" @ {k}" * (len(steps) > 1))
+        return whole
+
+    @classmethod
+    def assembled(cls, path: Path, parts: Sequence[tuple[Raw, str]]) -> Raw:
+        """Named parts as one: pieces of the domain, more fields on a piece, or patches of the boundary."""
+        dim, pieces = max(part.dim for part, _ in parts), list[Raw]()
+        for part, name in (pair for pair in parts if pair[0].dim == dim):
+            if same := next((piece for piece in pieces if piece.same_mesh(part)), None):
+                repeated = [key for key, v in part.data.items() if not np.array_equal(same.data.get(key, v), v)]  # type: ignore[arg-type]
+                require(
+                    not repeated, f"{path} holds {listing(repeated)} twice on one mesh. Give the files that it lists."
+                )
+                same._take_fields(part)
+                continue
+            pieces.append(part)
+            for block in part.blocks if name and len(parts) > 1 else []:
+                block.sets[name] = np.arange(len(block.cells))
+        whole = replace(cls.joined(path, pieces), path=path)
+        for part, name in (pair for pair in parts if pair[0].dim == dim - 1 and pair[1]):
+            gaps, nearest = KDTree(whole.points).query(part.points)
+            nearest[gaps > 1e-6 * np.ptp(np.asarray(whole.points), axis=0).max()] = -1
+            for block in part.blocks:
+                cells = nearest[block.cells][(nearest[block.cells] >= 0).all(axis=1)]
+                whole.blocks.append(Block(block.kind, cells, {name: np.arange(len(cells))}))
+        return whole
 
     @classmethod
     def joined(cls, path: Path, parts: Sequence[Raw]) -> Raw:
@@ -86,6 +146,26 @@ class Raw:
             if len(values) == len(parts):
                 whole.data[name] = np.concatenate(values)
         return whole
+
+
+def check_coordinates(raw: Raw, used: np.ndarray) -> None:
+    points = np.asarray(raw.points, np.float64)[used]
+    if len(bad := np.flatnonzero(~(np.abs(points) < _FARTHEST).all(axis=1))):
+        place = f"point number {used[bad[0]] + 1}" if raw.lines is None else f"line {raw.lines[used[bad[0]]]}"
+        finite = np.isfinite(points[bad[0]]).all()
+        fault = f"{np.abs(points[bad[0]]).max():.3g}, too large to be a position" if finite else "NaN or infinite"
+        raise InputError(f"{raw.path}, {place}: a coordinate is {fault}. Export the file again.")
+
+
+def spanned(points: np.ndarray) -> int:
+    """The dimension of the points, without a constant z, or y and z."""
+    sides = np.ptp(np.nan_to_num(points).clip(-_FARTHEST, _FARTHEST), axis=0)
+    return int(np.flatnonzero(sides > 1e-7 * sides.max()).max(initial=0)) + 1
+
+
+def span(points: np.ndarray) -> str:
+    low, high = (", ".join(f"{value:.4g}" for value in end) for end in (points.min(axis=0), points.max(axis=0)))
+    return f"({low}) to ({high})"
 
 
 def positions(known: np.ndarray, wanted: np.ndarray, place: object, what: str = "node") -> np.ndarray:

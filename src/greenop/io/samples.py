@@ -35,6 +35,10 @@ class Samples:
         names = tuple(np.array(self.names, dtype=object)[index]) if self.names else ()
         return Samples(self.f[index], self.u[index], None if self.flux is None else self.flux[index], names)
 
+    def as_complex(self) -> Samples:
+        flux = None if self.flux is None else self.flux.astype(complex, copy=False)
+        return Samples(self.f.astype(complex, copy=False), self.u.astype(complex, copy=False), flux, self.names)
+
     def read_at(self, nodes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each input at the nodes where it acts."""
         given = {"f": self.f, "g": self.u, "flux": self.flux}

@@ -90,8 +90,19 @@ def read_text(path: Path) -> str:
 
 def bad_number(word: str, place: str) -> InputError:
     if COMPLEX.fullmatch(word.replace(" ", "")):
-        return InputError(f"{place}: {word} is complex. Export the real and imaginary parts as separate real fields.")
+        return InputError(f"{place}: expected a real number, but {word} is complex.")
     return InputError(f"{place}: expected a number, but found {word[:40]!r}.")
+
+
+def complex_numbers(words: Sequence[str]) -> np.ndarray | None:
+    """Words like 1.2E-5-0.003i, among real ones. None if any is neither."""
+    try:
+        tight = [re.sub(r"\s*([-+])\s*", r"\1", word.strip()).replace("+-", "-") for word in words]
+        if "_" not in "".join(tight) and any(COMPLEX.fullmatch(word) for word in tight):
+            return np.array([complex(re.sub(r"[iI](?=\)?$)", "j", word)) for word in tight])
+    except ValueError:
+        pass
+    return None
 
 
 def _floats(text: str) -> np.ndarray | None:
@@ -142,6 +153,17 @@ class Lines:
             found = len(line.split())
             require(found == columns, f"{self.place(start + k)} has {found} numbers, but the {what} need {columns}.")
         raise InputError(f"{self.place(start)}: the {what} are not plain numbers.")
+
+    def column(self, rows: int, what: str) -> np.ndarray:
+        """One number on each line, which may be complex."""
+        lines = self.lines[self.at : self.at + rows]
+        if (
+            "i" in "".join(lines)
+            and (values := complex_numbers([s.strip(" \t;").replace(",", ".") for s in lines])) is not None
+        ):
+            self.take(rows, what)
+            return values
+        return self.table(rows, 1, what)[:, 0]
 
     def whole(self, rows: int, columns: int | None, what: str) -> np.ndarray:
         start, values = self.at, self.table(rows, columns, what)

@@ -10,21 +10,27 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from greenop.errors import InputError, require
+from greenop.io.cells import FACES, face_block
 from greenop.io.raw import Block, Raw, positions
 from greenop.io.text import bad_number, check_count, read_text
 
 _SOLIDS = {
     4: "tetra",
-    10: "tetra",
+    10: "tetra10",
     5: "pyramid",
     6: "wedge",
-    15: "wedge",
+    15: "wedge15",
     8: "hexahedron",
-    20: "hexahedron",
+    20: "hexahedron20",
     27: "hexahedron",
 }
-_SHEETS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
-_FACES = {"tetra": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]], "triangle": [[0, 1], [1, 2], [2, 0]]}
+_SHEETS = {3: "triangle", 6: "triangle6", 4: "quad", 8: "quad8", 9: "quad9"}
+_FACES = FACES | {
+    "tetra": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]],
+    "pyramid": [[0, 1, 2, 3], [0, 4, 1], [1, 4, 2], [2, 4, 3], [3, 4, 0]],
+    "wedge": [[0, 1, 2], [3, 5, 4], [0, 3, 4, 1], [1, 4, 5, 2], [2, 5, 3, 0]],
+    "hexahedron": [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
+}
 
 
 @dataclass
@@ -106,7 +112,7 @@ def _add_elements(part: _Part, card: _Card) -> np.ndarray:
     name = card.options.get("TYPE", "").upper()
     solid = re.match(r"[A-Z]*C3D(\d+)", name)
     sheet = re.match(r"(?:CPEG?|CPS|CG?AX|DCAX|[AD]C+2D|ACAX|D?S|[MR]3D|SFM3D)(\d)|STRI(\d)", name)
-    truss = re.match(r"T[23]D([23])", name)  # Gmsh writes the boundary of a 2D mesh as these
+    truss = re.match(r"(?:T[23]|DC1)D([23])", name)  # Gmsh writes the boundary of a 2D mesh as these
     if not (shape := solid or sheet or truss):
         return np.zeros(0, np.int64)  # beams, springs and masses
     width = int(shape[shape.lastindex or 1])
@@ -150,11 +156,8 @@ def _raw(path: Path, part: _Part, placement: _Card | None) -> Raw:
         }
         raw.blocks.append(block)
         for name, side, members in part.faces:
-            if side < len(_FACES.get(kind, [])):
-                facets = block.cells[np.isin(rows[:, 0], members)][:, _FACES[kind][side]]
-                raw.blocks.append(
-                    Block("triangle" if kind == "tetra" else "line", facets, {name: np.arange(len(facets))})
-                )
+            if block.dim > 1 and side < len(faces := _FACES.get(str(block.shape), [])):
+                raw.blocks.append(face_block(block.cells[np.isin(rows[:, 0], members)][:, faces[side]], name))
     raw.point_sets = {name: np.flatnonzero(np.isin(labels, part.members(k, name))) for k, name in shown if k == "NSET"}
     return raw
 
@@ -169,7 +172,7 @@ def _add_surface(card: _Card, current: _Part, instances: dict[str, tuple[_Part, 
             if card.options.get("TYPE", "").upper() == "NODE":
                 part.sets["NSET", name].append(part.members("NSET", inner if placed else word))
             elif re.fullmatch(r"[SE]\d|", side.upper()):  # no side means all that are free
-                for k in [int(side[1]) - 1] if side else range(4):
+                for k in [int(side[1]) - 1] if side else range(6):
                     sides[id(part), k].append((part, part.members("ELSET", inner if placed else word)))
     for (_, k), found in sides.items():
         found[0][0].faces.append((name, k, np.concatenate([members for _, members in found])))
@@ -207,5 +210,5 @@ def read(path: Path) -> Raw:
         raise InputError(f"{opened[-1].place}: this *{opened[-1].keyword} is never ended. The file is truncated.")
     placed = [(model, None), *(instances.values() if instances else [(part, None) for part in parts.values()])]
     bodies = [_raw(path, part, card) for part, card in placed if part.elements and part.labels]
-    require(bodies, f"{path} has no nodes with triangles or tetrahedra. Is it truncated?")
+    require(bodies, f"{path} has no nodes with solid or plane elements. Is it truncated?")
     return Raw.joined(path, bodies)

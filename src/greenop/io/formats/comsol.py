@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from greenop.errors import InputError, listing, require
+from greenop.io.cells import untwisted
 from greenop.io.raw import Block, Raw
 from greenop.io.text import Lines, check_count, read_text
 
@@ -42,7 +43,7 @@ def _kind(name: str, lines: Lines) -> str:
 
 def _mesh(lines: Lines) -> _Part:
     version, dim, count, lowest = map(lines.count, ("mesh version", "dimensions", "points", "lowest point index"))
-    require(dim in (2, 3), f"{lines.place()}: the mesh is {dim}D, not 2D or 3D.")
+    require(dim in (1, 2, 3), f"{lines.place()}: the mesh is {dim}D.")
     part = _Part(Raw(lines.path, lines.table(count, dim, "points")))
     for _ in range(lines.count("element types")):
         name = _string(lines, "element type")
@@ -58,7 +59,7 @@ def _mesh(lines: Lines) -> _Part:
         )
         if version < 4:
             lines.take(lines.count("up/down pairs"), "up/down pairs")
-        block = Block(kind, cells - lowest)
+        block = untwisted(Block(kind, cells - lowest), np.asarray(part.raw.points))
         block.tag(entities + (block.dim < dim))  # the file counts boundaries from 0, and COMSOL's windows from 1
         part.raw.blocks.append(block)
         part.entities.append(entities)
@@ -106,10 +107,11 @@ def read_sectionwise(path: Path) -> Raw:
     marks = [k for k, line in enumerate(lines.lines) if line.lstrip().startswith("%")]
     for mark, end in zip(marks, [*marks[1:], len(lines.lines)], strict=True):
         title, rows, lines.at = lines.lines[mark].strip("% \t;,"), end - mark - 1, mark + 1
-        if match := re.fullmatch(r"(nodes|elements|expressions)\W+(\d+)", title, re.IGNORECASE):
+        if match := re.fullmatch(r"(dimension|nodes|elements|expressions)\W+(\d+)", title, re.IGNORECASE):
             declared[match[1].lower()] = check_count(int(match[2]), match[1].lower(), lines.place(mark))
         elif title.lower() == "coordinates":
-            _decimal_or_separator(lines, end)
+            if declared.get("dimension") != 1:
+                _decimal_or_separator(lines, end)
             raw.points = lines.table(rows, None, "coordinates")
         elif match := re.fullmatch(r"elements\s*\((.*)\)", title, re.IGNORECASE):
             lines.lines[mark:end] = [line.replace(",", " ") for line in lines.lines[mark:end]]
@@ -117,7 +119,7 @@ def read_sectionwise(path: Path) -> Raw:
         elif match := re.fullmatch(r"data(?:\s*\((.*)\))?", title, re.IGNORECASE):
             name = match[1] or "data"
             require(name not in raw.data, f"{lines.place(mark)}: a second field is named {name}.")
-            raw.data[name] = lines.table(rows, 1, f"values of {name}")[:, 0]
+            raw.data[name] = lines.column(rows, f"values of {name}")
     nodes = len(np.asarray(raw.points))
     found = {"nodes": nodes, "elements": sum(len(block.cells) for block in raw.blocks)}
     for what, count in found.items():
@@ -132,6 +134,7 @@ def read_sectionwise(path: Path) -> Raw:
     for name, values in raw.data.items():
         size = len(np.asarray(values))
         require(size == nodes, f"{path}: {name} has {size} values for {nodes} nodes. It is truncated or edited.")
+    raw.blocks = [untwisted(block, np.asarray(raw.points)) for block in raw.blocks]
     return raw
 
 

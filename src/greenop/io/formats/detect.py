@@ -4,14 +4,35 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from greenop.errors import InputError
-from greenop.io.formats import abaqus, comsol, gmsh, meshers, npz, tables, tecplot, tetgen, vtk, xdmf
+import h5py
+import numpy as np
+
+from greenop.errors import InputError, require
+from greenop.io.formats import (
+    abaqus,
+    calculix,
+    comsol,
+    containers,
+    exodus,
+    freefem,
+    gmsh,
+    meshers,
+    tables,
+    tecplot,
+    tetgen,
+    unread,
+    views,
+    vtk,
+    vtk_library,
+    xdmf,
+)
+from greenop.io.formats.arrays import from_arrays
+from greenop.io.formats.containers import Arrays
 from greenop.io.formats.guard import guarded
 from greenop.io.raw import Raw
 from greenop.io.text import decode, read_bytes
 
-Reader = Callable[[Path], Raw]
-_MAGIC: dict[bytes, Reader] = {b"PK\x03\x04": npz.read, b"\x89HDF": meshers.read_med}
+Reader = Callable[[Path], Raw | Arrays]
 _SIGNS: dict[str, Reader] = {
     r"^\s*\$MeshFormat": gmsh.read,
     r"<VTKFile": vtk.read_xml,
@@ -24,34 +45,75 @@ _SIGNS: dict[str, Reader] = {
     r"^\s*Zone\b.*=": tecplot.read,
     r"^\s*\*(Heading|Node|Part|Include)\b": abaqus.read,
     r"^(BEGIN BULK|GRID[ *,\t] *\d)": meshers.read_nastran,
+    r"^ {4}2C {18}[ \d]{12}": calculix.read,
+    r'^\s*View\s*"[^"\n]*"\s*\{': views.read,
 }
 _SUFFIXES: dict[str, Reader] = {
     ".node": tetgen.read,
     ".ele": tetgen.read,
     ".meshb": meshers.read_medit,
     ".mphtxt": comsol.read_native,
+    ".frd": calculix.read,
     **dict.fromkeys((".bdf", ".nas", ".fem"), meshers.read_nastran),
     **dict.fromkeys((".stl", ".obj", ".off", ".ply"), meshers.read_surface),
 }
 
 
+def _exodus_or_arrays(path: Path, arrays: Arrays, attributes: dict) -> Raw | Arrays:
+    types = {name: own["elem_type"] for name, own in attributes.items() if re.fullmatch(r"connect\d+", name)}
+    return exodus.read(path, {name: np.asarray(v) for name, v in arrays.items()}, types) if types else arrays
+
+
+def _hdf5(path: Path) -> Raw | Arrays:
+    with h5py.File(path, "r") as file:
+        top = {name: dict(file[name].attrs) if name.startswith("connect") else {} for name in file}
+    if "ENS_MAA" in top:
+        return meshers.read_med(path)
+    if "VTKHDF" in top:
+        return vtk_library.read_hdf(path)
+    require("CGNSLibraryVersion" not in top, str(unread.by_suffix(path.with_suffix(".cgns"))))
+    for index in (path.with_suffix(suffix) for suffix in (".xdmf", ".xmf")):
+        if index.is_file() and path.name in (part.name for part in xdmf.heavy_files(index)):
+            raise InputError(f"{path} holds the arrays of {index.name}. Give that file.")
+    return _exodus_or_arrays(path, containers.hdf5(path), top)
+
+
+_MAGIC: dict[bytes, Reader] = {
+    b"PK\x03\x04": containers.zipped,
+    b"\x93NUMPY": containers.npy,
+    b"\x89HDF": _hdf5,
+    b"MATLAB 7.3": _hdf5,
+    b"MATLAB 5": containers.matlab,
+    b"\x80\x02\x8a\nl\xfc\x9cF": containers.pytorch,  # before version 1.6
+    **dict.fromkeys(
+        (b"CDF\x01", b"CDF\x02", b"CDF\x05"), lambda path: _exodus_or_arrays(path, *containers.netcdf(path))
+    ),
+}
+
+
 def _reader(path: Path) -> Reader:
-    start = read_bytes(path, 1 << 16)
-    if start[:4] in _MAGIC:
-        return _MAGIC[start[:4]]
+    start, suffix = read_bytes(path, 1 << 16), path.suffix.lower()
+    known = unread.by_suffix(path)
+    for magic, reader in _MAGIC.items():
+        if start.startswith(magic) and not known:
+            return reader
     text = decode(start)
     # Blank lines are dropped first, since the patterns would take quadratic time on a run of them.
     text = "\n".join(line[:300] for line in text.split("\n") if line.strip())
     for sign, reader in _SIGNS.items():
         if re.search(sign, text, re.MULTILINE | re.IGNORECASE):
             return reader
-    if path.suffix.lower() in _SUFFIXES:
-        return _SUFFIXES[path.suffix.lower()]
-    if path.suffix.lower() in (".mph", ".mphbin"):
-        raise InputError(f"{path} is in a binary COMSOL format. Export the mesh as .mphtxt, or the data as .vtu.")
-    return tables.read
+    if known := known or unread.by_content(path, text):
+        raise InputError(known)
+    if suffix == ".msh" and re.match(r"\s*\d+[ \t]+\d+[ \t]+\d+\s*\n", text):
+        return freefem.read
+    return _SUFFIXES.get(suffix, containers.matlab if suffix == ".mat" and b"\0" in start[:4] else tables.read)
 
 
-def read_raw(path: Path) -> Raw:
+def read_raw(path: Path, split: str = "train") -> Raw:
+    """`split` chooses among arrays like u_train and u_test."""
+    require(not path.is_dir(), unread.by_suffix(path) or f"{path} is not a file.")
     with guarded(path):
-        return _reader(path)(path)
+        found = _reader(path)(path)
+    with guarded(path, quiet=False):
+        return found if isinstance(found, Raw) else from_arrays(path, found, split)

@@ -6,18 +6,20 @@ in a partitioned mesh, and ignores the node numbers and time steps of data secti
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from meshio._common import num_nodes_per_cell
 from meshio.gmsh import _gmsh22, _gmsh40, _gmsh41
-from meshio.gmsh.common import _fast_forward_to_end_block
+from meshio.gmsh.common import _fast_forward_to_end_block, _gmsh_to_meshio_type
 from meshio.gmsh.main import _read_header
 
 from greenop.errors import InputError, require
 from greenop.io.formats.guard import as_file, from_meshio
+from greenop.io.formats.views import add_corner_field
 from greenop.io.raw import Block, Raw, positions
 from greenop.io.text import check_count, decode, read_bytes, wide_encoding
 
@@ -37,7 +39,7 @@ class _Numbers:
         fits = 0 <= count <= os.fstat(self.file.fileno()).st_size
         values = np.fromfile(self.file, dtype, count * fits, sep=" " * self.text)
         if len(values) != count:
-            raise ValueError(f"a section declares {count:,} numbers that it does not hold")
+            raise EOFError(f"a section declares {count:,} numbers that it does not hold")
         return values
 
     def counts(self, count: int) -> list[int]:
@@ -46,6 +48,17 @@ class _Numbers:
     def tags(self, each: int = 1) -> list[int]:
         """A list that starts with its length."""
         return self.take("i4", each * self.counts(1)[0]).tolist()
+
+
+@dataclass(frozen=True)
+class _View:
+    """A data section. `values` is (nodes or elements, values at each, components), padded with NaN."""
+
+    section: str
+    name: str
+    step: int
+    labels: np.ndarray
+    values: np.ndarray
 
 
 def read(path: Path) -> Raw:
@@ -66,7 +79,7 @@ def read(path: Path) -> Raw:
 def _sections(path: Path, file: BinaryIO, old: bool, size: int, text: bool) -> Raw:
     raw, names, views = Raw(path, None), {}, []
     physical: Groups = {}
-    labels = np.zeros(0, int)
+    labels, elements = np.zeros(0, int), 0
     while line := file.readline():
         section = line.strip().decode(errors="replace").removeprefix("$")
         if section in ("Nodes", "ParametricNodes", "Elements"):
@@ -76,23 +89,31 @@ def _sections(path: Path, file: BinaryIO, old: bool, size: int, text: bool) -> R
         elif section in ("Entities", "PartitionedEntities"):
             physical |= _entities(_Numbers(file, text, size), section != "Entities")
         elif section in ("Nodes", "ParametricNodes"):
+            before = raw.points, labels
             if section == "ParametricNodes":
                 raw.points, tags = _old_parametric_nodes(_Numbers(file, text, size))
             else:
                 raw.points, tags = _gmsh22._read_nodes(file, text) if old else _nodes(_Numbers(file, text, size))
             labels = np.asarray(tags, np.int64)
             check_count(int(labels.max(initial=0)), "as its highest node number", path)
+            require(  # GetDP repeats the mesh before each view
+                not views or (np.array_equal(np.asarray(before[0]), raw.points) and np.array_equal(before[1], labels)),
+                f"{path} holds views on different meshes. Save each in a file of its own.",
+            )
         elif section == "Elements":
             require(len(labels), f"{path} has no nodes.")
+            elements = file.tell()
             raw.blocks = (
                 _old_blocks(file, labels, text, names) if old else _blocks(file, labels, text, size, physical, names)
             )
-        elif section in ("NodeData", "ElementData"):
-            views.append((section, *_view(path, file, section, text)))
+        elif section in ("NodeData", "ElementData", "ElementNodeData"):
+            views.append(_view(path, file, section, text))
         elif line.startswith(b"$") and not section.startswith("End"):
             _fast_forward_to_end_block(file, section)
     require(raw.blocks, f"{path} has no $Elements section. It is truncated, or it was saved before meshing.")
-    _attach(raw, labels, views)
+    file.seek(elements)
+    on_cells = any(view.section != "NodeData" for view in views)
+    _attach(raw, labels, _element_labels(_Numbers(file, text, size), old) if on_cells else labels[:0], views)
     return raw
 
 
@@ -169,37 +190,86 @@ def _blocks(file: BinaryIO, labels: np.ndarray, text: bool, size: int, physical:
     return blocks
 
 
-def _view(path: Path, file: BinaryIO, section: str, text: bool) -> tuple[str, int, np.ndarray, np.ndarray]:
-    """A data section's name, time step, node or element numbers, and values."""
+def _element_labels(numbers: _Numbers, old: bool) -> np.ndarray:
+    """The elements' own numbers, which meshio drops."""
+    parts, total = [np.zeros(0, np.int64)], int(numbers.file.readline()) if old else numbers.counts(4)[1]
+    if old and numbers.text:
+        return np.array([numbers.file.readline().split(None, 1)[0] for _ in range(total)], np.int64)
+    while total > 0:
+        header = numbers.take("i4", 3).tolist()
+        kind, count, tags = header if old else (header[2], numbers.counts(1)[0], 0)
+        width = 1 + tags + num_nodes_per_cell[_gmsh_to_meshio_type[kind]]
+        parts.append(numbers.take("i4" if old else f"u{numbers.size}", count * width)[::width].astype(np.int64))
+        total -= count
+    return np.concatenate(parts)
+
+
+def _corner_rows(numbers: _Numbers, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    labels, values = np.zeros(count, np.int64), np.full((count, 8, width), np.nan)
+    for k in range(count):
+        if numbers.text:
+            label, nodes, *words = numbers.file.readline().split()
+            row = np.array(words, float)
+        else:
+            label, nodes = numbers.take("i4", 2).tolist()
+            row = numbers.take("f8", int(nodes) * width)
+        labels[k], values[k, : int(nodes)] = int(label), row.reshape(int(nodes), width)[:8]  # corners come first
+    return labels, values
+
+
+def _view(path: Path, file: BinaryIO, section: str, text: bool) -> _View:
     strings, _, integers = ([file.readline() for _ in range(min(int(file.readline()), 100))] for _ in range(3))
     step, width, count = map(int, integers[:3])
     check_count(count * width, "values", f"{path}, in ${section},")
-    if text:
+    if section == "ElementNodeData":
+        require(count <= os.fstat(file.fileno()).st_size, f"{path} ends within its ${section}. It is truncated.")
+        labels, values = _corner_rows(_Numbers(file, text, 8), count, width)
+    elif text:
         rows = np.fromfile(file, count=count * (1 + width), sep=" ").reshape(count, 1 + width)
-        numbers, values = rows[:, 0].astype(np.int64), rows[:, 1:]
+        labels, values = rows[:, 0].astype(np.int64), rows[:, None, 1:]
     else:
         records = np.fromfile(file, [("number", "i4"), ("values", "f8", (width,))], count)
-        numbers, values = records["number"].astype(np.int64), records["values"]
+        labels, values = records["number"].astype(np.int64), records["values"][:, None]
     _fast_forward_to_end_block(file, section)
-    return decode(strings[0]).strip().strip('"'), step, numbers, values
+    return _View(section, decode(strings[0]).strip().strip('"'), step, labels, values)
 
 
-def _attach(raw: Raw, labels: np.ndarray, views: list[tuple[str, str, int, np.ndarray, np.ndarray]]) -> None:
-    steps = Counter(name for _, name, *_ in views)
-    top = [block for block in raw.blocks if block.dim == max(other.dim for other in raw.blocks)]
-    for section, name, step, numbers, values in views:
-        name = f"{name} @ {step}" if steps[name] > 1 else name
+def _fields(views: list[_View]) -> dict[str, list[_View]]:
+    """Sections with one name and step are partitions of a field, or else, on the same nodes, further samples."""
+    found, repeats = defaultdict[tuple[str, int, int], list[_View]](list), Counter[tuple[str, int, bytes]]()
+    for view in views:
+        key = view.name, view.step, np.sort(view.labels).tobytes()
+        found[view.name, view.step, repeats[key]].append(view)
+        repeats[key] += 1
+    steps = Counter(name for name, _, _ in found)
+    return {
+        name + f" @ {step}" * (steps[name] > 1) + f" ({repeat})" * (repeat > 0): parts
+        for (name, step, repeat), parts in found.items()
+    }
+
+
+def _attach(raw: Raw, nodes: np.ndarray, elements: np.ndarray, views: list[_View]) -> None:
+    dim, ends = max(block.dim for block in raw.blocks), np.cumsum([len(block.cells) for block in raw.blocks])
+    filling = np.repeat([block.dim == dim for block in raw.blocks], np.diff(ends, prepend=0))
+    for name, parts in _fields(views).items():
+        section, known = parts[0].section, nodes if parts[0].section == "NodeData" else elements
+        values = np.full((len(known), *parts[0].values.shape[1:]), np.nan)
+        for part in parts:
+            if section == "NodeData" or np.isin(part.labels, known).all():
+                values[positions(known, part.labels, f"{raw.path}, field {name},")] = part.values
+        if section != "NodeData" and np.isnan(values[filling, 0, 0]).any():
+            # Some writers number a view's elements apart from the mesh's, in rising order.
+            for chosen in (np.ones_like(filling), filling):
+                if len(parts) == 1 and chosen.sum() == len(parts[0].labels):
+                    values[chosen] = parts[0].values[np.argsort(parts[0].labels)]
         if section == "NodeData":
-            nodal = np.full((len(labels), values.shape[1]), np.nan)
-            nodal[positions(labels, numbers, f"{raw.path}, field {name},")] = values
-            raw.data[name] = nodal
+            raw.data[name] = values[:, 0]
             continue
-        # meshio drops the elements' numbers, which Gmsh writes in rising order.
-        for blocks in (raw.blocks, top):
-            ends = np.cumsum([len(block.cells) for block in blocks])
-            if ends[-1] == len(values):
-                for block, part in zip(blocks, np.split(values[np.argsort(numbers)], ends[:-1]), strict=True):
-                    block.data[name] = part
-                break
+        solid = [pair for pair in zip(raw.blocks, np.split(values, ends[:-1]), strict=True) if pair[0].dim == dim]
+        if gaps := sum(int(np.isnan(own[:, 0, 0]).sum()) for _, own in solid):
+            raw.data[name] = InputError(f"{raw.path}: field {name} has no value on {gaps} of the elements.")
+        elif section == "ElementData":
+            for block, own in solid:
+                block.data[name] = own[:, 0]
         else:
-            raw.data[name] = InputError(f"{raw.path}: field {name} covers only {len(values)} of the elements.")
+            add_corner_field(raw, name, [(block, own[:, : block.corners.shape[1]]) for block, own in solid])

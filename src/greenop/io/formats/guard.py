@@ -1,36 +1,81 @@
 """Calling meshio so that it neither prints, nor ends the process, nor drops anything unnoticed."""
 
+import binascii
 import io
+import lzma
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import ParseError
+from zipfile import BadZipFile
 
 import meshio
 import numpy as np
+from meshio._mesh import topological_dimension
 
 from greenop.errors import InputError
 from greenop.io.raw import Block, Raw
 
+REGION = "region:"  # starts the name of a cell field that is the mask of one region
+_DAMAGE = (EOFError, ParseError, BadZipFile, zlib.error, lzma.LZMAError, binascii.Error)
 _LOSSES = re.compile(r"[^.]*(cannot handle|corrupt|not closed)[^\n]*")
 
 
 @contextmanager
-def guarded(path: Path) -> Iterator[None]:
-    """Turn whatever a reader raises, or says that it skipped, into an InputError that names the file."""
+def amended(table: dict[str, Any], entries: Mapping[str, Any]) -> Iterator[None]:
+    """Mend one of meshio's tables for a while, and leave it as it was for the user's own calls."""
+    before = {key: table[key] for key in entries if key in table}
+    table.update(entries)
+    try:
+        yield
+    finally:
+        for key in entries.keys() - before.keys():
+            del table[key]
+        table.update(before)
+
+
+def all_cells() -> AbstractContextManager[None]:
+    """meshio reads and writes these cells, but then fails to look up their dimension."""
+    return amended(topological_dimension, {"wedge15": 3, "pyramid13": 3})
+
+
+def _failure(path: Path, error: BaseException) -> InputError:
+    """Only some errors prove a file damaged. Others may come from a variant that its reader does not know."""
+    cause = str(error).strip().partition("\n")[0][:200].rstrip(".") or type(error).__name__
+    if isinstance(error, _DAMAGE) or re.search("truncated|cannot reshape|EOF|read bytes|central directory", cause):
+        return InputError(f"{path} is truncated or damaged, and cannot be read: {cause}. Export it again.")
+    cause = f"{cause} is missing or not known" if isinstance(error, KeyError) else cause
+    return InputError(
+        f"{path} cannot be read: {cause}. If other programs open it, it is a variant of its format that greenop does "
+        "not know: save it as .vtu. If not, export it again."
+    )
+
+
+@contextmanager
+def guarded(path: Path, quiet: bool = True) -> Iterator[None]:
+    """Turn whatever a reader raises, or says that it skipped, into an InputError that names the file.
+
+    Our own code is run with `quiet` off, so that its warnings are seen.
+    """
     said = io.StringIO()
     try:
-        with redirect_stderr(said), redirect_stdout(said), warnings.catch_warnings(action="ignore"):
-            yield
+        with ExitStack() as stack:
+            if quiet:
+                for context in (redirect_stderr(said), redirect_stdout(said), warnings.catch_warnings(action="ignore")):
+                    stack.enter_context(context)
+            with all_cells():
+                yield
     except InputError:
         raise
     except MemoryError:
-        raise InputError(f"{path} declares more data than fits in memory. Is it damaged?") from None
+        raise InputError(f"{path} declares more data than fits in memory.") from None
     except (Exception, SystemExit) as error:  # meshio raises every kind, often with no text
-        cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
-        raise InputError(f"{path} is truncated or damaged, and cannot be read: {cause}. Export it again.") from None
+        raise _failure(path, error) from None
     if loss := _LOSSES.search(" ".join(said.getvalue().split())):
         raise InputError(f"{path} cannot be read whole: {loss[0].strip().removeprefix('Warning: ')}")
 
@@ -66,6 +111,8 @@ def tag_by_data(block: Block, tags: str | None = None) -> None:
         for name, values in block.data.items()
         if isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.size == len(block.cells)
     }
+    for name in [name for name in whole if name.startswith(REGION)]:
+        block.sets[name.removeprefix(REGION)] = np.flatnonzero(whole.pop(name))
     tags = "gmsh:physical" if tags is None and "gmsh:physical" in whole else tags
     chosen = next((v for name, v in whole.items() if name == tags or (tags is None and name[:3] != "vtk")), None)
     if chosen is not None and len(np.unique(chosen)) <= 2000:  # more than that are the cells' own numbers

@@ -4,15 +4,13 @@ import io
 import re
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import h5py
 import meshio
 import numpy as np
-from meshio.med import _med
 
-from greenop.errors import InputError, require
-from greenop.io.formats.guard import as_file, from_meshio
+from greenop.errors import listing, require
+from greenop.io.formats.guard import amended, as_file, from_meshio
 from greenop.io.raw import Block, Raw
 from greenop.io.text import check_count, decode, read_text
 
@@ -97,7 +95,8 @@ def read_nastran(path: Path) -> Raw:
     require("\nINCLUDE" not in bulk, f"{path} has INCLUDE statements. Export the whole mesh as one file.")
     # meshio takes a shell's angle and offset for more nodes, and fails unless all or no cards name a system.
     bulk = re.sub(r"(?m)^(CTRIA3 [^,\n]{41})[^,\n]*$|^(CTRIA3 *(?:,[^,\n]*){5}),.*", r"\1\2", bulk)
-    with patch.object(meshio.nastran._nastran, "Mesh", _Unchecked):
+    bulk = re.sub(r"(?m)^(CQUAD4 [^,\n]{49})[^,\n]*$|^(CQUAD4 *(?:,[^,\n]*){6}),.*", r"\1\2", bulk)
+    with amended(vars(meshio.nastran._nastran), {"Mesh": _Unchecked}):
         mesh = meshio.nastran._nastran.read_buffer(io.StringIO(f"BEGIN BULK{bulk}\nENDDATA\n"))
     local = np.count_nonzero(mesh.point_data.pop("nastran:ref", 0))
     require(not local, f"{path} gives {local} points in local coordinate systems. Export them in the basic system.")
@@ -130,23 +129,24 @@ def _families(group: Any) -> dict[int, list[str]]:
 
 def read_med(path: Path) -> Raw:
     with h5py.File(path, "r") as file:
-        if "ENS_MAA" not in file:
-            raise InputError(f"{path} is HDF5 but not MED. If it belongs to an XDMF file, give the .xdmf.")
+        require(len(file["ENS_MAA"]) == 1, f"{path} holds the meshes {listing(file['ENS_MAA'])}. Export one of them.")
         # Salome leaves out the records that would be empty, which meshio needs.
         with h5py.File(copy := io.BytesIO(), "w") as whole:
             for name in file:
                 file.copy(name, whole)
             for name, stored in whole["ENS_MAA"].items():
-                whole.require_group(f"FAS/{name}")
+                tables = [whole.require_group(f"FAS/{name}")]
                 for step in [stored] if "NOE" in stored else stored.values():
+                    tables += [step["FAS"]] if "FAS" in step else []
                     for cells in step.get("MAI", {}).values():
                         if "FAM" not in cells and "NOD" in cells:
                             cells["FAM"] = np.zeros(check_count(int(cells["NOD"].attrs["NBR"]), "cells", path), int)
-    with patch.object(_med, "_read_families", _families):
-        mesh = meshio.med.read(copy)
+                families = _families(tables[-1].get("ELEME", {}))
+                tables[-1].clear()
+    mesh = meshio.med.read(copy)
     raw = from_meshio(path, mesh, tags="")
     for block, tags in zip(raw.blocks, mesh.cell_data["cell_tags"], strict=True):
-        block.tag(tags, mesh.cell_tags)
+        block.tag(tags, families)
     return raw
 
 

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from itertools import product, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from greenop.errors import InputError, require
 from greenop.io.names import bare
 from greenop.io.raw import Raw
-from greenop.io.text import COMPLEX, bad_number, check_count, read_text
+from greenop.io.text import COMPLEX, bad_number, check_count, complex_numbers, read_text
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _AXIS = re.compile(
@@ -49,15 +50,16 @@ def _titles(line: str, separator: str) -> list[str]:
     return titles
 
 
-def _axes(titles: list[str]) -> list[int]:
-    """The columns of x, y and perhaps z; or of r and z, as COMSOL names them in an axisymmetric model."""
+def _axes(titles: list[str], least: int = 2) -> list[int]:
+    """The columns of x, y and z, if there are `least` of them; or of r and z, as in COMSOL's axisymmetric models."""
     found: dict[str, int] = {}
     for k, title in enumerate(titles):
         if match := _AXIS.fullmatch(bare(title)):
             found.setdefault(match[1].translate(str.maketrans("012", "xyz")), k)
     if [bare(title) for title in titles[:2]] == ["r", "z"]:
         return [0, 1]
-    return [found[axis] for axis in "xyz" if axis in found] if "x" in found and "y" in found else []
+    whole = list(takewhile(found.__contains__, "xyz"))
+    return [found[axis] for axis in whole] if len(whole) >= least and (len(whole) > 1 or len(found) == 1) else []
 
 
 def _is_comment(line: str) -> bool:
@@ -67,16 +69,21 @@ def _is_comment(line: str) -> bool:
 
 def _header(path: Path, lines: list[str], used: list[int]) -> tuple[int, str, list[str]]:
     """Which of the lines `used` is the header, the separator, and the titles."""
-    for at, k in enumerate(used[:_HEADER_LINES]):
+    for least, (at, k) in product((2, 1), enumerate(used[:_HEADER_LINES])):
         row = next((lines[j] for j in used[at + 1 : at + _HEADER_LINES] if not _is_comment(lines[j])), "")
         for separator in _SEPARATORS:
             titles, words = _titles(lines[k], separator), _split(row, separator)
-            axes = _axes(titles)
+            axes = _axes(titles, least)
             # A title may mention x and y too, but no numbers follow it. A row of units may follow a header.
             following = [words, *(_split(lines[j], separator) for j in used[at + 2 : at + 3] if _is_units(words))]
-            later = any(_axes(_titles(lines[j], s)) for j in used[at + 1 : at + 12] for s in _SEPARATORS)
-            if axes and (
-                not later or (not _is_comment(lines[used[at + 1]]) and any(_numeric(w, axes) for w in following))
+            later = least == 1 or any(_axes(_titles(lines[j], s)) for j in used[at + 1 : at + 12] for s in _SEPARATORS)
+            if (
+                len(titles) > 1
+                and axes
+                and (
+                    not later
+                    or (row and not _is_comment(lines[used[at + 1]]) and any(_numeric(w, axes) for w in following))
+                )
             ):
                 if len(titles) != len(words) and separator == " ":
                     wide = re.split(r"\s{2,}", lines[k].strip(" %#"))
@@ -102,7 +109,10 @@ def _numeric(words: list[str], axes: list[int]) -> bool:
 def _decimal_comma(path: Path, columns: list[list[str]], numbers: np.ndarray, separator: str) -> bool:
     """Whether commas in numbers are decimal commas. It is an error if they could as well group thousands."""
     with_comma = [
-        (k, word) for column in columns for k, word in enumerate(column) if "," in word and word[-1:].isdigit()
+        (k, word)
+        for column in columns
+        for k, word in enumerate(column)
+        if "," in word and word.rstrip("ij")[-1:].isdigit()
     ]
     if not with_comma:
         return False
@@ -136,11 +146,11 @@ def _column(path: Path, title: str, words: list[str], numbers: np.ndarray, comma
             return np.array(plain, float)
     except ValueError:
         pass
-    k = next((k for k, word in enumerate(words) if not _NUMBER.fullmatch(word)), 0)
-    error = bad_number(words[k], f"{path}, line {numbers[k]}, column {title}")
-    if COMPLEX.fullmatch(words[k].replace(" ", "")):
-        raise error
-    return error
+    if (values := complex_numbers(plain)) is not None:
+        return values
+    wrong = (k for k, word in enumerate(words) if not (_NUMBER.fullmatch(word) or COMPLEX.fullmatch(word)))
+    k = next(wrong, 0)
+    return bad_number(words[k], f"{path}, line {numbers[k]}, column {title}")
 
 
 def read(path: Path) -> Raw:
@@ -169,13 +179,16 @@ def read(path: Path) -> Raw:
                 len(rows) >= declared, f"{path} declares {declared} nodes, but has {len(rows)} rows. It is truncated."
             )
     columns = [[row[k] for row in rows] for k in range(len(titles))]
-    numeric = [column for column in columns if re.fullmatch(r"[-+\d.,eE]+", column[0]) and column[0].count(".") < 2]
+    numeric = [
+        column for column in columns if re.fullmatch(r"[-+\d.,eE]+[ij]?", column[0]) and column[0].count(".") < 2
+    ]
     comma = _decimal_comma(path, numeric, numbers, separator)
     values = [_column(path, title, column, numbers, comma) for title, column in zip(titles, columns, strict=True)]
-    axes, repeats = _axes(titles), Counter(titles)
+    axes, repeats = _axes(titles, 1), Counter(titles)
     for k in axes:
         if isinstance(error := values[k], InputError):
             raise error
+        require(error.dtype.kind == "f", f"{path}: the coordinate {titles[k]} is complex.")
     data = {
         title: InputError(f"{path} has {repeats[title]} columns named {title}.") if repeats[title] > 1 else values[k]
         for k, title in enumerate(titles)

@@ -1,4 +1,4 @@
-"""The binary arrays of a VTU file.
+"""The arrays of a VTU file.
 
 meshio's own decoding can swap appended raw arrays of equal size, and fails on LZ4 and on arrays of strings.
 """
@@ -14,10 +14,8 @@ from xml.etree.ElementTree import Element
 
 import lz4.block
 import numpy as np
-from meshio.vtu import _vtu
 
 from greenop.errors import require
-from greenop.io.formats.guard import as_file
 from greenop.io.text import check_size
 
 # Each takes a block and the most bytes that it may unpack to.
@@ -26,7 +24,6 @@ _UNPACKERS: dict[bytes, Callable[[bytes, int], bytes]] = {
     b"vtkLZMADataCompressor": lambda block, size: lzma.LZMADecompressor().decompress(block, size),
     b"vtkLZ4DataCompressor": lz4.block.decompress,
 }
-_NOT_FIELDS = re.compile(rb"<(FieldData|Array)\b(?:[^>]*/>|.*?</\1>)", re.DOTALL)
 
 
 def _from_base64(text: bytes) -> bytes:
@@ -34,7 +31,7 @@ def _from_base64(text: bytes) -> bytes:
     return b"".join(base64.b64decode(part + b"==") for part in text.split(b"="))
 
 
-class Reader(_vtu.VtuReader):
+class Decoder:
     """Takes a file in three parts: the VTKFile tag, the markup, and what follows "<AppendedData"."""
 
     def __init__(self, path: Path, tag: bytes, markup: bytes, appended: bytes) -> None:
@@ -46,20 +43,16 @@ class Reader(_vtu.VtuReader):
         starts = sorted({int(offset) for offset in re.findall(rb"""\soffset\s*=\s*["']\s*(\d+)""", markup)})
         self.stored = {start: data[start:end] for start, end in pairwise([*starts, data.rfind(b"</AppendedData")])}
         self.raw = b"raw" in opening
-        plain = b'<VTKFile type="UnstructuredGrid">' + _NOT_FIELDS.sub(b"", markup) + b"</VTKFile>" * bool(appended)
-        with as_file(plain, ".vtu") as file:
-            super().__init__(file)
 
-    def read_data(self, c: Element) -> np.ndarray:
-        form = c.get("format", "ascii")
+    def array(self, item: Element) -> np.ndarray:
+        form, dtype = item.get("format", "ascii"), np.dtype(item.attrib["type"].lower().replace("idtype", "int64"))
         if form == "ascii":
-            return super().read_data(c)
-        stored = (c.text or "").encode() if form == "binary" else self.stored[int(c.attrib["offset"])]
-        stored = stored if form != "binary" and self.raw else _from_base64(stored)
-        values = np.frombuffer(
-            self._unpacked(stored), _vtu.vtu_to_numpy_type[c.attrib["type"]].newbyteorder(self.order)
-        )
-        return values.reshape(-1, int(width)) if (width := c.get("NumberOfComponents")) else values
+            values = np.fromstring(item.text, dtype, sep=" ") if item.text and item.text.strip() else np.zeros(0, dtype)
+        else:
+            stored = (item.text or "").encode() if form == "binary" else self.stored[int(item.attrib["offset"])]
+            stored = stored if form != "binary" and self.raw else _from_base64(stored)
+            values = np.frombuffer(self._unpacked(stored), dtype.newbyteorder(self.order))
+        return values.reshape(-1, int(width)) if (width := item.get("NumberOfComponents")) else values
 
     def _unpacked(self, stored: bytes) -> bytes:
         word = self.word.itemsize

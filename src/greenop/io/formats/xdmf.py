@@ -1,5 +1,6 @@
 """XDMF, with time series and several grids, which meshio's reader refuses. Its cell tables are used here."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
@@ -64,9 +65,25 @@ def _blocks(topology: Element, cells: np.ndarray) -> list[Block]:
     return [Block(_KINDS[name], rows - int(topology.get("BaseOffset", "0")))]
 
 
+def heavy_files(path: Path) -> list[Path]:
+    """The HDF5 files beside it that an XDMF file refers to."""
+    names = re.findall(r"(?i)([^<>/\\]+\.(?:h5|hdf5?)):", read_text(path))
+    return [path.parent / name.strip() for name in set(names)]
+
+
+def _check_topology(path: Path, topology: Element) -> None:
+    name = topology.get("TopologyType") or topology.get("Type", "")
+    require(
+        name.lower() in (*_KINDS, "mixed"),
+        f"{path} has the topology {name}, which is not read. Open it in ParaView, and save it as .vtu or .vti.",
+    )
+
+
 def read(path: Path) -> Raw:
     text = read_text(path).strip()
     root = ElementTree.fromstring(text.partition("?>")[2].strip() if text.startswith("<?xml") else text)
+    for cells in root.iter("Topology"):
+        _check_topology(path, cells)
     parts: list[Raw] = []
     first_steps: dict[Raw, str | None] = {}
     whole: dict[Raw, list[Block]] = {}
@@ -74,8 +91,13 @@ def read(path: Path) -> Raw:
     # A grid with no geometry or topology of its own includes the mesh's, which may stand after it.
     for grid, step in sorted(grids, key=lambda found: found[1] is not None or found[0].find("Geometry") is None):
         if (geometry := grid.find("Geometry")) is not None:
+            require(
+                len(geometry) < 2, f"{path} stores x, y and z apart, which is not read. In ParaView, save it as .vtu."
+            )
             points = _array(path, root, geometry)
-            points = points.reshape(-1, 2 if (geometry.get("GeometryType") or geometry.get("Type")) == "XY" else 3)
+            points = points.reshape(
+                -1, {"X": 1, "XY": 2}.get(geometry.get("GeometryType") or geometry.get("Type", ""), 3)
+            )
             same = [part for part in parts if np.array_equal(np.asarray(part.points), points)]
             raw = same[0] if same else Raw(path, points, exported=True)
             parts += [] if same else [raw]

@@ -1,0 +1,4 @@
+defaults:
+  - command
+  - _self_
+  - mesh: file

@@ -1,0 +1,121 @@
+"""The files that a folder, a glob or a path stands for."""
+
+import glob
+import os
+import re
+import warnings
+from pathlib import Path
+
+from greenop.errors import InputError, InputWarning, listing, require
+from greenop.io.formats import arrays, unread, vtk, xdmf
+from greenop.io.formats.detect import read_raw
+from greenop.io.formats.guard import guarded
+from greenop.io.formats.tables import NotATable
+from greenop.io.names import Names, natural
+from greenop.io.pairing import holds
+from greenop.io.raw import Raw
+
+_USUAL = ".vtu .pvtu .vtk .xdmf .xmf .msh .med .npz .csv .tsv .txt .dat .tec .mphtxt .gz".split()  # noqa: SIM905
+# Folders often hold such files beside the samples, so they are read only where the usual ones hold no solution.
+_OTHERS = ".vti .vtr .vts .vtp .vtkhdf .hdf .e .exo .ex2 .exii .frd .pos .npy .mat .h5 .hdf5 .nc .pt .pth".split()  # noqa: SIM905
+_INDEXES = (".pvd", ".vtm", ".pvtu", ".pvti", ".pvtr", ".pvts", ".pvtp")
+_SPLITS = r"(?<![a-z])(?:(train)(?:ing)?|(test)(?:ing)?|(val)(?:id|idation)?)(?![a-z])"
+
+
+def _of_split(files: list[Path], split: str, notes: list[str]) -> list[Path]:
+    """A folder with train.npz beside test.npz holds several data sets, not one."""
+    marks = [
+        match and match[match.lastindex or 0] for path in files for match in [re.search(_SPLITS, path.stem.lower())]
+    ]
+    if "train" not in marks or len(set(marks) - {None}) < 2 or any(path.suffix == ".npy" for path in files):
+        return files
+    exact = any(path.stem.lower() == split for path in files)
+    kept = [
+        path
+        for path, mark in zip(files, marks, strict=True)
+        if mark == split or (mark is None and (not exact or "mesh" in path.stem.lower()))
+    ]
+    require(split in marks, f"{files[0].parent} holds no {split} files. Name the files that you mean.")
+    notes.append(f"Left out of the {split} set: {listing(path.name for path in files if path not in kept)}.")
+    return kept
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    require(os.access(folder, os.R_OK | os.X_OK), f"{folder} cannot be read: permission denied.")
+    entries = sorted((entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$"))), key=natural)
+    files = [
+        entry for entry in entries if entry.suffix.lower() in (*_USUAL, *_OTHERS, *_INDEXES) and not entry.is_dir()
+    ]
+    if not files:
+        advice = [text for entry in entries if (text := unread.by_suffix(entry))][:1]
+        advice += [f"For files in its folders, name one, or give '{folder}/*/*'."] * any(map(Path.is_dir, entries))
+        held = listing(entry.name + "/" * entry.is_dir() for entry in entries)
+        raise InputError(" ".join([f"{folder} holds no sample files. It has: {held}.", *advice]))
+    return files
+
+
+def _without_parts(files: list[Path]) -> list[Path]:
+    """Leave out the files that others refer to. A .pvd goes instead, if it only lists whole samples that are here."""
+    here, parts = {path.resolve() for path in files}, set[Path]()
+    heavy = any(path.suffix.lower() in (".h5", ".hdf5", ".hdf") for path in files)
+    for path in files:
+        if path.suffix.lower() in (".xdmf", ".xmf") and heavy:
+            parts |= {part.resolve() for part in xdmf.heavy_files(path)}
+        elif path.suffix.lower() in _INDEXES:
+            with guarded(path):
+                steps = [[part.resolve() for part, _ in step] for step in vtk.members(path)]
+            listed = {part for step in steps for part in step}
+            whole = len(listed) == len(steps) and all(part in here or not part.exists() for part in listed)
+            parts |= {path.resolve()} if path.suffix.lower() == ".pvd" and whole and listed & here else listed
+    return [path for path in files if path.resolve() not in parts]
+
+
+def _read(files: list[Path], split: str, problems: dict[Path, InputError]) -> list[Raw]:
+    raws, loose = [], [path for path in files if path.suffix.lower() == ".npy"]
+    for folder in dict.fromkeys(path.parent for path in loose):
+        raws.append(arrays.read_folder(folder, [path for path in loose if path.parent == folder], split))
+    for path in (path for path in files if path not in loose):
+        try:
+            raws += vtk.read_steps(path) if path.suffix.lower() == ".pvd" else [read_raw(path, split)]
+        except InputError as error:
+            if not isinstance(error, NotATable) and not path.stem.lower().startswith(("readme", "notes")):
+                raise
+            problems[path] = error
+    return raws
+
+
+def _listed(source: str, split: str, notes: list[str]) -> tuple[list[Path], list[Path]]:
+    """The files to read, and those to read if that is not enough. In natural order: res2 comes before res10."""
+    path = Path(source).expanduser()
+    if os.path.isdir(path):
+        files = _without_parts(_of_split(_in_folder(path), split, notes))
+        spare = [file for file in files if file.suffix.lower() in _OTHERS]
+        return [file for file in files if file not in spare], spare
+    if os.path.exists(path) or not re.search(r"[*?\[]", source):
+        return [path], []
+    files = [Path(name) for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)]
+    require(files, f"No file matches {source}.")
+    return _without_parts(sorted(files, key=natural)), []
+
+
+def read_files(source: str, split: str = "train", names: Names | None = None) -> list[Raw]:
+    """Text that is no table is passed over only if it cannot be a damaged sample: no sample has its suffix."""
+    notes, problems, names = list[str](), dict[Path, InputError](), names or Names()
+    files, spare = _listed(source, split, notes)
+    raws = _read(files, split, problems)
+    enough = [role for role in ("u", "f") if role == "u" or not isinstance(names.f, int | float)]
+    if spare and all(any(holds(raw, role, names) for raw in raws) for role in enough):
+        message = f"Left out, as the folder's samples are in another format: {listing(path.name for path in spare)}."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    else:
+        raws += _read(spare, split, problems)
+    for path, problem in problems.items():
+        plain = path.suffix.lower() in (".txt", ".csv", ".dat", ".tsv") and all(
+            raw.path.suffix != path.suffix for raw in raws
+        )
+        if not raws or not (plain or path.stem.lower().startswith(("readme", "notes"))):
+            raise problem
+        warnings.warn(f"{path} is not a sample, and was left out.", InputWarning, stacklevel=2)
+    require(raws, f"{source} holds no samples.")
+    raws[0].notes += notes
+    return raws

@@ -1,0 +1,54 @@
+"""`greenop check`."""
+
+import re
+
+import numpy as np
+import pytest
+from test_arrays import MESH, F, U
+
+LEFT = MESH.points[:, 0] == 0
+GOOD = {"points": MESH.points, "cells": MESH.cells, "u": U, "f": F}
+
+
+def test_it_shows_the_mesh_its_parts_and_the_fields(cli):
+    np.savez("a.npz", **GOOD, dirichlet=LEFT, region=MESH.points[MESH.cells, 0].min(axis=1) > 1)
+    said = cli("check", "data.train=a.npz")
+    for line in (
+        "2D, 15 nodes, 16 triangles",
+        r"xmax +2 +1 +\(2, 0\) to \(2, 1\)",
+        r"1 +4 +0.5 +\(1.5, 0\) to \(2, 1\)",
+        "Dirichlet boundary: 2 of 12 facets",
+        rf"u +u +1 +{U.min():.6g} +{U.max():.6g}",
+    ):
+        assert re.search(line, said.out), said.out
+    assert "boundary: 4 of 12" in cli("check", "data.train=a.npz", "data.dirichlet=ymax").out
+    assert "boundary: 0 of 12" in cli("check", "data.train=a.npz", "data.dirichlet=none").out
+
+
+def test_it_shows_the_fields_before_it_refuses(cli):
+    np.savez("a.npz", **{"load" if key == "f" else key: values for key, values in GOOD.items()})
+    said = cli("check", "data.train=a.npz", status=2)
+    assert "Fields in the first: load, u" in said.out and "data.f=NAME" in said.err
+
+
+def test_good_data_raises_no_alarm(cli):
+    cli("generate", "case=poisson2d", "mesh.resolution=6", "case.n_train=12", "case.n_test=3", "out=data")
+    said = cli("check", "data.train=data/train", "data.test=data/test")
+    assert "Nothing looks wrong" in said.out and not said.err
+
+
+@pytest.mark.parametrize(
+    ("changes", "finding"),
+    [
+        ({"u": U[[0, 1, 2, 3, 4, 1]], "f": F[[0, 1, 2, 3, 4, 1]]}, "@ 1, a.npz @ 5 are the same sample"),
+        ({"u": U[[0, 1, 2, 3, 4, 1]]}, "same solution but different sources"),
+        ({"u": U * (np.arange(6) != 2)[:, None]}, "u is zero everywhere in a.npz @ 2"),
+        ({"f": U}, "u and f hold the same values"),
+        ({"f": F[0], "dirichlet": LEFT & False}, "same inputs but different solutions"),
+        ({"dirichlet": LEFT | (MESH.points == [1, 0.5]).all(axis=1)}, "such as [1.0, 0.5], are on no boundary facet"),
+    ],
+)
+def test_it_says_what_looks_wrong(cli, changes, finding):
+    np.savez("a.npz", **GOOD | changes)
+    said = cli("check", "data.train=a.npz")
+    assert finding in said.err and "Nothing looks wrong" not in said.out
