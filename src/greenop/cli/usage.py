@@ -24,6 +24,11 @@ COMMANDS = {
   data        data.u, data.f, data.flux (field names), data.dirichlet, data.skip_foreign=true
   experiment  <experiment>
   others      seed, resume=true""",
+    "check": """Read a data set as train would, and show what it holds and what looks wrong.
+
+  greenop check data.train=SOURCE [data.test=SOURCE] [mesh.path=FILE]
+
+  data        as for train; data.axes, data.box, data.complex=true, data.triangulate=true""",
     "generate": """Solve random problems by finite elements, into OUT/train and OUT/test.
 
   greenop generate case=plate out=data/plate
