@@ -4,11 +4,15 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from hydra import compose, initialize_config_dir
 from hypothesis import given
 from hypothesis import strategies as st
-from support import distance, problem
+from omegaconf import OmegaConf
+from support import ROOT, distance, problem
 
 from greenop import InputError
+from greenop.cli.overrides import prepared
+from greenop.cli.problem import load_problem
 from greenop.geometry.domain import Domain
 from greenop.geometry.mesh import Mesh, measures
 from greenop.geometry.refine import refined
@@ -371,3 +375,31 @@ def test_any_text_gives_finite_numbers_or_an_input_error(text):
         assert "expression" in str(error)
     else:
         assert np.isfinite(values).all()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["case=bracket", "mesh.resolution=2"],
+        ["case=package", "mesh.resolution=2"],
+        ["case=room", "mesh.resolution=12"],
+        ["case=poisson2d", "mesh=line", "pde.r=-225*(1+0.05i)", "pde.robin=-15i", "data.dirichlet=xmin"],
+        ["case=poisson2d", "mesh.resolution=4", "pde.kind=elasticity", "pde.r=1j", "data.dirichlet=y<0", "data.flux=t"],
+    ],
+    ids=" ".join,
+)
+def test_generated_files_read_back_as_the_same_problem(cli, settings):
+    def loaded(*settings):
+        with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+            config = compose("train", prepared("train", settings)[1])
+            return load_problem(OmegaConf.to_container(config, resolve=True), shown=False)
+
+    settings = [*settings, "case.n_train=3", "case.n_test=0"]
+    cli("generate", *settings, "out=data")
+    made, read = loaded(*settings), loaded("data.train=data/train")
+    assert np.array_equal(read.domain.dirichlet, made.domain.dirichlet)
+    assert np.abs(made.train.u[:, made.domain.free] - made.train.u.mean()).max() > 0
+    for role in ("f", "u", "flux"):
+        assert np.array_equal(getattr(read.train, role), getattr(made.train, role))
+    regions = [sorted(sorted(own) for own in found.domain.mesh.regions.values()) for found in (read, made)]
+    assert regions[0] == regions[1]

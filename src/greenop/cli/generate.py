@@ -10,7 +10,9 @@ from greenop.cli.problem import load_problem
 from greenop.cli.runs import write_config
 from greenop.cli.settings import Config
 from greenop.errors import require
+from greenop.geometry.domain import Domain
 from greenop.io.matching import Layout
+from greenop.io.samples import Samples
 from greenop.io.writers import write_fields
 
 
@@ -20,6 +22,18 @@ def _named(role: str, values: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip(names, values.T, strict=False)) if names and values.shape[1] > 1 else {role: values}
 
 
+def _boundary(domain: Domain) -> dict[str, np.ndarray]:
+    """A field that marks the Dirichlet nodes, unless they are the whole boundary or do not tell which facets."""
+    marks = np.isin(domain.nodes["f"], domain.nodes["g"])
+    telling = domain.mixed and not marks[domain.facets["flux"]].all(axis=1).any()
+    return {"dirichlet": marks.astype(float)} if telling else {}
+
+
+def _fields(samples: Samples, k: int) -> dict[str, np.ndarray]:
+    arrays = {role: values[k] for role in ("u", "f", "flux") if (values := getattr(samples, role)) is not None}
+    return {key: column for role, values in arrays.items() for key, column in _named(role, values).items()}
+
+
 def run(config: Config) -> float:
     out = Path(str(config["out"])).expanduser()
     require(config["case"]["name"] != "files", "case=files has nothing to generate. Choose a case with a PDE.")
@@ -27,22 +41,18 @@ def run(config: Config) -> float:
     for name in ("train", "test", "config.yaml"):
         require(not (out / name).exists(), f"{out / name} already exists. Choose another out, or remove it.")
     problem = load_problem(config)
-    layout = Layout.of(problem.domain.mesh)
+    layout, boundary = Layout.of(problem.domain.mesh), _boundary(problem.domain)
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=out, prefix=".partial") as staging:  # a data set appears whole or not at all
         write_config(Path(staging), config)
         for split, samples in (("train", problem.train), ("test", problem.test)):
-            for k, name in enumerate(samples.names if samples else ()):
-                arrays = {
-                    role: values[k] for role in ("u", "f", "flux") if (values := getattr(samples, role)) is not None
-                }
-                fields = {
-                    key: column for role, values in arrays.items() for key, column in _named(role, values).items()
-                }
-                write_fields(Path(staging, split, f"{name}.vtu"), layout, fields)
+            if not samples:
+                continue
+            for k, name in enumerate(samples.names):
+                write_fields(Path(staging, split, f"{name}.vtu"), layout, _fields(samples, k) | boundary, regions=True)
         for entry in Path(staging).iterdir():
             shutil.move(entry, out / entry.name)
     print(f"Wrote {len(problem.train)} training and {len(problem.test or ())} test samples on {layout.mesh} to {out}")
-    if problem.domain.mixed:
+    if problem.domain.mixed and not boundary:
         print("Train on them with the same data.dirichlet.")
     return 0.0

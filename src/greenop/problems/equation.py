@@ -15,7 +15,7 @@ Formula = complex | str | Sequence[Any]
 Coefficient = Formula | Mapping[str, Formula]
 Parts = Callable[[str, str], np.ndarray]  # a part's name, and the setting that names it -> a mask over simplices
 _KINDS = ("diffusion", "stokes", "elasticity")
-_ELASTIC = {"young": 1.0, "poisson": 0.3, "plane": "stress"}
+_ELASTIC: dict[str, Formula] = {"young": 1.0, "poisson": 0.3, "plane": "stress"}
 
 
 def plain_data(value: Any) -> Any:

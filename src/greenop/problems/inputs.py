@@ -46,10 +46,10 @@ class RandomInput:
         self._fields, self._scales = RandomFields(self._points), np.log(np.atleast_1d(length_scale))[[0, -1]]
 
     def _evaluate(self, rng: np.random.Generator) -> np.ndarray:
-        mesh, lift = self.solver.domain.mesh, self._lift
+        mesh, lift, (low, high) = self.solver.domain.mesh, self._lift, self._scales
 
         def grf() -> np.ndarray:
-            return self._fields.draw(mesh.size * np.exp(rng.uniform(*self._scales, mesh.dim)), rng)
+            return self._fields.draw(mesh.size * np.exp(rng.uniform(low, high, mesh.dim)), rng)
 
         values, branches = self.expression.traced(self._points, grf=grf, c=rng.standard_normal)
         if branches and self.solver.refine:

@@ -69,6 +69,7 @@ class LinearProblem:
 
     def __init__(self, form: WeakForm, method: str, refined: bool) -> None:
         system, direct, self.complex = form.system, _is_direct(form, method, refined), form.complex
+        self._solve: Solve
         if system.incompressible and not direct:
             require(form.symmetric, "Stokes with a velocity needs solver=direct.")
             scalar = System(system.domain, system.space)
