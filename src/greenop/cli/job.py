@@ -1,5 +1,6 @@
 """One rank of one training job. Only rank 0 prints and writes."""
 
+import inspect
 import time
 import warnings
 from contextlib import ExitStack
@@ -8,6 +9,7 @@ from typing import Any
 
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from torch.nn.parallel import DistributedDataParallel
 
 from greenop.cli import runs
 from greenop.cli.problem import load_problem
@@ -39,6 +41,12 @@ def training_options(config: Config) -> Options:
     return built(Options, "optimizer", values)
 
 
+def _constant_buffers() -> dict[str, Any]:
+    """No step changes a buffer, so none need send them. torch 2.13 renamed the switch."""
+    renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
+    return {"forward_sync_buffers" if renamed else "broadcast_buffers": False}
+
+
 def trainer_options(config: Config, ranks: Ranks | None, count: int) -> dict[str, Any]:
     options = {key: value for key, value in given(config["trainer"]).items() if key not in _LIMITS}
     require(options.pop("strategy", "ddp") in ("ddp", "auto"), "trainer.strategy cannot be changed. Use trainer=ddp.")
@@ -46,8 +54,7 @@ def trainer_options(config: Config, ranks: Ranks | None, count: int) -> dict[str
     if ranks is None or ranks.world == 1:
         return options
     ranks.export()
-    # Buffers hold each rank's own weights, and must not be overwritten with rank 0's.
-    strategy = DDPStrategy(broadcast_buffers=False)
+    strategy = DDPStrategy(**_constant_buffers())
     return options | {"num_nodes": ranks.world // count, "strategy": strategy, "plugins": [TorchElasticEnvironment()]}
 
 

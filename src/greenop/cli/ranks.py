@@ -3,10 +3,15 @@
 import os
 import re
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import psutil
+
 from greenop.errors import InputError, require
+
+_SPECIAL_STEPS = 0xFFFFFFF0  # Slurm numbers a batch script's step and salloc's shell from here on
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,23 @@ class Ranks:
         os.environ.update({name: str(value) for name, value in values.items()})
 
 
+def _in_a_shell(step: int) -> bool:
+    """Whether Slurm's variables describe an interactive shell, in which this process was started by hand.
+
+    The tasks of an srun in that shell inherit SLURM_PTY_PORT too, but they have a step of their own and no terminal.
+    """
+    if step >= _SPECIAL_STEPS:
+        return True
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_PROCID") != "0":
+        return False
+    if step < 0:
+        return True
+    with suppress(KeyError, ValueError, psutil.Error):
+        task = psutil.Process(int(os.environ["SLURM_TASK_PID"]))
+        return task.pid != os.getpid() and task.terminal() is not None
+    return False
+
+
 def launched() -> Ranks | None:
     """This process's place, if a launcher started it as one of several."""
     env = os.environ
@@ -50,10 +72,10 @@ def launched() -> Ranks | None:
         rank = number("SUBMITIT_LOCAL_GLOBALID")
         return Ranks("submitit", number("SUBMITIT_LOCAL_NTASKS"), rank, rank, 0, 1)
     # A batch script and an interactive shell have the allocation's variables too, but are one process.
-    alone = (env.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in env) or "SLURM_PTY_PORT" in env
-    if number("SLURM_NTASKS") > 1 and "SLURM_PROCID" in env and not alone:
-        place = (number(f"SLURM_{name}") for name in ("NTASKS", "PROCID", "LOCALID", "NODEID"))
-        world, rank, local, node = place
+    step, world = number("SLURM_STEP_ID", -1), number("SLURM_STEP_NUM_TASKS", number("SLURM_NTASKS"))
+    alone = (env.get("ENVIRONMENT") == "BATCH" and step < 0) or _in_a_shell(step)
+    if world > 1 and "SLURM_PROCID" in env and not alone:
+        rank, local, node = (number(f"SLURM_{name}") for name in ("PROCID", "LOCALID", "NODEID"))
         return Ranks("srun", world, rank, local, node, number("SLURM_STEP_NUM_NODES", number("SLURM_NNODES", 1)))
     return None
 

@@ -48,6 +48,16 @@ def folder_name(settings: Sequence[str]) -> str:
     return name if plain == name else f"{plain}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
 
 
+def _stopped(stop: Interrupted) -> str:
+    """Now that the checkpoint is saved, let submitit queue the job again. If it does, the first rank exits here."""
+    try:
+        if stop.number == signal.SIGUSR2:
+            signal.raise_signal(stop.number)
+    except Exception as refusal:  # it has timed out too often
+        return f"{stop} {refusal}"
+    return str(stop)
+
+
 @dataclass(frozen=True)
 class Sweep:
     command: str
@@ -74,7 +84,7 @@ class Sweep:
         )
         searching = "BasicSweeper" not in job.sweeper._target_  # a search may try the same settings twice
         name, failure = f"trial-{job.job.num}" if searching else folder_name(settings), ""
-        queued = "submitit" in job.launcher._target_.lower()
+        queued, first = "submitit" in job.launcher._target_.lower(), not (ranks := launched()) or ranks.rank == 0
         changes: dict[str, Any] = {"out": str(root / name)}
         if self.command == "train":
             changes["sweep"] = {
@@ -89,16 +99,20 @@ class Sweep:
         except Interrupted as stop:
             if not queued:
                 raise
-            if stop.number == signal.SIGUSR2:  # now that the checkpoint is saved, submitit may queue the job again
-                signal.raise_signal(stop.number)
-            value, failure = math.inf, str(stop)
+            value, failure = math.inf, _stopped(stop)
+            if not first:  # the first rank speaks for the job, which may yet be queued again and finish
+                return value
         except Exception as error:
             if not isinstance(error, InputError):
                 traceback.print_exc()
             value, failure = math.inf, str(error) or type(error).__name__
             print(f"greenop: error: job {name} failed: {failure}", file=sys.stderr, flush=True)
-        if failure or not (ranks := launched()) or ranks.rank == 0:
-            write_file(root / f".{self.token}" / f"{name}.{'failed' if failure else 'done'}", failure)
+        records = root / f".{self.token}"
+        if failure:
+            write_file(records / f"{name}.failed", failure)
+        elif first:
+            write_file(records / f"{name}.done", "")
+            (records / f"{name}.failed").unlink(missing_ok=True)  # from before the job was queued again
         return value
 
     def finish(self) -> int:

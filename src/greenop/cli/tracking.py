@@ -1,5 +1,6 @@
 """Where a run's curves and results go besides its folder: nowhere, or to Weights & Biases."""
 
+import csv
 import netrc
 import os
 import shlex
@@ -11,25 +12,28 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
+from greenop.cli.runs import CHECKPOINT
 from greenop.errors import require
 from greenop.io.atomic import write_file
 from greenop.io.writers import write_records
 
 _PATIENCE = 20  # seconds to wait for the server before going offline
+_RUN_ID = Path("checkpoints", "wandb_id")
 
 
 class Tracker:
-    """Keeps history.csv up to date, and `run` too if there is one."""
+    """Keeps history.csv up to date, and `run` too if there is one, which has the steps up to `sent` already."""
 
-    def __init__(self, folder: Path, run: Any = None) -> None:
-        self.folder, self.run, self.known = folder, run, 0
+    def __init__(self, folder: Path, run: Any = None, sent: float = 0) -> None:
+        self.folder, self.run, self.sent, self.known = folder, run, sent, 0
 
     def update(self, history: Sequence[Mapping[str, float]]) -> None:
         if len(history) == self.known:
             return
         write_records(self.folder / "history.csv", history)
         for row in history[self.known :] if self.run else ():
-            self.run.log({"trainer/global_step" if name == "step" else name: value for name, value in row.items()})
+            if row["step"] > self.sent or not self.sent:
+                self.run.log({"trainer/global_step" if name == "step" else name: value for name, value in row.items()})
         self.known = len(history)
 
     def conclude(self, metrics: Mapping[str, Any], pictures: Mapping[str, bytes], operator: Path) -> None:
@@ -53,21 +57,33 @@ class Tracker:
 
 
 def _logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY"):
+    """Looks where wandb does. Asking wandb itself would prompt, or call the server."""
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
     import wandb
 
     host = urlparse(os.environ.get("WANDB_BASE_URL") or wandb.Settings().base_url).netloc
-    with suppress(OSError, netrc.NetrcParseError):
-        return host in netrc.netrc(os.environ.get("NETRC")).hosts
+    names = [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]
+    with suppress(OSError, StopIteration, UnicodeError, netrc.NetrcParseError):
+        path = next(path for name in names if (path := Path(name).expanduser()).exists())
+        login = netrc.netrc(path).authenticators(host)
+        return bool(login and login[2])
     return False
+
+
+def _last_sent(folder: Path, resume: bool) -> float:
+    """The last step that the wandb run of a resumed job has: history.csv is written along with it."""
+    if resume and (folder / CHECKPOINT).exists() and (folder / _RUN_ID).exists():
+        with suppress(OSError, ValueError, KeyError), (folder / "history.csv").open(encoding="utf-8") as file:
+            return max(float(row["step"]) for row in csv.DictReader(file))
+    return 0
 
 
 def _start(folder: Path, config: Mapping[str, Any]) -> Any:
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     import wandb
 
-    options, stored = config["logger"], folder / "checkpoints" / "wandb_id"
+    options, stored = config["logger"], folder / _RUN_ID
     mode = os.environ.get("WANDB_MODE", "auto") if options["mode"] == "auto" else options["mode"]
     require(
         mode in ("auto", "online", "offline", "disabled"), f"logger.mode must be auto, online or offline, not {mode!r}."
@@ -110,6 +126,7 @@ def tracking(folder: Path, config: Mapping[str, Any]) -> Iterator[Tracker]:
     if config["logger"]["name"] != "wandb":
         yield Tracker(folder)
         return
+    sent = _last_sent(folder, config["resume"])
     run, status = _start(folder, config), 1
     run.define_metric("*", step_metric="trainer/global_step")
     where = (
@@ -118,7 +135,7 @@ def tracking(folder: Path, config: Mapping[str, Any]) -> Iterator[Tracker]:
         else f"wandb: {run.url}"
     )
     try:
-        yield Tracker(folder, run)
+        yield Tracker(folder, run, sent)
         status = 0
     finally:
         run.finish(exit_code=status)  # or the next job of a sweep would join this run

@@ -4,7 +4,9 @@ import math
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +14,42 @@ import lightning
 import torch
 import torch.distributed as dist
 
-from greenop.errors import STOP_SIGNALS, InputError
+from greenop.errors import STOP_SIGNALS, InputError, InputWarning, require
 from greenop.training.module import GreenModule
 
 _CHECK_EVERY = 50  # steps between validations, the only times that a GPU is waited for
 _GRACE = 0.1  # the clock only drives the decay after this share of max_time, so a generous limit changes nothing
+_LEAST_SCALE = 1e-3  # of the loss in half precision: it starts at 65,536, and each skipped step halves it
+_HOST_PATIENCE = timedelta(minutes=5)
 
 
 History = list[dict[str, float]]
 Watch = Callable[[float, int, History], None]  # hears the progress (0 to 1), the step and the history
+
+
+def host_group(device: torch.device) -> tuple[Any, torch.device]:
+    """A process group, and the device of its tensors, for what ranks decide at every step.
+
+    On the host no step waits for a GPU. But gloo cannot find its way between the nodes of some clusters.
+    """
+    host = torch.device("cpu")
+    if dist.get_backend() == "gloo":
+        return dist.group.WORLD, host
+    try:
+        group = dist.new_group(backend="gloo", timeout=_HOST_PATIENCE)
+    except RuntimeError:
+        group = None
+    failures = torch.tensor(float(group is None), device=device)
+    dist.all_reduce(failures)
+    if not failures.item():
+        return group, host
+    warnings.warn(
+        "The ranks could not reach each other over gloo, so every step waits for the GPUs, which is slower. Set "
+        "GLOO_SOCKET_IFNAME to the network interface that joins the nodes, such as ib0.",
+        InputWarning,
+        stacklevel=1,
+    )
+    return dist.group.WORLD, device
 
 
 class Supervisor(lightning.Callback):
@@ -38,6 +67,7 @@ class Supervisor(lightning.Callback):
         self.seconds, self.began, self.signal = 0.0, 0.0, 0
         self.handlers: dict[int, Any] = {}
         self.group: Any = None
+        self.device = torch.device("cpu")
 
     def state_dict(self) -> dict[str, Any]:
         return {"history": self.history, "best": self.best, "seconds": self.seconds}
@@ -49,8 +79,11 @@ class Supervisor(lightning.Callback):
         """Only note a signal: acting on it at once would leave the ranks in different collectives."""
         if threading.current_thread() is threading.main_thread():
             for number in STOP_SIGNALS:
-                previous = signal.signal(number, lambda number, _: setattr(self, "signal", number))
+                previous = signal.signal(number, self._note)
                 self.handlers.setdefault(number, previous)
+
+    def _note(self, number: int, _: object) -> None:
+        self.signal = self.signal or number  # once one rank has stopped, its launcher sends the others SIGTERM
 
     def release_signals(self) -> None:
         for number, handler in self.handlers.items():
@@ -59,7 +92,7 @@ class Supervisor(lightning.Callback):
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         self.catch_signals()  # Lightning has put its own handlers in since the first call
         if trainer.world_size > 1:
-            self.group = dist.new_group(backend="gloo")  # on the host, so that no step waits for a GPU
+            self.group, self.device = host_group(module.device)
             # Lightning shares its own SIGTERM flag through the GPU at every step, and waits to read it.
             vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
         self.began = time.monotonic()
@@ -74,7 +107,7 @@ class Supervisor(lightning.Callback):
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        shared = torch.tensor([time.monotonic() - self.started, self.signal], dtype=torch.float64, device="cpu")
+        shared = torch.tensor([time.monotonic() - self.started, self.signal], dtype=torch.float64, device=self.device)
         if self.group is not None:
             dist.all_reduce(shared, dist.ReduceOp.MAX, self.group)
         self.seconds, received = shared.tolist()
@@ -97,11 +130,17 @@ class Supervisor(lightning.Callback):
         held_out = len(module.data.samples["validation"]) > 0
         error = module.error("validation" if held_out else "train")
         start = self.history[0]["loss"] if self.history else row["loss"]
-        if not (math.isfinite(error) and row["loss"] <= 1e4 * max(start, 1.0)):
+        if not (math.isfinite(error + row["loss"]) and row["loss"] <= 1e4 * max(start, 1.0)):
             raise InputError(
                 f"Training diverged: the loss was {row['loss']:.3g} at step {step}. Lower optimizer.lr from "
                 f"{module.lr:g}."
             )
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        require(
+            scaler is None or scaler.get_scale() > _LEAST_SCALE,
+            f"The gradients overflow half precision, so no step is taken (at step {step}). Use "
+            "trainer.precision=bf16-mixed or 32-true.",
+        )
         if held_out:
             row["val_mse"] = error
         if not held_out or error <= self.best.get("error", math.inf):

@@ -1,0 +1,159 @@
+"""Slurm, submitit, gloo and wandb, with what surrounds them set up by hand."""
+
+import math
+import os
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from contextlib import suppress
+from types import SimpleNamespace
+
+import pytest
+import torch
+import torch.distributed as dist
+from support import ROOT
+from torch.nn.parallel import DistributedDataParallel
+
+from greenop.cli import job, tracking
+from greenop.cli.ranks import launched
+from greenop.cli.sweeps import Sweep, Watcher
+from greenop.errors import InputWarning, Interrupted
+from greenop.training.supervisor import Supervisor, host_group
+
+
+def slurm(monkeypatch, **variables):
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+
+
+@pytest.mark.parametrize("step", [0, 3])
+def test_srun_in_an_interactive_shell_starts_one_job(monkeypatch, step):
+    slurm(monkeypatch, PTY_PORT=40000, NTASKS=4, STEP_NUM_TASKS=4, STEP_ID=step, TASK_PID=os.getpid())
+    for rank in range(4):
+        slurm(monkeypatch, PROCID=rank, LOCALID=rank)
+        assert (launched().world, launched().rank) == (4, rank)
+
+
+def test_an_interactive_shell_itself_is_one_process(monkeypatch):
+    slurm(monkeypatch, PTY_PORT=40000, NTASKS=4, PROCID=0, STEP_ID=4294967290)  # salloc's
+    assert launched() is None
+    reader, writer = os.pipe()
+    program = f"import os, time; os.login_tty(os.openpty()[1]); os.write({writer}, b'.'); time.sleep(60)"
+    with subprocess.Popen([sys.executable, "-c", program], pass_fds=[writer]) as shell:
+        os.close(writer)
+        os.read(reader, 1)
+        slurm(monkeypatch, STEP_ID=0, STEP_NUM_TASKS=4, TASK_PID=shell.pid)  # srun -n4 --pty bash
+        ranks = launched()
+        shell.kill()
+    os.close(reader)
+    assert ranks is None
+
+
+@pytest.mark.parametrize(("warned", "status", "requeued"), [(True, 143, True), (False, 143, False), (True, 0, False)])
+def test_the_batch_script_queues_itself_again_after_a_warning_only(tmp_path, warned, status, requeued):
+    """srun reports 143 when it has ended a rank, whether another had saved or had crashed."""
+    waiting = f"trap 'sleep 0.1; exit {status}' USR1; touch started; for _ in $(seq 200); do sleep 0.05; done; exit 1"
+    for name, text in {"srun": waiting if warned else f"exit {status}", "scontrol": 'echo "$@" > asked'}.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+    with subprocess.Popen(["bash", ROOT / "experiments/train.sbatch"], cwd=tmp_path, env=environment) as script:
+        while warned and script.poll() is None and not (tmp_path / "started").exists():
+            time.sleep(0.01)
+        if warned:
+            script.send_signal(signal.SIGUSR1)
+    assert script.returncode == status
+    assert [path.read_text() for path in tmp_path.glob("asked")] == ["requeue 7\n"] * requeued
+
+
+def test_the_first_signal_is_the_one_reported():
+    supervisor = Supervisor(1, None, 0, None)
+    supervisor.catch_signals()
+    signal.raise_signal(signal.SIGUSR1)
+    signal.raise_signal(signal.SIGTERM)
+    supervisor.release_signals()
+    assert supervisor.signal == signal.SIGUSR1
+
+
+@pytest.mark.parametrize("number", [signal.SIGUSR2, signal.SIGTERM])
+@pytest.mark.parametrize("finishes", [True, False])
+def test_a_job_that_is_queued_again_and_finishes_has_not_failed(tmp_path, monkeypatch, number, finishes):
+    sweep, named = Sweep("generate", frozenset(), "token"), SimpleNamespace
+    config = named(
+        sweep=named(dir=tmp_path),
+        overrides=named(task=["seed=0"]),
+        sweeper=named(_target_="BasicSweeper"),
+        launcher=named(_target_="hydra_submitit_launcher.SlurmLauncher"),
+    )
+
+    def stopped(**_):
+        raise Interrupted(number, saved=True)
+
+    def requeue(*_):
+        """As submitit does."""
+        if os.environ["SLURM_PROCID"] == "0":
+            raise SystemExit if finishes else RuntimeError("timed-out too many times")
+
+    monkeypatch.setattr(Watcher, "folder", tmp_path)
+    usual = signal.signal(signal.SIGUSR2, requeue)
+    for run in (stopped, lambda **_: 1.0)[: 1 + finishes]:
+        for rank in (0, 1):
+            slurm(monkeypatch, NTASKS=2, PROCID=rank)
+            with suppress(SystemExit):
+                assert sweep.run_job(config, run) == (math.inf if run is stopped else 1.0)
+    signal.signal(signal.SIGUSR2, usual)
+    assert sweep.finish() == (not finishes)
+
+
+@pytest.fixture
+def process_group(tmp_path):
+    dist.init_process_group("gloo", store=dist.FileStore(str(tmp_path / "store"), 1), rank=0, world_size=1)
+    yield
+    dist.destroy_process_group()
+
+
+def test_ranks_do_without_gloo_where_it_fails(process_group, monkeypatch):
+    monkeypatch.setattr(dist, "get_backend", lambda: "nccl")
+    assert host_group(torch.device("cpu"))[0] is not dist.group.WORLD
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "absent0")
+    with pytest.warns(InputWarning, match="GLOO_SOCKET_IFNAME"):
+        assert host_group(torch.device("cpu"))[0] is dist.group.WORLD
+
+
+def test_buffers_are_not_sent_at_each_step_and_nothing_is_deprecated(process_group):
+    with warnings.catch_warnings(action="error"):
+        assert not DistributedDataParallel(
+            torch.nn.BatchNorm1d(2), **job._constant_buffers()
+        ).will_sync_module_buffers()
+
+
+def test_a_resumed_run_sends_wandb_its_new_steps_only(tmp_path, monkeypatch):
+    logged, history = [], [{"step": step, "loss": 1 / step} for step in (1, 50, 100, 150)]
+    run = SimpleNamespace(
+        log=logged.append, define_metric=lambda *_, **__: None, finish=lambda **_: None, offline=False, url=""
+    )
+    monkeypatch.setattr(tracking, "_start", lambda *_: run)
+    (tmp_path / "checkpoints").mkdir()
+    for name in ("last.ckpt", "wandb_id"):
+        (tmp_path / "checkpoints" / name).touch()
+    # The first attempt was killed after step 100, and its checkpoint was from step 50.
+    for resume, lengths in ((False, (1, 2, 3)), (True, (2, 3, 4))):
+        with tracking.tracking(tmp_path, {"logger": {"name": "wandb"}, "resume": resume}) as tracker:
+            for length in lengths:
+                tracker.update(history[:length])
+    assert [row["trainer/global_step"] for row in logged] == [1, 50, 100, 150]
+
+
+@pytest.mark.parametrize("place", [".netrc", "_netrc", "WANDB_IDENTITY_TOKEN_FILE"])
+def test_a_login_is_found_wherever_wandb_looks(tmp_path, monkeypatch, place):
+    for name in ("NETRC", "WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("WANDB_BASE_URL", "https://wandb.invalid")
+    assert not tracking._logged_in()
+    (tmp_path / place).write_text("machine wandb.invalid login user password made-up\n")
+    if place.isupper():
+        monkeypatch.setenv(place, str(tmp_path / place))
+    assert tracking._logged_in()
