@@ -47,10 +47,10 @@ def test_the_autodiff_gradient_matches_a_difference():
     torch.testing.assert_close(plain_pairs(net, x, xi, normal), difference)
 
 
-@pytest.mark.parametrize("shapes", [[(1, 1), (1, 1)], [(3, 1), (1, 3)]])
-def test_tiled_modulation_agrees_with_its_definition(shapes):
+@pytest.mark.parametrize(("a", "p"), [(1, 1), (3, 1), (1, 3)])
+def test_tiled_modulation_agrees_with_its_definition(a, p):
     torch.manual_seed(0)
-    weights = [torch.randn(90, a, a, 2500).double() for a, _ in shapes]
-    left = [torch.randn(90, p, 4).double().requires_grad_() for _, p in shapes]
-    right = [torch.randn(4, p, 2500).double().requires_grad_() for _, p in shapes]
-    assert_same_with_gradients(modulate(weights, left, right), modulate_plainly(weights, left, right), left + right)
+    weights = torch.randn(4, 90, a, a, 2500).double()
+    left = torch.randn(4, 90, p, 3).double().requires_grad_()
+    right = torch.randn(4, 3, p, 2500).double().requires_grad_()
+    assert_same_with_gradients(modulate(weights, left, right), modulate_plainly(weights, left, right), [left, right])

@@ -12,6 +12,7 @@ from greenop.baselines.physics import Physics, drawn
 from greenop.errors import require
 from greenop.kernels.model import Batch, Inputs, Schedule, Setting
 from greenop.kernels.paper import STRETCH, Paper
+from greenop.kernels.shares import WHOLE, Share
 from greenop.quadrature.layer import integrate
 from greenop.quadrature.rules import Quadrature
 
@@ -23,6 +24,7 @@ class _FixedBoundary(Paper):
     """
 
     hidden = (24, 24, 24)
+    divisible = False
     usual: Tensor
 
     def __init__(self, setting: Setting, net: str) -> None:
@@ -36,7 +38,7 @@ class _FixedBoundary(Paper):
         mean = inputs["g"].mean(dim=0).T
         self.usual.copy_(mean / inputs["g"].square().sum(dim=(1, 2)).mean().clamp(min=1e-30))
 
-    def boundary_rows(self, x: Tensor) -> Tensor:
+    def boundary_rows(self, x: Tensor, share: Share = WHOLE) -> Tensor:
         return self.homogeneous(STRETCH * x)[:, :, None, None] * self.usual
 
 
@@ -81,6 +83,7 @@ class Teng(Paper):
 
     schedule = Schedule(steps=3000, block_size=64, lr=0.01)
     hidden, activation = (32, 32, 32), "silu"
+    divisible = False
 
     def __init__(self, setting: Setting, width: float = 0.04) -> None:
         super().__init__(replace(setting, net=replace(setting.net, name="fnn")), "autodiff")

@@ -1,4 +1,8 @@
-"""Σ_k W_k ⊙ (ψ_k χ_kᵀ): envelope weights times their low-rank modulations, the structured model's hot loop."""
+"""Σ_k W_k ⊙ (ψ_k χ_kᵀ): envelope weights times their low-rank modulations, the structured model's hot loop.
+
+Envelopes of one kind (scalars, tensors, or scalars with a matrix of modulations) are stacked along a first axis k,
+so that the number of operations does not grow with the number of envelopes.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +12,12 @@ from torch import Tensor, nn
 
 from greenop.quadrature.layer import full_precision
 from greenop.quadrature.singular import tile_rows
+
+_TILE = 800_000  # entries of all envelopes together: what the last cache of a CPU holds with room to spare
+
+
+def _split(values: Tensor, sizes: Sequence[int]) -> Sequence[Tensor]:
+    return values.split(list(sizes)) if len(sizes) > 1 else [values]  # the way back from a split is a copy
 
 
 class Factors(nn.Module):
@@ -23,7 +33,8 @@ class Factors(nn.Module):
     def __init__(self, layout: tuple[int, int, int], components: int, rank: int) -> None:
         super().__init__()
         self.scalars, self.rank = layout[0], rank
-        self.sizes = [1] * (layout[0] + layout[1]) + [components] * layout[2]
+        self.kinds = [(count, p) for count, p in zip(layout, (1, 1, components), strict=True) if count]
+        self.sizes = [p for count, p in self.kinds for _ in range(count)]
         self.width = 1 + rank * sum(self.sizes)
         offsets = torch.cat([torch.eye(rank, p).flatten() for p in self.sizes])[:, None]
         self.register_buffer("offsets", offsets, persistent=False)
@@ -44,85 +55,95 @@ class Factors(nn.Module):
         for k, p in enumerate(self.sizes):
             self.signs[0, k, :p] = 0
 
-    def _split(self, values: Tensor) -> list[Tensor]:
-        """Each (rank, p, points)."""
-        return [part.unflatten(0, (self.rank, -1)) for part in values.split([self.rank * p for p in self.sizes])]
+    def _by_kind(self, values: Tensor) -> list[Tensor]:
+        """(width - 1, ...) -> for each kind, (k, rank, p, ...)."""
+        parts = _split(values, [count * self.rank * p for count, p in self.kinds])
+        return [part.unflatten(0, (count, self.rank, p)) for part, (count, p) in zip(parts, self.kinds, strict=True)]
 
-    def _signed(self, values: Tensor) -> list[Tensor]:
-        return [part * sign for part, sign in zip(self._split(values), self.signs[0, :, :, None, None], strict=True)]
+    def _signs(self) -> Sequence[Tensor]:
+        """For each kind, (k, rank, 1)."""
+        return _split(self.signs.view(-1, self.rank, 1), [count for count, _ in self.kinds])
 
-    def combine(
-        self, weights: Sequence[Tensor], targets: Tensor, sources: Tensor, gain: Tensor | None = None
-    ) -> Tensor:
-        """Rows (x points, c, c, nodes) from the envelopes' weights and the outputs at both sets of points."""
-        psi, chi = ((outputs[1:] + self.offsets) * outputs[:1].exp() for outputs in (targets, sources))
-        left, right = [part.permute(2, 1, 0) for part in self._signed(psi)], self._split(chi)
-        if len(self.identity) == 1:
-            return modulate(weights, left if gain is None else [part * gain for part in left], right)
-        k = self.scalars
-        rows = modulate(weights[k:], left[k:], right[k:]).addcmul(
-            modulate(weights[:k], left[:k], right[:k]), self.identity
-        )
+    def read(self, outputs: Tensor) -> Tensor:
+        """The factors (width - 1, points), with the gain applied."""
+        log_gain, values = outputs.split([1, self.width - 1])
+        return (values + self.offsets) * log_gain.exp()
+
+    def sides(self, psi: Tensor, chi: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """What `read` gave at x and at ξ, for each kind: (k, x points, p, rank) with the signs, and (k, rank, p, ξ)."""
+        signed = [part * sign[..., None] for part, sign in zip(self._by_kind(psi), self._signs(), strict=True)]
+        return [part.permute(0, 3, 2, 1) for part in signed], self._by_kind(chi)
+
+    def joined(self, terms: Sequence[Tensor]) -> Tensor:
+        """The sum of the kinds' terms (..., c or 1, c or 1, nodes). Scalar envelopes act on each component alone."""
+        scalars, *others = terms
+        return sum(others[1:], others[0]).addcmul(scalars, self.identity) if others else scalars
+
+    def combine(self, weights: Sequence[Tensor], psi: Tensor, chi: Tensor, gain: Tensor | None = None) -> Tensor:
+        """Rows (x points, c, c, nodes) from the envelopes' weights and what `read` gave at both sets of points."""
+        left, right = self.sides(psi, chi)
+        if gain is not None and len(self.identity) == 1:  # cheaper than on the rows
+            left, gain = [part * gain for part in left], None
+        rows = self.joined([modulate(*kind) for kind in zip(weights, left, right, strict=True)])
         return rows if gain is None else rows * gain
 
-    def variation(self, targets: Tensor, sources: Tensor) -> Tensor:
-        """The variance over all pairs of points of each modulation, summed, plus that of the log gains."""
-        total = targets[0].var() + sources[0].var()
-        left, right = self._signed(targets[1:] + self.offsets), self._split(sources[1:] + self.offsets)
-        count = targets.shape[1]
-        for p in set(self.sizes):
-            psi, chi = (torch.stack([part for part in side if part.shape[1] == p]) for side in (left, right))
-            square = (psi.flatten(2) @ psi.flatten(2).mT * (chi.flatten(2) @ chi.flatten(2).mT)).sum() / count**2
-            # A matrix of modulations should be zero, not just constant: the tensors hold the isotropic coupling.
-            mean = (psi.mean(dim=(2, 3)) * chi.mean(dim=(2, 3))).sum(dim=1).square().sum() if p == 1 else 0.0
-            total = total + square - mean
+    def variation(self, outputs: Tensor) -> Tensor:
+        """The variance over all pairs of points of each modulation, summed, plus that of the log gains.
+
+        `outputs` (width, 2, points) are those for the same points on either side of G.
+        """
+        log_gains, values = outputs.split([1, self.width - 1])
+        total, count = log_gains.var(dim=2).sum(), outputs.shape[2]
+        with full_precision(outputs.device):  # sums of fourth powers overflow half precision
+            for part, signs in zip(self._by_kind(values + self.offsets[..., None]), self._signs(), strict=True):
+                both = part.permute(3, 0, 1, 2, 4).flatten(3)
+                chi, psi = (both @ both.mT).unbind()
+                total = total.add(((psi * signs) * (chi * signs.mT)).sum(), alpha=count**-2)
+                # A matrix of modulations should be zero, not just constant: the tensors hold the isotropic coupling.
+                if part.shape[2] == 1:
+                    chi, psi = both.mean(dim=3, keepdim=True).unbind()
+                    total = total - (psi * chi * signs).sum(dim=1).square().sum()
         return total
 
 
-def modulate_plainly(weights: Sequence[Tensor], left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+def modulate_plainly(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """The definition. a and p are 1 or c, and broadcast.
 
     Args:
-        weights: each (x points, a, a, nodes).
-        left: each ψ_k, (x points, p, rank).
-        right: each χ_k, (rank, p, nodes).
+        weights: (k, x points, a, a, nodes).
+        left: ψ, (k, x points, p, rank).
+        right: χ, (k, rank, p, nodes).
     """
-    terms = [w * torch.einsum("iar,rbj->iabj", psi, chi) for w, psi, chi in zip(weights, left, right, strict=True)]
-    return sum(terms[1:], terms[0])
+    return (weights * torch.einsum("kiar,krbj->kiabj", left, right)).sum(dim=0)
 
 
-def modulate(weights: Sequence[Tensor], left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+def modulate(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """`modulate_plainly` in tiles that stay in cache, keeping nothing of the weights' size for the backward pass."""
-    with full_precision(weights[0].device):
-        return _Modulate.apply(weights, *(factor.to(weights[0].dtype).contiguous() for factor in (*left, *right)))
+    with full_precision(weights.device):
+        return _Modulate.apply(weights, left.to(weights.dtype).flatten(1, 2), right.to(weights.dtype))
 
 
 class _Modulate(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, weights: Sequence[Tensor], *factors: Tensor) -> Tensor:
-        ctx.weights = weights
-        ctx.save_for_backward(*factors)
-        count, n = len(weights[0]), weights[0].shape[-1]
-        c = max(tensor.shape[1] for tensor in (*weights, *factors))
-        rows = weights[0].new_zeros(count, c, c, n)
-        ctx.tile = tile = tile_rows(c * c * n, rows.device)
-        for part in (slice(start, start + tile) for start in range(0, count, tile)):
-            for w, psi, chi in zip(weights, factors, factors[len(weights) :], strict=False):
-                p = psi.shape[1]
-                rows[part].addcmul_(w[part], (psi[part].flatten(0, 1) @ chi.flatten(1)).view(-1, p, p, n))
+    def forward(ctx: Any, weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        ctx.save_for_backward(weights, left, right)
+        (k, count, a, _, n), p = weights.shape, right.shape[2]
+        rows = weights.new_empty(count, max(a, p), max(a, p), n)
+        ctx.tile = tile = tile_rows(k * count * max(a, p) ** 2, rows.device, _TILE)
+        for w, chi, out in zip(*(tensor.split(tile, dim=-1) for tensor in (weights, right, rows)), strict=True):
+            terms = torch.bmm(left, chi.flatten(2)).view(k, count, p, p, w.shape[-1])
+            torch.sum(terms.mul_(w) if a <= p else terms * w, dim=0, out=out)
         return rows
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        weights, factors = ctx.weights, ctx.saved_tensors
-        grads, terms = [torch.zeros_like(factor) for factor in factors], len(weights)
-        for part in (slice(start, start + ctx.tile) for start in range(0, len(grad), ctx.tile)):
-            for k, w in enumerate(weights):
-                psi, chi = factors[k][part], factors[terms + k]
-                product = grad[part] * w[part]
-                if psi.shape[1] < product.shape[1]:
-                    product = product.sum(dim=(1, 2), keepdim=True)
-                product = product.reshape(len(psi) * psi.shape[1], -1)
-                torch.mm(product, chi.flatten(1).T, out=grads[k][part].flatten(0, 1))
-                grads[terms + k].flatten(1).addmm_(psi.flatten(0, 1).T, product)
-        return None, *grads
+        weights, left, right = ctx.saved_tensors
+        d_left, d_right, p = left.new_zeros(left.shape), [], right.shape[2]
+        for w, chi, upstream in zip(*(t.split(ctx.tile, dim=-1) for t in (weights, right, grad)), strict=True):
+            product = upstream * w
+            if p < product.shape[2]:
+                product = product.sum(dim=(2, 3), keepdim=True)
+            product = product.flatten(3).flatten(1, 2)
+            d_left.baddbmm_(product, chi.flatten(2).mT)
+            d_right.append(torch.bmm(left.mT, product).view(chi.shape))
+        return None, d_left, torch.cat(d_right, dim=-1) if len(d_right) > 1 else d_right[0]

@@ -1,6 +1,7 @@
 """`model=paper`: a Trunk Net for G and a Branch Net for its normal derivative, each on the pair (x, ξ)."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,15 +9,22 @@ from torch import Tensor, nn
 
 from greenop.errors import require
 from greenop.geometry.domain import Targets
-from greenop.kernels.model import Kernel, Schedule, Setting
+from greenop.kernels.model import Inputs, Schedule, Setting
+from greenop.kernels.shares import WHOLE, Divisible, Share
 from greenop.nets.network import Network
 from greenop.nets.pairs import all_pairs, plain_pairs
-from greenop.quadrature.layer import QuadraturePoints
+from greenop.quadrature.layer import QuadraturePoints, integrate
 
 STRETCH = 4.0  # inputs span [-2, 2]
+_GPU_PAIRS = 20_000_000  # in a step, by default
 
 
-class Paper(Kernel):
+class SharedBlock(NamedTuple):
+    x: Tensor
+    share: Share
+
+
+class Paper(Divisible):
     """A system has a c x c matrix of networks. `gradient=autodiff` differentiates G in place of the Branch Net."""
 
     schedule = Schedule(steps=3000, block_size=16, lr=0.01)
@@ -29,6 +37,7 @@ class Paper(Kernel):
         require(gradient in ("branch", "autodiff"), f"model.gradient must be branch or autodiff, not {gradient!r}.")
         supports = self.domain.supports
         self.rules = nn.ModuleDict({name: QuadraturePoints(s, setting.quadrature) for name, s in supports.items()})
+        self._parts: dict[tuple[str, Share], QuadraturePoints] = {}
         # Networks of order one should give integrals of order one.
         self.green_scale = 1 / float(supports["f"].masses.sum())
         self.trunk = self._networks()
@@ -52,7 +61,7 @@ class Paper(Kernel):
     def _conductivity(self) -> np.ndarray:
         """a at the Dirichlet nodes, or 1 where the PDE is not known."""
         mesh, equation, nodes = self.domain.mesh, self.setting.equation, self.domain.nodes["g"]
-        if equation is None:
+        if equation is None or not equation.plain:
             return np.ones(len(nodes))
         a = equation.coefficient("a", mesh, mesh.points[mesh.cells].mean(axis=1), np.arange(len(mesh.cells)))
         return mesh.cell_to_node(a)[nodes]
@@ -64,14 +73,27 @@ class Paper(Kernel):
     def _green(self, x: Tensor, xi: Tensor) -> Tensor:
         return self._matrix(self.trunk, lambda net: all_pairs(net, STRETCH * x, STRETCH * xi))
 
-    def rule(self, name: str) -> QuadraturePoints:
+    def rule(self, name: str, share: Share = WHOLE) -> QuadraturePoints:
         rule = self.rules[name]
         assert isinstance(rule, QuadraturePoints)
-        return rule
+        if share != WHOLE and (name, share) not in self._parts:
+            self._parts[name, share] = rule.part(share.rank, share.world)
+        return self._parts.get((name, share), rule)
 
-    def boundary_rows(self, x: Tensor) -> Tensor:
+    @property
+    def _pairs_per_row(self) -> int:
+        return self.components**2 * sum(len(self.rule(name).points) for name in self.rules)
+
+    @property
+    def gpu_block_size(self) -> int:
+        return int(np.clip(_GPU_PAIRS // self._pairs_per_row, self.block_size, 512))
+
+    def step_seconds(self, rows: int) -> float:
+        return 200e-9 * rows * self._pairs_per_row
+
+    def boundary_rows(self, x: Tensor, share: Share = WHOLE) -> Tensor:
         """P = -a ∂G/∂n, from the Branch Net or by autodiff."""
-        rule = self.rule("g")
+        rule = self.rule("g", share)
         x, xi = STRETCH * x, STRETCH * rule.points
         if self.branch is not None:
             return rule(self._matrix(self.branch, lambda net: all_pairs(net, x, xi))) * self.boundary_scale
@@ -83,16 +105,22 @@ class Paper(Kernel):
         graph = 500 * points["g"] if hasattr(self, "factor") else 0
         return self.anchor.element_size() * self.components**2 * (12.0 * sum(points.values()) + graph), 0.0
 
-    def prepare(self, targets: Targets, keep: bool = False) -> Tensor:
-        return self.tensor(targets.points)
+    def prepare(self, targets: Targets, keep: bool = False, share: Share = WHOLE) -> Tensor | SharedBlock:
+        x = self.tensor(targets.points)
+        return x if share == WHOLE else SharedBlock(x, share)
 
-    def volume_rows(self, x: Tensor, name: str = "f") -> Tensor:
-        return self.rule(name)(self._green(x, self.rule(name).points)) * self.green_scale
+    def volume_rows(self, x: Tensor, name: str = "f", share: Share = WHOLE) -> Tensor:
+        rule = self.rule(name, share)
+        return rule(self._green(x, rule.points)) * self.green_scale
 
-    def rows(self, block: Tensor) -> dict[str, Tensor]:
+    def rows(self, block: Tensor, share: Share = WHOLE) -> dict[str, Tensor]:
         return {
-            name: self.boundary_rows(block) if name == "g" else self.volume_rows(block, name) for name in self.rules
+            k: self.boundary_rows(block, share) if k == "g" else self.volume_rows(block, k, share) for k in self.rules
         }
+
+    def forward(self, block: Tensor | SharedBlock, inputs: Inputs) -> Tensor:
+        x, share = block if isinstance(block, SharedBlock) else (block, WHOLE)
+        return share.total(integrate(self.rows(x, share), inputs))[0]
 
     def green(self, x: Targets, xi: Targets) -> Tensor:
         return self._green(self.tensor(x.points), self.tensor(xi.points)) * self.green_scale

@@ -5,7 +5,8 @@ The envelopes E_k carry the singularity and the boundary condition. The networks
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,25 +18,57 @@ from greenop.geometry.domain import Sites, Targets
 from greenop.geometry.locate import Located
 from greenop.kernels.envelopes import Envelopes
 from greenop.kernels.gradients import gradient_basis
-from greenop.kernels.model import Batch, Inputs, Kernel, Schedule, Setting
+from greenop.kernels.model import Batch, Inputs, Schedule, Setting, squared_error
 from greenop.kernels.modulation import Factors
+from greenop.kernels.shares import WHOLE, Divisible, Share
 from greenop.nets.network import Network
 from greenop.quadrature.layer import full_precision, integrate
-from greenop.quadrature.singular import NearWeights, ProductWeights
+from greenop.quadrature.singular import Columns, NearWeights, ProductWeights
 
 _SHARPNESS = 3.0  # positions are stretched by this, so that the first layer starts with features of some detail
 _PAIRS = 600_000  # in a step, by default
+_GPU_PAIRS = 20_000_000
 _PROBES = 256  # nodes at which the prior is measured
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The nodes that one rank integrates over, and the networks' inputs there."""
+
+    share: Share
+    columns: dict[str, Columns]  # empty if the rank has them all
+    volume_features: Tensor
+    boundary_features: Tensor | None
+    flux_nodes: Tensor  # positions among those of f
 
 
 @dataclass(frozen=True)
 class Block:
     sites: Tensor
+    features: Tensor
+    sources: Sources
     near: dict[str, NearWeights]
-    weights: dict[str, list[Tensor]] | None
+    weights: dict[str, list[Tensor]] | None = None
 
 
-class Structured(Kernel):
+class Terms(NamedTuple):
+    """What the networks give for a block."""
+
+    psi: dict[str, Tensor]  # for each input, the factors at the x points
+    chi: dict[str, Tensor]  # and at its nodes
+    row_sums: Tensor | None  # (x points, c, c, 1): the response that g = 1 should have
+    probes: Tensor  # (width, 2, probes): G's outputs at the probes as ξ and as x, if they were asked for
+
+
+def shortfall(wanted: Tensor, found: Tensor, spread: Tensor) -> Tensor:
+    """The multiple of P's first envelope, whose row sums are `spread`, that takes P's from `found` to `wanted`.
+
+    Boundary data often rides on a large offset, so the response to g = 1 must be far more exact than P.
+    """
+    return (wanted - found) / spread.clamp(min=1e-30)
+
+
+class Structured(Divisible):
     """
     Args:
         rank: the length of each ψ_k and χ_k.
@@ -53,11 +86,13 @@ class Structured(Kernel):
     probe_features: Tensor
     flux_nodes: Tensor
     stretch: Tensor
+    sides: Tensor
+    oddness: Tensor
     gradients: Tensor
     gain: Tensor
     boundary_gain: Tensor
     remainder = False
-    _shared: dict[str, Tensor] | None = None
+    _shared: dict[Share, dict[str, Tensor]] | None = None
 
     def __init__(
         self,
@@ -77,12 +112,11 @@ class Structured(Kernel):
         self.asymmetry, self.shrinkage, self.row_sums = asymmetry, shrinkage, row_sums
         depth, vectors = domain.proportions[0 if domain.grounded else 1], c == dim > 1
         self.envelopes = shapes = Envelopes(dim, depth, envelopes, domain.mixed, c > 1, vectors, domain.grounded)
-        self.weights = nn.ModuleDict(
-            {
-                name: ProductWeights(support, setting.quadrature, shapes.boundary if name == "g" else shapes.volume)
-                for name, support in domain.supports.items()
-            }
-        )
+        self.weights = nn.ModuleDict()
+        for name, support in domain.supports.items():
+            functions = shapes.boundary if name == "g" else shapes.volume
+            self.weights[name] = ProductWeights(support, setting.quadrature, functions, shapes.layout(name != "g"))
+        self._parts: dict[Share, Sources] = {}
         self.volume = Factors(shapes.layout(volume=True), c, rank)
         if domain.grounded:
             self.boundary = Factors(shapes.layout(volume=False), c, rank)
@@ -102,10 +136,13 @@ class Structured(Kernel):
         def constant(name: str, value: np.ndarray | Tensor) -> None:
             self.register_buffer(name, torch.as_tensor(value), persistent=False)
 
+        constant("sides", np.array([-1.0, 1.0]))
+        # The gain's odd part is free: convection multiplies G by exp(t(x) - t(ξ)).
+        constant("oddness", np.r_[float(bool(asymmetry)), np.full(self.volume.width - 1, asymmetry)][:, None])
         constant("stretch", 2 * _SHARPNESS / np.sqrt(domain.proportions[2:])[:, None])
-        constant("volume_features", self._features(torch.tensor(domain.node_sites(domain.nodes["f"]))))
+        constant("volume_features", self.features(torch.tensor(domain.node_sites(domain.nodes["f"]))))
         if domain.grounded:
-            constant("boundary_features", self._features(torch.tensor(domain.supports["g"].node_sites), boundary=True))
+            constant("boundary_features", self.features(torch.tensor(domain.supports["g"].node_sites), boundary=True))
         spread = np.array([part[len(part) // 2] for part in bisect(domain.points, min(_PROBES, len(domain.points)))])
         constant("probe_features", self.volume_features[spread])
         constant("flux_nodes", domain.nodes["flux"])
@@ -122,7 +159,7 @@ class Structured(Kernel):
             self.target_net.weights[-1].zero_()
             self.register_buffer("boundary_gain", torch.ones_like(self.gain))
 
-    def _features(self, table: Tensor, boundary: bool = False) -> Tensor:
+    def features(self, table: Tensor, boundary: bool = False) -> Tensor:
         """(points, inputs): position, then the normal on the boundary or d elsewhere, then e; each if there is one."""
         sites, (depth, clearance) = Sites.of(table), self.domain.proportions[:2]
         parts = [sites.x * self.stretch]
@@ -130,18 +167,31 @@ class Structured(Kernel):
             parts.append(sites.n if boundary else 2 * sites.d[None] / depth - 1)
         return torch.cat(parts + ([2 * sites.e[None] / clearance - 1] if self.domain.mixed else [])).T
 
-    def _green_outputs(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """Outputs for points as x and as ξ. One network gives both, so G starts symmetric and tends to stay so."""
+    def _green_outputs(self, as_xi: Sequence[Tensor], as_x: Sequence[Tensor]) -> Tensor:
+        """Outputs for points as ξ, then as x. One network gives both, so G starts symmetric and tends to stay so."""
+        features = torch.cat([*as_xi, *as_x])
         even, odd = self.green_net(features).T.to(features.dtype).chunk(2)
-        # The gain's odd part is free: convection multiplies G by exp(t(x) - t(ξ)).
-        odd = torch.cat([odd[:1] * bool(self.asymmetry), odd[1:] * self.asymmetry])
-        return even + odd, even - odd
+        side = torch.cat([self.sides[k].expand(sum(map(len, parts))) for k, parts in enumerate((as_xi, as_x))])
+        return torch.addcmul(even, odd * self.oddness, side)
+
+    @property
+    def _columns(self) -> int:
+        return sum(len(support.nodes) for support in self.domain.supports.values())
+
+    def _points_for(self, pairs: int, most: int) -> int:
+        return int(np.clip(pairs // (self._columns * max(1, self.components**2 / 2)), 32, most))
 
     @property
     def block_size(self) -> int:
         """Fewer points for systems and large meshes, where many cheap steps beat a few exact ones."""
-        columns = sum(len(support.nodes) for support in self.domain.supports.values())
-        return int(np.clip(_PAIRS // (columns * max(1, self.components**2 / 2)), 32, self.schedule.block_size))
+        return self._points_for(_PAIRS, self.schedule.block_size)
+
+    @property
+    def gpu_block_size(self) -> int:
+        return self._points_for(_GPU_PAIRS, 4096)
+
+    def step_seconds(self, rows: int) -> float:
+        return 15e-9 * self._columns * (rows * self.components**2 + 70)  # the networks cost as much as 70 rows
 
     def bytes_per_row(self) -> tuple[float, float]:
         c2, columns, stored = self.components**2, 0, 0
@@ -151,67 +201,130 @@ class Structured(Kernel):
             stored += len(support.nodes) * (scalars + c2 * tensors + matrices)
         return self.anchor.element_size() * (stored + 5.0 * c2 * columns), self.anchor.element_size() * stored
 
-    def prepare(self, targets: Targets, keep: bool = False) -> Block:
-        table, device = targets.sites, self.anchor.device
-        near = {name: weights.near(table).to(device) for name, weights in self._products().items()}
-        block = Block(self.tensor(table), near, None)
-        return Block(block.sites, {}, self._weights(block)) if keep else block
+    def prepare(self, targets: Targets, keep: bool = False, share: Share = WHOLE) -> Block:
+        table, sources, device = targets.sites, self.sources(share), self.anchor.device
+        near = {name: p.near(table, sources.columns.get(name)).to(device) for name, p in self.products().items()}
+        sites = self.tensor(table)
+        block = Block(sites, self.features(sites), sources, near)
+        return replace(block, near={}, weights=self._weights(block)) if keep else block
 
-    def _products(self) -> dict[str, ProductWeights]:
+    def products(self) -> dict[str, ProductWeights]:
         return {name: module for name, module in self.weights.items() if isinstance(module, ProductWeights)}
 
-    def _weights(self, block: Block) -> dict[str, list[Tensor]]:
-        return block.weights or {name: p.dense(block.sites, block.near[name]) for name, p in self._products().items()}
+    def sources(self, share: Share = WHOLE) -> Sources:
+        boundary = self.boundary_features if self.domain.grounded else None
+        if share == WHOLE:
+            return Sources(share, {}, self.volume_features, boundary, self.flux_nodes)
+        if share not in self._parts:
+            points, nodes = self.domain.points, self.domain.nodes
+            numbers = {"f": share.of(points), "g": share.of(points[nodes["g"]])}
+            numbers["flux"] = np.flatnonzero(np.isin(nodes["flux"], numbers["f"]))  # so that f's outputs serve
+            columns = {name: product.columns(numbers[name]) for name, product in self.products().items()}
+            self._parts[share] = Sources(
+                share,
+                columns,
+                self.volume_features[columns["f"].index],
+                None if boundary is None else boundary[columns["g"].index],
+                self.tensor(np.searchsorted(numbers["f"], nodes["flux"][numbers["flux"]])),
+            )
+        return self._parts[share]
 
-    def _sources(self) -> dict[str, Tensor]:
-        """The networks' outputs at each input's nodes."""
-        outputs = {"f": self._green_outputs(self.volume_features)[1]}
-        if self.domain.mixed:
-            outputs["flux"] = outputs["f"][:, self.flux_nodes]
-        if self.domain.grounded:
-            outputs["g"] = self.source_net(self.boundary_features).T.to(self.anchor.dtype)
-        return outputs
+    def _weights(self, block: Block) -> dict[str, list[Tensor]]:
+        return block.weights or {
+            name: product.dense(block.sites, block.near[name], block.sources.columns.get(name))
+            for name, product in self.products().items()
+        }
 
     @contextmanager
     def unchanging(self) -> Iterator[None]:
-        self._shared = self._sources()
+        self._shared = {}
         try:
             yield
         finally:
             self._shared = None
 
-    def rows(self, block: Block) -> dict[str, Tensor]:
-        weights, features = self._weights(block), self._features(block.sites)
-        targets, sources = self._green_outputs(features)[0], self._shared or self._sources()
-        rows = {k: self.volume.combine(weights[k], targets, sources[k], self.gain) for k in weights if k != "g"}
+    def _at_sources(self, sources: Sources, green: Tensor) -> dict[str, Tensor]:
+        chi = {"f": green}
+        if self.domain.mixed:
+            chi["flux"] = green[:, sources.flux_nodes]
+        if sources.boundary_features is not None:
+            chi["g"] = self.boundary.read(self.source_net(sources.boundary_features).T.to(green.dtype))
+        if self._shared is not None:
+            self._shared[sources.share] = chi
+        return chi
+
+    def terms(self, sites: Tensor, features: Tensor, sources: Sources, probed: bool = False) -> Terms:
+        """G's network sees all its points in one call: on a GPU each call costs the same, whatever its size."""
+        known, c = (self._shared or {}).get(sources.share), self.components
+        nodes, probes = sources.volume_features[: 0 if known else None], self.probe_features[: None if probed else 0]
+        outputs = self._green_outputs([nodes, probes], [probes, features])
+        at_nodes, at_probes, at_x = outputs.split([len(nodes), 2 * len(probes), len(features)], dim=1)
+        chi = known or self._at_sources(sources, self.volume.read(at_nodes))
+        psi, wanted = dict.fromkeys(chi, self.volume.read(at_x)), None
         if self.domain.grounded:
-            rows["g"] = self._poisson(block.sites, features, weights["g"], sources["g"])
+            sums, outputs = self.target_net(features).T.to(features.dtype).split([c * c, self.boundary.width])
+            psi["g"] = self.boundary.read(outputs)
+            if self.row_sums:
+                wanted = (sums * (Sites.of(sites).d / self.envelopes.depth)).T.reshape(-1, c, c, 1)
+                wanted = wanted if self.remainder else self.boundary.identity + wanted
+        return Terms(psi, chi, wanted, at_probes.unflatten(1, (2, len(probes))))
+
+    def _plain_rows(self, weights: dict[str, list[Tensor]], terms: Terms) -> dict[str, Tensor]:
+        """The rows, before P's are given their sums and their gain."""
+        rows = {
+            k: self.volume.combine(w, terms.psi[k], terms.chi[k], self.gain) for k, w in weights.items() if k != "g"
+        }
+        if self.domain.grounded:
+            rows["g"] = self.boundary.combine(weights["g"], terms.psi["g"], terms.chi["g"])
         return rows
 
-    def _poisson(self, sites: Tensor, features: Tensor, weights: list[Tensor], sources: Tensor) -> Tensor:
-        c = self.components
-        sums, targets = self.target_net(features).T.to(features.dtype).split([c * c, self.boundary.width])
-        poisson = self.boundary.combine(weights, targets, sources)
-        if self.row_sums:
-            # Boundary data often rides on a large offset, so the response to g = 1 must be far more exact than P.
-            closeness = Sites.of(sites).d / self.envelopes.depth
-            wanted = (sums * closeness).T.reshape(-1, c, c, 1)
-            wanted, spread = wanted if self.remainder else self.boundary.identity + wanted, weights[0]
-            missing = (wanted - poisson.sum(dim=3, keepdim=True)) / spread.sum(dim=3, keepdim=True).clamp(min=1e-30)
-            poisson = torch.addcmul(poisson, missing, spread)
-        return poisson * self.boundary_gain if self.remainder else poisson
+    def rows(self, block: Block) -> dict[str, Tensor]:
+        weights, terms = self._weights(block), self.terms(block.sites, block.features, block.sources)
+        rows = self._plain_rows(weights, terms)
+        if terms.row_sums is not None:
+            spread = weights["g"][0][0]
+            missing = shortfall(terms.row_sums, rows["g"].sum(dim=3, keepdim=True), spread.sum(dim=3, keepdim=True))
+            rows["g"] = torch.addcmul(rows["g"], missing, spread)
+        if self.remainder and self.domain.grounded:
+            rows["g"] = rows["g"] * self.boundary_gain
+        return rows
 
-    def _filtered(self, inputs: Inputs) -> Inputs:
+    def _response(self, block: Block, terms: Terms, inputs: Inputs) -> Tensor:
+        """`integrate(rows, inputs)`, arranged so that the ranks need to add up their parts only once."""
+        weights, share, own = self._weights(block), block.sources.share, dict(self.filtered(inputs))
+        for name, columns in block.sources.columns.items():
+            if name in own:
+                own[name] = own[name].gather(
+                    1, columns.index[None, :, None].expand_as(own[name][:, : len(columns.index)])
+                )
+        rows, g = self._plain_rows(weights, terms), own.get("g") if self.domain.grounded else None
+        if g is None:
+            return share.total(integrate(rows, own))[0]
+        if self.remainder:
+            rows["g"] = rows["g"] * self.boundary_gain
+        if terms.row_sums is None:
+            return share.total(integrate(rows, own))[0]
+        spread = weights["g"][0][0]
+        with full_precision(g.device):
+            means = (g.mT.flatten(0, 1) @ spread.flatten(1).T).unflatten(
+                0, (len(g), 1, -1)
+            )  # (samples, 1, c, x points)
+        sums = rows["g"].sum(dim=3, keepdim=True), spread.sum(dim=3, keepdim=True)
+        u, means, found, spreads = share.total(integrate(rows, own), means, *sums)
+        wanted = terms.row_sums * self.boundary_gain if self.remainder else terms.row_sums
+        return u + (shortfall(wanted, found, spreads).squeeze(3) * means.permute(0, 3, 1, 2)).sum(dim=3)
+
+    def filtered(self, inputs: Inputs) -> Inputs:
         """f less a share of its projection on gradients: all of it for Stokes, none for uncoupled components."""
         if self.discount is None or "f" not in inputs:
             return inputs
         with full_precision(self.anchor.device):
             f, basis = inputs["f"].mT, self.gradients.flatten(1)
-            part = ((f * self._products()["f"].masses).flatten(1) @ basis.T @ basis).view(f.shape)
+            part = ((f * self.products()["f"].masses).flatten(1) @ basis.T @ basis).view(f.shape)
         return {**inputs, "f": (f - self.discount * part).mT}
 
     def _correction(self, rows: Tensor, basis: Tensor) -> Tensor:
-        """What `_filtered` takes from G, at the points where the gradient `basis` (modes, c, points) is given."""
+        """What `filtered` takes from G, at the points where the gradient `basis` (modes, c, points) is given."""
         assert self.discount is not None
         return self.discount * (rows.flatten(2) @ self.gradients.flatten(1).T @ basis.flatten(1)).unflatten(
             2, basis.shape[1:]
@@ -220,18 +333,21 @@ class Structured(Kernel):
     def matrix(self, block: Block) -> dict[str, Tensor]:
         rows = self.rows(block)
         if self.discount is not None:
-            rows["f"] = rows["f"] - self._correction(rows["f"], self.gradients * self._products()["f"].masses)
+            rows["f"] = rows["f"] - self._correction(rows["f"], self.gradients * self.products()["f"].masses)
         return rows
 
     def forward(self, block: Block, inputs: Inputs) -> Tensor:
-        return integrate(self.rows(block), self._filtered(inputs))
+        return self._response(block, self.terms(block.sites, block.features, block.sources), inputs)
 
     def green(self, x: Targets, xi: Targets) -> Tensor:
         at, source = self.tensor(x.sites), self.tensor(xi.sites)
         values = self.envelopes.volume(Sites.of(at[:, :, None]), Sites.of(source[:, None]))
-        weights = [value[:, None, None] if value.ndim == 2 else value.permute(2, 0, 1, 3) for value in values]
-        left, right = self._green_outputs(self._features(at))[0], self._green_outputs(self._features(source))[1]
-        green = self.volume.combine(weights, left, right, self.gain)
+        each = [value[:, None, None] if value.ndim == 2 else value.permute(2, 0, 1, 3) for value in values]
+        factors = self.volume.read(self._green_outputs([self.features(source)], [self.features(at)]))
+        chi, psi = factors.split([source.shape[1], at.shape[1]], dim=1)
+        green = self.volume.combine(
+            [torch.stack(each[kind]) for kind in self.products()["f"].kinds], psi, chi, self.gain
+        )
         if self.discount is not None:
             assert isinstance(xi.where, Located)
             corners = self.gradients[..., self.tensor(self.domain.mesh.cells[xi.where.cells])]
@@ -240,11 +356,12 @@ class Structured(Kernel):
         return green
 
     def loss(self, batch: Batch, step: int) -> Tensor:
-        misfit = super().loss(batch, step)
+        block = batch.block
+        terms = self.terms(block.sites, block.features, block.sources, probed=bool(self.shrinkage))
+        misfit = squared_error(self._response(block, terms, batch.inputs), batch.u)
         if not self.shrinkage:
             return misfit
-        variation = self.volume.variation(*self._green_outputs(self.probe_features))
-        return misfit * (1 + self.shrinkage / len(batch.u) * variation)
+        return misfit.addcmul(misfit, self.volume.variation(terms.probes), value=self.shrinkage / len(batch.u))
 
     @torch.no_grad()
     def calibrate(self, inputs: Inputs, u: Tensor, batches: Sequence[Batch], total: Callable[[Tensor], Tensor]) -> None:
@@ -261,9 +378,9 @@ class Structured(Kernel):
             self.gain.fill_(1.0)
             sums = self.anchor.new_zeros(3, self.components)
             for batch in batches:
-                rows, given = self.rows(batch.block), dict(self._filtered(batch.inputs))
-                rest = batch.u - integrate(rows, {"g": given.pop("g")}) if "g" in given else batch.u
-                response = integrate(rows, given)
+                given = dict(batch.inputs)
+                rest = batch.u - self(batch.block, {"g": given.pop("g")}) if "g" in given else batch.u
+                response = self(batch.block, given)
                 if len(rest) > 2:  # what all samples share could as well come from g
                     varying = response - response.mean(dim=0)
                     shared = total(batch.weight * torch.stack([varying.square().sum(), response.square().sum()]))
@@ -289,7 +406,7 @@ class Structured(Kernel):
         self.gain.fill_(1.0)
         sums = self.anchor.new_zeros(2, self.components)
         for batch in batches:
-            response = integrate(self.rows(batch.block), {k: v for k, v in batch.inputs.items() if k != "g"})
+            response = self(batch.block, {k: v for k, v in batch.inputs.items() if k != "g"})
             sums += batch.weight * torch.stack([batch.u, response]).square().mean(dim=1).sum(dim=1)
         self.volume.clear()
         wanted, found = total(sums) / len(batches)

@@ -49,9 +49,10 @@ class Network(nn.Module):
         h = x.reshape(-1, x.shape[-1]).T
         for weight, activation in zip(self.weights, [*self.activations, None], strict=True):
             blocks = h.reshape(len(weight), weight.shape[1] - 1, h.shape[-1])
-            h = torch.baddbmm(weight[:, -1:].mT, weight[:, :-1].mT, blocks)
+            matrix, bias = weight.split([weight.shape[1] - 1, 1], dim=1)
+            h = torch.baddbmm(bias.mT, matrix.mT, blocks)
             h = h if activation is None else activation(h)
-        return h[0].T.reshape(*x.shape[:-1], self.sizes[-1])
+        return h.squeeze(0).T.reshape(*x.shape[:-1], self.sizes[-1])
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ Only the few dozen nodes j near each x_i need a real integral, and those weights
 is φ_j's mass times E at φ_j's centroid, which is cheap enough to compute whenever it is needed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ Envelopes = Callable[[Sites, Sites], list[Tensor]]
 class NearWeights(NamedTuple):
     rows: Tensor  # (pairs,)
     columns: Tensor  # (pairs,)
-    values: list[Tensor]  # for each envelope, (pairs, 1, 1) or (pairs, c, c)
+    values: list[Tensor]  # for each kind of envelope, (pairs, k, 1, 1) or (pairs, k, c, c)
 
     def to(self, device: torch.device) -> "NearWeights":
         return NearWeights(self.rows.to(device), self.columns.to(device), [value.to(device) for value in self.values])
@@ -33,7 +33,7 @@ class NearWeights(NamedTuple):
 
 def tile_rows(columns: int, device: torch.device, entries: int = 200_000) -> int:
     """Rows to work on at once: a tile stays in a CPU core's cache, or is large enough to fill a GPU."""
-    return max(1, entries * (1 if device.type == "cpu" else 100) // columns)
+    return max(1, entries * (1 if device.type == "cpu" else 100) // max(columns, 1))
 
 
 def _blocks_last(value: Tensor, leading: int) -> Tensor:
@@ -41,15 +41,26 @@ def _blocks_last(value: Tensor, leading: int) -> Tensor:
     return value[None, None] if value.ndim == leading else value
 
 
+class Columns(NamedTuple):
+    """Some of a support's nodes."""
+
+    numbers: np.ndarray  # in rising order
+    index: Tensor  # the same, on the device
+    centroids: Tensor
+    masses: Tensor
+
+
 class ProductWeights(nn.Module):
-    """The weights of some envelopes over one support."""
+    """The weights of some envelopes over one support. `kinds` counts the runs of them that are stacked together."""
 
     centroids: Tensor
     masses: Tensor
 
-    def __init__(self, support: Support, quadrature: Quadrature, envelopes: Envelopes) -> None:
+    def __init__(self, support: Support, quadrature: Quadrature, envelopes: Envelopes, kinds: Sequence[int]) -> None:
         super().__init__()
         self.support, self.envelopes = support, envelopes
+        ends = np.cumsum(kinds).tolist()
+        self.kinds = [slice(end - count, end) for count, end in zip(kinds, ends, strict=True) if count]
         self.register_buffer("centroids", torch.tensor(support.centroid_sites).contiguous(), persistent=False)
         self.register_buffer("masses", torch.tensor(support.masses), persistent=False)
         corners = support.points[support.simplices]
@@ -68,11 +79,18 @@ class ProductWeights(nn.Module):
         self.centres = corners.mean(axis=1)
         self.close = close * np.linalg.norm(corners - self.centres[:, None], axis=2).max(axis=1)
 
-    def near(self, targets: np.ndarray) -> NearWeights:
+    def columns(self, numbers: np.ndarray) -> Columns:
+        index = torch.tensor(numbers, device=self.masses.device)
+        return Columns(numbers, index, self.centroids[:, index], self.masses[index])
+
+    def near(self, targets: np.ndarray, among: Columns | None = None) -> NearWeights:
         """The weights of the nodes near `targets`, a table (2 dim + 2, x points) of sites."""
         support, count = self.support, targets.shape[1]
         dim, n = support.points.shape[1], len(support.nodes)
         rows, columns = self.reach.around(targets[:dim].T)
+        if among is not None:
+            own = np.isin(columns, among.numbers)
+            rows, columns = rows[own], columns[own]
         pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(count, n))
         all_i, all_s = (pattern @ support.incidence).tocoo().coords
         keys = np.append(rows * n + columns, count * n)  # the last slot collects what falls outside the pattern
@@ -90,7 +108,9 @@ class ProductWeights(nn.Module):
                 slots[keys[slots] != wanted] = len(rows)
                 for total, value in zip(totals, self._integrals(targets[:, i], s, barycentric, weights), strict=True):
                     total.index_add_(0, torch.from_numpy(slots), value)
-        return NearWeights(torch.from_numpy(rows), torch.from_numpy(columns), [total[:-1] for total in totals])
+        places = columns if among is None else np.searchsorted(among.numbers, columns)
+        values = [torch.stack(totals[kind], dim=1)[:-1] for kind in self.kinds]
+        return NearWeights(torch.from_numpy(rows), torch.from_numpy(places), values)
 
     def _regular(self, x: np.ndarray, i: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, ...]:
         points, weights = self.rule
@@ -124,15 +144,17 @@ class ProductWeights(nn.Module):
         with full_precision(tests.device):
             return [torch.einsum("abpq,pqv->pvab", _blocks_last(value, 2), tests).flatten(0, 1) for value in values]
 
-    def dense(self, targets: Tensor, near: NearWeights) -> list[Tensor]:
-        """Each envelope's weights, (x points, 1, 1, nodes) or (x points, c, c, nodes)."""
-        count, n = targets.shape[1], len(self.masses)
-        weights = [self.masses.new_empty(count, *value.shape[1:], n) for value in near.values]
-        sources, tile = Sites.of(self.centroids[:, None]), tile_rows(n, targets.device, 100_000)
+    def dense(self, targets: Tensor, near: NearWeights, among: Columns | None = None) -> list[Tensor]:
+        """For each kind of envelope, the weights (k, x points, 1, 1, nodes) or (k, x points, c, c, nodes)."""
+        centroids, masses = (self.centroids, self.masses) if among is None else (among.centroids, among.masses)
+        count, n = targets.shape[1], len(masses)
+        weights = [masses.new_empty(value.shape[1], count, *value.shape[2:], n) for value in near.values]
+        each = [weight for kind in weights for weight in kind]
+        sources, tile = Sites.of(centroids[:, None]), tile_rows(n, targets.device, 100_000)
         for start in range(0, count, tile):
             values = self.envelopes(Sites.of(targets[:, start : start + tile, None]), sources)
-            for weight, value in zip(weights, values, strict=True):
-                torch.mul(_blocks_last(value, 2).permute(2, 0, 1, 3), self.masses, out=weight[start : start + tile])
+            for weight, value in zip(each, values, strict=True):
+                torch.mul(_blocks_last(value, 2).permute(2, 0, 1, 3), masses, out=weight[start : start + tile])
         for weight, value in zip(weights, near.values, strict=True):
-            weight[near.rows, :, :, near.columns] = value
+            weight[:, near.rows, :, :, near.columns] = value
         return weights
