@@ -6,6 +6,7 @@ Each block is within `tolerance` of the original in the Frobenius norm, and so i
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,19 +15,29 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from greenop.geometry.blocks import bisect
+from greenop.kernels.entries import Entries
 from greenop.kernels.model import Inputs, Kernel
+from greenop.kernels.structured import Structured
 from greenop.operator.engines import matrices
+from greenop.operator.sampled import Sampler, Side
 
 _LEAF = 128  # most entries along a side of a dense block
-_LEVELS = 4  # so a block's side is at most 1024, which bounds the strip of rows held during the build
+_LEVELS = 4  # from strips: so a block's side is at most 1024, which bounds the strip of rows held during the build
 _SAMPLES_AT_ONCE = 128
+_SAMPLED_FROM = 2048  # rows; in a smaller matrix few blocks are large enough to sample
+_CHECKED_ROWS = 128
+
+
+def _halvings(entries: int) -> int:
+    """How often a side is bisected to get to its leaves."""
+    return max(0, int(np.ceil(np.log2(entries / _LEAF))))
 
 
 class _Tree:
     """Level 0 is the coarsest. `order` lists each leaf's entries, padded with `size`, an entry that is zero."""
 
     def __init__(self, points: np.ndarray, components: int, levels: int) -> None:
-        depth = max(levels - 1, int(np.ceil(np.log2(len(points) * components / _LEAF))))
+        depth = max(levels - 1, _halvings(len(points) * components))
         self.leaves, self.size, self.top = bisect(points, 2**depth), len(points) * components, 2 ** (depth - levels + 1)
         order = np.full((len(self.leaves), max(map(len, self.leaves))), len(points))
         for row, leaf in zip(order, self.leaves, strict=True):
@@ -120,30 +131,80 @@ class _Level:
 
 
 class Compressed:
-    """An engine like `Dense`, built strip by strip so that the dense matrix is never held."""
+    """An engine like `Dense`, built so that the dense matrix is never held.
 
-    def __init__(self, kernel: Kernel, tolerance: float) -> None:
+    A large structured model is built from sampled entries, unless `sampled` is off. Any other is built from strips
+    of whole rows, in time that is quadratic in the nodes.
+    """
+
+    @torch.no_grad()
+    def __init__(self, kernel: Kernel, tolerance: float, sampled: bool = True) -> None:
+        self.components, self.tolerance = kernel.components, tolerance
+        self.filtered: Callable[[Inputs], Inputs] = dict
+        if sampled and isinstance(kernel, Structured) and len(kernel.domain.free) * kernel.components > _SAMPLED_FROM:
+            entries = {name: Entries(kernel, name, kernel.domain.free) for name in kernel.products()}
+            self.filtered = kernel.filtered
+            for tighter in (1.2, 4):
+                self._from_samples(kernel, entries, tolerance / tighter)
+                if self._holds(kernel):
+                    return
+            self.filtered = dict
+        self._from_strips(kernel)
+
+    def _start(self, kernel: Kernel, depth: Callable[[int], int]) -> None:
+        """Empty levels for each input. `depth` gives their number, from that of the input's nodes."""
         domain, c = kernel.domain, kernel.components
-        self.components, self.tolerance = c, tolerance
-        self.depth = int(np.clip(np.log2(len(domain.free) * c / _LEAF) + 1, 1, _LEVELS))
-        self.rows = rows = _Tree(domain.points[domain.free], c, self.depth)
-        self.trees = {name: _Tree(domain.points[at], c, self.depth) for name, at in domain.nodes.items() if len(at)}
-        shifts = [*range(self.depth), self.depth - 1]  # the last level holds the dense leaves
-        self.levels = {
-            name: [_Level(rows.top << k, tree.top << k) for k in shifts] for name, tree in self.trees.items()
-        }
-        self.probe = kernel.tensor(np.random.default_rng(0).standard_normal((2 * _LEAF << _LEVELS, 80)))
-        for top, order in enumerate(rows.order.reshape(rows.top, -1)):
-            real = order < rows.size
-            for name, matrix in matrices(kernel, domain.free[order[real][::c] // c]).items():
-                strip = matrix.new_zeros(len(order), matrix.shape[1] + 1)
-                strip[kernel.tensor(np.flatnonzero(real)), :-1] = matrix
-                self._cut(name, top, strip, kernel.tensor(self.trees[name].order))
+        depths = {name: depth(len(nodes)) for name, nodes in domain.nodes.items() if len(nodes)}
+        self.rows = _Tree(domain.points[domain.free], c, max(depths.values()))
+        self.trees = {name: _Tree(domain.points[domain.nodes[name]], c, levels) for name, levels in depths.items()}
+        self.levels = {}
+        for name, tree in self.trees.items():
+            top, shifts = len(self.rows.leaves) >> (depths[name] - 1), [*range(depths[name]), depths[name] - 1]
+            self.levels[name] = [_Level(top << k, tree.top << k) for k in shifts]  # the last holds the dense leaves
+
+    def _finish(self, kernel: Kernel) -> None:
         for name, levels in self.levels.items():
             for level in levels:
                 level.finish(len(self.trees[name].order))
         self.orders = {name: kernel.tensor(tree.order) for name, tree in self.trees.items()}
-        self.unsort = kernel.tensor(np.argsort(rows.order, kind="stable")[: rows.size])
+        self.unsort = kernel.tensor(np.argsort(self.rows.order, kind="stable")[: self.rows.size])
+
+    def _from_samples(self, kernel: Kernel, entries: dict[str, Entries], tolerance: float) -> None:
+        c = self.components
+        self._start(kernel, lambda columns: 1 + _halvings(min(columns, len(kernel.domain.free)) * c))
+        for name, levels in self.levels.items():
+            rows = Side(self.rows.order[::c] // c, self.rows.points, levels[0].rows)
+            columns = Side(self.trees[name].order[::c] // c, self.trees[name].points, levels[0].columns)
+            for level, row, column, u, v in Sampler(entries[name], rows, columns, len(levels) - 1, tolerance):
+                if u.shape[1]:
+                    levels[level].add(row, column, u, v)
+        self._finish(kernel)
+
+    def _holds(self, kernel: Kernel) -> bool:
+        """Whether the tolerance is met on some true rows. Sampling could have missed a feature of the kernel."""
+        random, free, c = np.random.default_rng(0), kernel.domain.free, self.components
+        some = np.sort(random.choice(len(free), min(len(free), _CHECKED_ROWS), replace=False))
+        allowed = max(self.tolerance, 30 * torch.finfo(kernel.anchor.dtype).eps)
+        for name, matrix in matrices(kernel, free[some]).items():
+            probes = kernel.tensor(random.standard_normal((16, matrix.shape[1] // c, c)))
+            true = (probes.flatten(1) @ matrix.T).double()
+            found = self({name: probes})[:, kernel.tensor(some)].flatten(1)
+            if not (found - true).norm() <= allowed * true.norm():
+                return False
+        return True
+
+    def _from_strips(self, kernel: Kernel) -> None:
+        free, c = kernel.domain.free, self.components
+        self.depth = int(np.clip(np.log2(len(free) * c / _LEAF) + 1, 1, _LEVELS))
+        self._start(kernel, lambda _: self.depth)
+        self.probe = kernel.tensor(np.random.default_rng(0).standard_normal((2 * _LEAF << _LEVELS, 80)))
+        for top, order in enumerate(self.rows.order.reshape(self.rows.top, -1)):
+            real = order < self.rows.size
+            for name, matrix in matrices(kernel, free[order[real][::c] // c]).items():
+                strip = matrix.new_zeros(len(order), matrix.shape[1] + 1)
+                strip[kernel.tensor(np.flatnonzero(real)), :-1] = matrix
+                self._cut(name, top, strip, kernel.tensor(self.trees[name].order))
+        self._finish(kernel)
 
     def _cut(self, name: str, top: int, strip: Tensor, order: Tensor) -> None:
         tree, levels = self.trees[name], self.levels[name]
@@ -177,7 +238,9 @@ class Compressed:
     def _apply(self, inputs: Inputs) -> Tensor:
         first = next(iter(inputs.values()))
         y = first.new_zeros(len(self.rows.order), len(first))
-        for name, values in inputs.items():
+        for name, values in self.filtered(inputs).items():
+            if not values.shape[1]:
+                continue
             x = pad(values.flatten(1), (0, 1)).T.contiguous().index_select(0, self.orders[name])
             for level in self.levels[name]:
                 level.apply(x, y)

@@ -1,0 +1,85 @@
+"""What large meshes need of the network kernels, tried on small ones: sampled compression, and the tree for d."""
+
+import numpy as np
+import pytest
+import torch
+from support import distance
+
+from greenop.geometry import distance as distances
+from greenop.geometry.domain import Domain
+from greenop.geometry.shapes import ball, box
+from greenop.kernels.entries import Entries
+from greenop.kernels.model import Setting, Units
+from greenop.kernels.registry import Recipe
+from greenop.nets.network import Net
+from greenop.operator.compressed import Compressed
+from greenop.operator.engines import Dense, matrices
+from greenop.problems.boundary import dirichlet_facets
+from greenop.quadrature.rules import Quadrature
+
+
+def kernel(mesh, components=1, dirichlet=None, remainder=False, dtype=torch.float32):
+    """A model that is far from its start: every envelope and every network takes part."""
+    sizes = [1e-6] * 2 if components == 2 else [1e-6, 5e-6, 2e-7][:components]
+    domain = Domain.of(mesh, dirichlet_facets(mesh, dirichlet))
+    model = Recipe().build(Setting(domain, Units(sizes, [1e3] * components), Quadrature(), Net()), dtype)
+    if remainder:
+        model.start_as_remainder()
+        model.boundary_gain.fill_(0.3)
+    random = torch.Generator().manual_seed(0)
+    for name, parameter in model.requires_grad_(False).named_parameters():
+        parameter += (0.03 if "net" in name else 0.3) * torch.randn(parameter.shape, generator=random)
+    model.gain.fill_(-2.0)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("components", "dirichlet", "remainder"),
+    [(1, None, False), (2, "xmin", False), (3, "xmin", True), (1, False, False)],
+)
+def test_sampled_entries_are_those_of_the_rows(components, dirichlet, remainder):
+    model = kernel(box(7, (0, 0), (1, 1)), components, dirichlet, remainder, torch.float64)
+    model.discount, free = None, model.domain.free
+    for name, matrix in matrices(model, free).items():
+        entries = Entries(model, name, free)
+        found = entries.far(torch.arange(len(free) + 1)[None], torch.arange(matrix.shape[1] // components + 1)[None])[0]
+        rows, columns, values = entries.near
+        found[rows, :, columns] = values
+        assert not found[-1].any() and not found[:, :, -1].any()  # the padding
+        assert distance(found[:-1, :, :-1].reshape(matrix.shape), matrix) < 1e-12
+
+
+def assert_within(model, compressed, tolerance):
+    dense, random = Dense(model, model.domain.free), torch.Generator().manual_seed(1)
+    for name, matrix in dense.matrices.items():
+        given = {name: torch.randn(40, matrix.shape[1] // model.components, model.components, generator=random)}
+        assert distance(compressed(given).double(), dense(given).double()) < tolerance, name
+    assert compressed.nbytes < 0.6 * dense.nbytes
+
+
+@pytest.mark.parametrize(("resolution", "components", "tolerance"), [(70, 1, 1e-3), (48, 1, 1e-5), (36, 2, 1e-2)])
+def test_compression_from_samples_keeps_its_tolerance(resolution, components, tolerance, monkeypatch):
+    model, counts, far = kernel(box(resolution, (0, 0), (1, 1)), components, "xmin"), [], Entries.far
+    monkeypatch.setattr(Entries, "far", lambda self, i, j: counts.append(i.numel() * j.shape[1]) or far(self, i, j))
+    monkeypatch.setattr(Compressed, "_from_strips", lambda *_: pytest.fail("sampling did not do"))
+    assert_within(model, Compressed(model, tolerance), tolerance)
+    if resolution == 70:
+        assert sum(counts) < 0.6 * len(model.domain.points) ** 2
+
+
+def test_samples_that_mislead_are_found_out(monkeypatch):
+    model, far = kernel(box(48, (0, 0), (1, 1))), Entries.far
+    monkeypatch.setattr(Entries, "far", lambda *arguments: 1.01 * far(*arguments))
+    assert_within(model, Compressed(model, 1e-3), 1e-3)
+
+
+@pytest.mark.parametrize("mesh", [lambda: ball(6, 3), lambda: box(90, (0, 0), (1, 0.2))])
+def test_the_tree_gives_the_distance_that_all_pairs_give(mesh, monkeypatch):
+    mesh, pairs, integral = mesh(), [], distances._integral
+    points, facets = mesh.points[mesh.cells].mean(axis=1), mesh.points[mesh.boundary_facets]
+    exact = distances.smooth_distance(points, facets)
+    monkeypatch.setattr(distances, "_ALL_PAIRS", 0)
+    monkeypatch.setattr(distances, "_LEAF", 12)
+    monkeypatch.setattr(distances, "_integral", lambda x, near: pairs.append(len(x) * len(near)) or integral(x, near))
+    assert np.abs(distances.smooth_distance(points, facets) / exact - 1).max() < 5e-6
+    assert sum(pairs) < 0.5 * len(points) * len(facets)
