@@ -16,5 +16,5 @@ out: runs/${now:%Y-%m-%d_%H-%M-%S}
 resume: false
 report: true
 checkpoint_seconds: 30
-data: {validation: null}
+data: {validation: null, outliers: null}
 blocks: {size: null, partition: null, cache_gb: null}

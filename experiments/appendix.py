@@ -27,7 +27,7 @@ def variants() -> dict[tuple[str, str], list[str]]:
 
 
 def runs() -> dict[tuple[str, str, int], Run]:
-    heat = [*(authors("heat") or ["case=heat"]), "model=paper", "optimizer.lr=0.02"]
+    heat = [*(authors("heat") or ["case=heat"]), "model=paper", "model.offset=false", "optimizer.lr=0.02"]
     return {
         (study, variant, seed): Run(
             f"appendix/{study}/{variant.replace(',', '').replace(' ', '_')}/{seed}", [*heat, *overrides, f"seed={seed}"]

@@ -8,7 +8,7 @@ from experiments.harness import CASES, Run, authors, figures, launch, save, thir
 RATES = (0.006, 0.02, 0.06)
 # Each is about 15 s on one core for the authors' plate. A PINN takes its steps for every sample that is scored.
 BUDGETS = {
-    "paper": ["quadrature=nodal", "blocks.size=8", "trainer.max_steps=1200"],
+    "paper": ["model.offset=false", "quadrature=nodal", "blocks.size=8", "trainer.max_steps=1200"],
     "deeponet": ["trainer.max_steps=1500"],
     "pi_deeponet": ["trainer.max_steps=1000"],
     "fno": ["trainer.max_steps=300"],

@@ -5,6 +5,7 @@ defaults:
   - override /model: paper
   - override /optimizer: adam
 
+model: {offset: false}
 optimizer: {lr: 0.001, decay: false}
 net: {hidden: [12, 12, 12]}
 trainer: {max_epochs: 1000}

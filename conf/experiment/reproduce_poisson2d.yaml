@@ -5,6 +5,7 @@ defaults:
   - override /model: paper
   - override /quadrature: nodal
 
+model: {offset: false}
 optimizer: {lr: 0.01}
 blocks: {size: 16}
 trainer: {max_steps: 16000}

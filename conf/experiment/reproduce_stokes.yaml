@@ -5,6 +5,7 @@ defaults:
   - override /model: paper
   - override /quadrature: nodal
 
+model: {offset: false}
 optimizer: {lr: 0.02}
 blocks: {size: 4}
 trainer: {max_steps: 7000}

@@ -1,2 +1,3 @@
 name: paper
+offset: null
 gradient: null

@@ -1,4 +1,8 @@
 name: structured
+backbone: null
+networks: null
+ridge: null
+offset: null
 rank: null
 envelopes: null
 asymmetry: null

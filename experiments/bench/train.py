@@ -22,9 +22,10 @@ from greenop.nets.network import Net
 from greenop.nets.pairs import all_pairs, plain_pairs
 from greenop.quadrature.rules import Quadrature
 from greenop.training.data import BlockData
+from greenop.training.job import Job
+from greenop.training.lesson import prepare
 from greenop.training.options import Options
 from greenop.training.soap import SOAP
-from greenop.training.train import Job, prepare
 
 Row = dict[str, Any]
 

@@ -84,7 +84,9 @@ class Bases:
             torch.default_generator.manual_seed(0)
             network = Network([self.domain.dim, 96, 96, 160], 2, torch.nn.Tanh).double().requires_grad_(False)
         points = self.domain.points[self.domain.mesh.cells[:: -(-len(self.domain.mesh.cells) // 4000)]].mean(axis=1)
-        features = self._features(network, np.concatenate([points, self.domain.points[:: -(-len(self.domain.points) // 1000)]]))
+        features = self._features(
+            network, np.concatenate([points, self.domain.points[:: -(-len(self.domain.points) // 1000)]])
+        )
         mean = features.mean(axis=0)
         _, sizes, axes = np.linalg.svd(features - mean, full_matrices=False)
         return network, mean, axes.T * np.sqrt(len(features)) / np.maximum(sizes, 1e-12 * sizes[0])
@@ -100,7 +102,9 @@ class Bases:
             -1, self.domain.dim
         )
         starts = range(0, len(points), 4000)
-        return np.concatenate([(self._features(network, points[k : k + 4000]) - mean) @ axes[:, :modes] for k in starts])
+        return np.concatenate(
+            [(self._features(network, points[k : k + 4000]) - mean) @ axes[:, :modes] for k in starts]
+        )
 
     def matrix(self, name: str, form: Form, count: int) -> np.ndarray:
         key = name == "robin", form, count

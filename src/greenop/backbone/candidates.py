@@ -19,13 +19,21 @@ def _divergence(evidence: Evidence) -> float:
     return float(np.abs(np.einsum("smdd->sm", slopes)).sum() / (np.linalg.norm(slopes, axis=(2, 3)).sum() + 1e-300))
 
 
+def _heats_regions(evidence: Evidence) -> bool:
+    """Whether the nodes that carry a source are just those of some regions."""
+    cells, heated, regions = evidence.domain.mesh.cells, evidence.shared.heated, evidence.shared.bases.regions
+    whole = ~np.isin(regions, regions[~heated[cells].all(axis=1)])
+    return bool(whole.any() and not heated.all() and len(np.unique(cells[whole])) == heated.sum())
+
+
 def families(evidence: Evidence, complex_: bool) -> list[Hypothesis]:
     """The simplest hypothesis of each family that the number of components allows, the likeliest first."""
-    dim, c, held = evidence.domain.dim, evidence.samples.u.shape[2], evidence.domain.dirichlet.any()
+    dim, c, held = evidence.domain.dim, evidence.samples.u.shape[2], evidence.domain.grounded
     found = []
     # Two real components may be a complex field, though nobody said so.
     for paired in [True] if complex_ else [False, True][: 1 + (c == 2)]:
-        base = Hypothesis("diffusion", 2, paired).having(scale=CONSTANT, robin=None if held else CONSTANT)
+        base = Hypothesis("diffusion", 2, paired, confined=_heats_regions(evidence))
+        base = base.having(scale=CONSTANT, robin=None if held else CONSTANT)
         if c // (1 + paired) == dim > 1:
             solids = [replace(base, family="elasticity").having(ratio=CONSTANT), replace(base, family="stokes")]
             found += solids[:1] if paired else solids[:: -1 if _divergence(evidence) < 0.25 else 1]
@@ -87,7 +95,7 @@ def with_modes(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesi
 
 def simpler(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
     """Steps back. An early term may only have stood in for one that was found later."""
-    held, forms = evidence.domain.dirichlet.any(), hypothesis.forms
+    held, forms = evidence.domain.grounded, hypothesis.forms
     for name, form in forms.items():
         sink = name in ("r", "robin") and not held and not {"r", "robin"} <= set(forms)
         if name not in ("scale", "level", "ratio") and not sink:

@@ -74,7 +74,9 @@ def _minimise(trial: Trial, state: State, weights: np.ndarray, iterations: int, 
             raise StopIteration
 
     limits = {"maxiter": iterations, "maxfun": 2 * iterations, "maxcor": 30, "ftol": 1e-6, "gtol": 0}
-    optimize.minimize(objective, np.zeros(count + len(units)), jac=True, method="L-BFGS-B", callback=check, options=limits)
+    optimize.minimize(
+        objective, np.zeros(count + len(units)), jac=True, method="L-BFGS-B", callback=check, options=limits
+    )
     return best
 
 
@@ -94,7 +96,7 @@ def fit_cells(
     state = min(states, key=lambda state: float(np.median(state.squares[~held])))
 
     def judged(state: State, squares: np.ndarray) -> Fit:
-        return Fit(trial.hypothesis, state.parameters, squares, state.squares, whiteness(trial, state))
+        return Fit(trial.hypothesis, state.parameters, squares, state.squares, whiteness(trial, state), parent.floor)
 
     for share in (0.2, 0.5):
         state = _minimise(trial, state, ~held * robust_weights(state.squares), int(share * iterations), spend)

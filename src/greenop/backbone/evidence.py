@@ -10,22 +10,13 @@ import numpy as np
 from greenop.backbone.bases import Bases
 from greenop.backbone.hypothesis import Hypothesis
 from greenop.backbone.loads import Loads
+from greenop.complexes import as_complex
 from greenop.fem.space import Space
 from greenop.fem.system import System
 from greenop.geometry.domain import Domain
 from greenop.io.samples import Samples
 
 _OBSERVED = 20_000  # nodes at which errors are measured: more would only cost memory
-
-
-def as_complex(values: np.ndarray) -> np.ndarray:
-    """(..., 2c) pairs of a real and an imaginary part -> (..., c)."""
-    return np.ascontiguousarray(values, np.float64).view(np.complex128)
-
-
-def as_pairs(values: np.ndarray) -> np.ndarray:
-    """The inverse of `as_complex`."""
-    return np.ascontiguousarray(values, np.complex128).view(np.float64)
 
 
 def variations(u: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from greenop.backbone.hypothesis import Hypothesis
-from greenop.backbone.trial import SMOOTHING, Parameters, State, Trial
+from greenop.backbone.trial import INPUTS, Parameters, State, Trial
 
 _TOLERATED = 16.0  # a sample whose squared error is this many times the median's counts half
 _EXACT = 1e-14  # a squared relative error that only rounding explains
@@ -22,6 +22,7 @@ class Fit:
         squares: (s,) each sample's squared relative error when it is held out.
         fitted: the same when it is not.
         white: the share of `fitted` that neighbouring nodes do not have in common: noise, or unresolved detail.
+        floor: the squared effect of the smoothing of the inputs. An error below it may be the mesh's fault.
     """
 
     hypothesis: Hypothesis
@@ -29,6 +30,7 @@ class Fit:
     squares: np.ndarray
     fitted: np.ndarray
     white: float
+    floor: float
 
     @property
     def error(self) -> float:
@@ -66,14 +68,20 @@ def _solved(trial: Trial, hessian: np.ndarray, gradient: np.ndarray, loss: float
     return -np.linalg.solve(scaled, (gradient / root)[..., None])[..., 0] / root
 
 
-def _pin(state: State, hessians: np.ndarray, gradients: np.ndarray, weights: np.ndarray) -> None:
-    """Take out each smoothing weight that presses against its bound."""
-    values, slopes = state.parameters["smoothing"][:, 0], (weights @ gradients)[-3:]
-    pinned = np.flatnonzero(np.where(slopes > 0, values <= SMOOTHING[0], values >= SMOOTHING[1])) - 3
-    hessians[:, pinned], hessians[:, :, pinned], gradients[:, pinned] = 0, 0, 0
+def _pin(trial: Trial, state: State, hessians: np.ndarray, gradients: np.ndarray, weights: np.ndarray) -> None:
+    """Take out each parameter that rests on a bound, and that the gradient or the full step presses against it."""
+    values, (low, high) = trial.flat(state.parameters), trial.bounds
+    pinned = np.where(weights @ gradients > 0, values <= low, values >= high)
+    while True:
+        hessians[:, pinned], hessians[:, :, pinned], gradients[:, pinned] = 0, 0, 0
+        step = _solved(trial, np.tensordot(weights, hessians, 1), weights @ gradients, weights @ state.squares, 1e-6)
+        if not (pinned := ((step < 0) & (values <= low)) | ((step > 0) & (values >= high))).any():
+            return
 
 
-def _left_out(trial: Trial, state: State, hessians: np.ndarray, gradients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _left_out(
+    trial: Trial, state: State, hessians: np.ndarray, gradients: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """Each sample's squared error after one Gauss-Newton step on all the others."""
     if len(weights) == 1:
         return state.squares * (1 + 0.1 * len(trial.logarithmic))
@@ -99,7 +107,8 @@ def descend(
     damping = 1e-3
     for remaining in range(24, -1, -1):
         (hessians, gradients), weights = trial.normal_equations(state), robust_weights(state.squares)
-        _pin(state, hessians, gradients, weights)
+        floor = typical(np.einsum("spp->s", hessians[:, -len(INPUTS) :, -len(INPUTS) :]))
+        _pin(trial, state, hessians, gradients, weights)
         hessian, gradient, loss = np.tensordot(weights, hessians, 1), weights @ gradients, weights @ state.squares
         promised, white = _left_out(trial, state, hessians, gradients, weights), whiteness(trial, state)
         gain = -gradient @ _solved(trial, hessian, gradient, loss, 1e-6)
@@ -118,4 +127,4 @@ def descend(
         state = better
     # What a step that was not taken would gain does not count.
     squares = np.maximum(promised + gain / (loss + _EXACT) * state.squares, state.squares)
-    return Fit(trial.hypothesis, state.parameters, squares, state.squares, white)
+    return Fit(trial.hypothesis, state.parameters, squares, state.squares, white, floor)

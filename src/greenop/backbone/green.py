@@ -118,7 +118,3 @@ class Green:
         sources = (right[start : start + step].T.toarray() for start in range(0, right.shape[0], step))
         values = np.concatenate([left @ self._factors[0].solve(part, swapped) for part in sources], axis=1)
         return (values.T if swapped else values).reshape(len(x), self.components, len(xi), self.components)
-
-    def cell_gradients(self, field: np.ndarray) -> np.ndarray:
-        """(cells, vertices, d, c, s): the gradient of a `field` at each cell's own vertices."""
-        return self.system.space.gradients(field, np.eye(self.domain.dim + 1))

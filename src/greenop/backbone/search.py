@@ -27,7 +27,8 @@ log = logging.getLogger(__name__)
 SOLVED = 1e-3  # a held-out error at which no further term is tried
 _NOISY = 0.01  # a white error above this is noise, which no term can remove
 _FAR = 0.02  # from an error above this, a new hypothesis also gets a start of its own
-_GAINS = {"constants": 0.3, "modes": 0.4, "fixed load": 0.75}  # shares of the squared error that a step must remove
+# The shares of the squared error that a step must remove.
+_GAINS = {"constants": 0.3, "modes": 0.4, "unresolved": 0.55, "fixed load": 0.75}
 _SLOWEST = 6.0  # seconds for a factorisation, past which the elements are linear
 
 
@@ -65,11 +66,13 @@ class Search:
             with np.errstate(all="ignore"):
                 fit = run()
             facts = fit and {k: v for k, v in vars(fit).items() if k != "hypothesis"} | {"unit": fit.hypothesis.unit}
-            journal.append({"spent": self.spent, "fit": facts})
-        self.spent, facts = journal[self.fits]["spent"], dict(journal[self.fits]["fit"] or {})
-        self.fits += 1
+            journal.append({"spent": self.spent, "timely": self.timely, "fit": facts})
+        entry, self.fits = journal[self.fits], self.fits + 1
+        self.spent, self.timely, facts = entry["spent"], entry["timely"], dict(entry["fit"] or {})
         fit = Fit(replace(hypothesis, unit=facts.pop("unit")), **facts) if facts else None
-        log.debug("%.1f: error %s for %s", self.spent, fit and f"{fit.error:.2e} ({fit.white:.2f} white)", hypothesis)
+        log.debug(
+            "%.1f: error %s for %s", self.spent, fit and f"{fit.error:.2e} (floor {fit.floor**0.5:.1e})", hypothesis
+        )
         return fit
 
     def _spender(self, evidence: Evidence, hypothesis: Hypothesis) -> Callable[[int], bool]:
@@ -115,7 +118,7 @@ class Search:
 
     def _best_step(self, best: Fit, steps: Iterable[Hypothesis], needed: float) -> Fit | None:
         """Of the steps that gain enough, the first that is nearly as good as any."""
-        fits = []
+        fits, needed = [], max(needed, _GAINS["unresolved"] * self._unresolved(best))
         for hypothesis in steps:
             if self._affordable(hypothesis) and (fit := self._fit(hypothesis, best, needed)):
                 idle = hypothesis.centred and not best.hypothesis.centred and not self._has_fixed_load(fit, 0.5)
@@ -124,6 +127,11 @@ class Search:
                     break
         least = min(fits, key=lambda fit: fit.error, default=None)
         return next((fit for fit in fits if least and self._gain(least.squares, fit) < 0.2), None)
+
+    @staticmethod
+    def _unresolved(fit: Fit) -> bool:
+        """Whether the error may come from sampling the inputs at the nodes, which a wrong term can partly mimic."""
+        return fit.error**2 < fit.floor
 
     def _has_fixed_load(self, fit: Fit, ratio: float) -> bool:
         """Whether what `fit` leaves of the samples themselves is mostly the same in all, by `ratio` in squares."""
@@ -139,10 +147,16 @@ class Search:
 
     def _add_constants(self, best: Fit) -> Fit:
         while not self._solved(best):
-            step = self._best_step(best, candidates.with_constants(self.evidence, best.hypothesis), _GAINS["constants"])
-            if step is None and best.error > _FAR and not best.hypothesis.cells and "scale" in best.hypothesis.forms:
-                whole = candidates.all_constants(self.evidence, best.hypothesis)
-                step = self._best_step(best, [whole] * (whole != best.hypothesis), _GAINS["modes"])
+            steps, whole = list(candidates.with_constants(self.evidence, best.hypothesis)), []
+            if (
+                best.error > _FAR
+                and not best.hypothesis.cells
+                and not any(f.modes for f in best.hypothesis.forms.values())
+            ):
+                whole = [candidates.all_constants(self.evidence, best.hypothesis)]
+            step = self._best_step(
+                best, steps + [h for h in whole if h not in (*steps, best.hypothesis)], _GAINS["constants"]
+            )
             if step is None:
                 break
             best = step
@@ -164,10 +178,12 @@ class Search:
 
     def _prune(self, best: Fit) -> Fit:
         tried = list[Hypothesis]()
-        while hypothesis := next((h for h in candidates.simpler(self.evidence, best.hypothesis) if h not in tried), None):
+        while hypothesis := next(
+            (h for h in candidates.simpler(self.evidence, best.hypothesis) if h not in tried), None
+        ):
             tried.append(hypothesis)
             # The loss of gain that is allowed, seen from the richer fit.
-            share = 0.2
+            share = _GAINS["unresolved"] if self._unresolved(best) else 0.2
             if hypothesis.centred != best.hypothesis.centred:
                 share = _GAINS["fixed load"] if self._has_fixed_load(best, 2.0) else 0.99
             if self.timely and (fit := self._fit(hypothesis, best, 1 - 1 / (1 - share))):
@@ -177,7 +193,7 @@ class Search:
     def _add_cells(self, parent: Fit, rival: Fit) -> Fit:
         hypothesis = replace(parent.hypothesis, cells=True)
         iterations = int(min(400, (self.budget - self.spent) / (2 * _seconds(self.evidence, hypothesis, 0))))
-        if self._solved(rival) or iterations < 60 or len(self.evidence) < 3:
+        if self._solved(rival) or rival.error**2 < rival.floor / 4 or iterations < 60 or len(self.evidence) < 3:
             return rival
 
         def useful(fit: Fit) -> bool:
@@ -190,7 +206,9 @@ class Search:
     def _sized(self, hypothesis: Hypothesis) -> Hypothesis | None:
         """With quadratic elements if the mesh is small enough. Finer meshes make linear ones good enough."""
         unknowns = self.evidence.samples.u[0].size * 2**self.evidence.domain.dim
-        if unknowns < 400_000 and _seconds(self.evidence, hypothesis, 0) < _SLOWEST * (1 + 5 * (hypothesis.family != "diffusion")):
+        if unknowns < 400_000 and _seconds(self.evidence, hypothesis, 0) < _SLOWEST * (
+            1 + 5 * (hypothesis.family != "diffusion")
+        ):
             return hypothesis
         return None if hypothesis.family == "stokes" else replace(hypothesis, order=1)
 

@@ -27,7 +27,7 @@ def projected(trial: Trial, fields: Fields, smoothing: np.ndarray) -> Parameters
         else:
             found[name] = np.zeros(trial.shapes[name])
             found[name][: len(found[name]) - form.modes, 0] = name in ("level", "ratio")
-    return found
+    return trial.moved(found, np.zeros(len(trial.logarithmic)))
 
 
 def inherited(trial: Trial, parent: Fit) -> Parameters:
@@ -40,7 +40,7 @@ def inherited(trial: Trial, parent: Fit) -> Parameters:
 def neutral(trial: Trial) -> Parameters:
     """Unit coefficients, with a weak sink if nothing else would hold the solution."""
     parameters = projected(trial, {}, np.full((len(INPUTS), 1), 1.0 if trial.hypothesis.order == 2 else 0.5))
-    if not trial.evidence.domain.dirichlet.any():
+    if not trial.evidence.domain.grounded:
         for name in {"r", "robin"} & set(parameters):
             parameters[name][:, 0] = 1.0
     return parameters
@@ -94,7 +94,9 @@ def _as_fields(linear: Fields, dim: int) -> Fields:
         values, axes = np.linalg.eigh(np.eye(dim) + np.tensordot(linear["tensor"] / size, deviators(dim), 1))
         logs = np.log(np.maximum(values, 0.03))
         fields["scale"] = fields["scale"] + logs.mean(axis=-1, keepdims=True)
-        fields["tensor"] = np.tensordot(axes * logs[..., None, :] @ axes.swapaxes(-1, -2), deviators(dim), ((2, 3), (1, 2)))
+        fields["tensor"] = np.tensordot(
+            axes * logs[..., None, :] @ axes.swapaxes(-1, -2), deviators(dim), ((2, 3), (1, 2))
+        )
     return fields
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -51,28 +52,49 @@ def action_matrix(system: System, x: np.ndarray, change: Coefficients) -> sparse
     index, values = actions(system, x, change)
     m, count, k, s = values.shape
     rows = np.broadcast_to(index[:, None, :, None] * s + np.arange(s), values.shape)
-    return sparse.csc_array((values.ravel(), rows.ravel(), np.arange(m * count + 1) * k * s), (system.size * s, m * count))
+    return sparse.csc_array(
+        (values.ravel(), rows.ravel(), np.arange(m * count + 1) * k * s), (system.size * s, m * count)
+    )
 
 
 class Trial:
     def __init__(self, evidence: Evidence, hypothesis: Hypothesis) -> None:
         self.evidence, self.hypothesis, self.view = evidence, hypothesis, evidence.view(hypothesis)
-        self.system, self.dim, self.count = self.view.system, evidence.domain.dim, hypothesis.points(evidence.domain.dim)
+        self.system, self.dim, self.count = (
+            self.view.system,
+            evidence.domain.dim,
+            hypothesis.points(evidence.domain.dim),
+        )
         self.bases = {
             name: evidence.shared.bases.matrix(name, form, 1 if name == "robin" else self.count)
             for name, form in hypothesis.forms.items()
         }
-        self.shapes = {name: (basis.shape[1], hypothesis.channels(name, self.dim)) for name, basis in self.bases.items()}
+        self.shapes = {
+            name: (basis.shape[1], hypothesis.channels(name, self.dim)) for name, basis in self.bases.items()
+        }
         self.shapes["smoothing"] = len(INPUTS), 1
         self.logarithmic = np.concatenate(
             [np.full(k * c, name in (*LOGARITHMS, "smoothing")) for name, (k, c) in self.shapes.items()]
         )
 
+    def flat(self, parameters: Parameters) -> np.ndarray:
+        """The fields in order, channel by channel."""
+        return np.concatenate([parameters[name].T.ravel() for name in self.shapes])
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of `flat`. No wall gives off heat for being cold, so a real Robin coefficient is not negative."""
+        limits = {"smoothing": SMOOTHING} | ({} if self.hypothesis.complex else {"robin": (0.0, np.inf)})
+        rows = [np.tile(limits.get(name, (-np.inf, np.inf)), (k * c, 1)) for name, (k, c) in self.shapes.items()]
+        low, high = np.concatenate(rows).T
+        return low, high
+
     def moved(self, parameters: Parameters, step: np.ndarray) -> Parameters:
-        """`step` lists the fields in order, channel by channel."""
-        parts = np.split(step, np.cumsum([k * c for k, c in self.shapes.values()])[:-1])
-        new = {name: parameters[name] + part.reshape(c, k).T for (name, (k, c)), part in zip(self.shapes.items(), parts, strict=True)}
-        return parameters | new | {"smoothing": new["smoothing"].clip(*SMOOTHING)}
+        values = (self.flat(parameters) + step).clip(*self.bounds)
+        parts = np.split(values, np.cumsum([k * c for k, c in self.shapes.values()])[:-1])
+        return parameters | {
+            name: part.reshape(c, k).T for (name, (k, c)), part in zip(self.shapes.items(), parts, strict=True)
+        }
 
     def fields(self, parameters: Parameters) -> Fields:
         found = {
@@ -95,13 +117,17 @@ class Trial:
         }
         return whole.get("f", zero) + whole.get("flux", zero), whole.get("g", zero)
 
+    def solutions(self, local: np.ndarray, solver: Solver, parameters: Parameters) -> np.ndarray:
+        load, given = self.inputs(parameters)
+        return given + solver.solve(load - self.system.multiply(local, given) if "g" in self.view.parts else load)
+
     def state(self, parameters: Parameters) -> State | None:
         """None if the operator is singular."""
         fields, view = self.fields(parameters), self.view
-        local, (load, given) = self.system.local(self.coefficients(fields)), self.inputs(parameters)
+        local = self.system.local(self.coefficients(fields))
         try:
             solver = self.system.solver(local, symmetric="velocity" not in fields)
-            x = given + solver.solve(load - self.system.multiply(local, given) if "g" in view.parts else load)
+            x = self.solutions(local, solver, parameters)
         except np.linalg.LinAlgError:
             return None
         residual = (x[view.observed] - view.u[view.observed]) / view.sizes

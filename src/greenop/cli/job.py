@@ -21,10 +21,11 @@ from greenop.errors import InputWarning, require
 from greenop.kernels.registry import Recipe
 from greenop.nets.network import Net
 from greenop.quadrature.rules import Quadrature
+from greenop.training.job import Job
 from greenop.training.options import Options, seconds
 from greenop.training.progress import progress_bar
 from greenop.training.supervisor import History
-from greenop.training.train import Job, train
+from greenop.training.train import train
 
 _LIMITS = ("max_steps", "max_epochs", "max_time")
 
@@ -35,6 +36,7 @@ def training_options(config: Config) -> Options:
     values |= {"block_size": blocks["size"], "partition": blocks["partition"], "cache_gb": blocks["cache_gb"]}
     values |= {
         "validation": config["data"]["validation"],
+        "outliers": config["data"]["outliers"],
         "seed": config["seed"],
         "max_time": seconds(trainer["max_time"]),
     }

@@ -23,7 +23,7 @@ from greenop.io.writers import write_fields
 from greenop.limits import GB, peak_memory
 from greenop.operator.operator import Operator
 from greenop.operator.storage import FILE_NAME
-from greenop.training.train import Trained
+from greenop.training.job import Trained
 
 _SECONDS_TO_REPEAT = 10
 

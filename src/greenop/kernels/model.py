@@ -50,6 +50,7 @@ class Setting:
     quadrature: Quadrature
     net: Net
     equation: Equation | None = None
+    complex: bool = False  # each two components are the real and the imaginary part of one
 
     @property
     def components(self) -> int:

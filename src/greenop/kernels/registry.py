@@ -25,6 +25,8 @@ MODELS = {
     "teng": "baselines.greens:Teng",
     "aldirany": "baselines.greens:Aldirany",
 }
+# Only `structured` is a sum. `paper` may have an offset, and a baseline is what it is.
+_TERMS = {"structured": ("backbone", "networks", "ridge", "offset"), "paper": ("offset",)}
 
 
 def model_class(name: str) -> type[Model]:
@@ -34,17 +36,54 @@ def model_class(name: str) -> type[Model]:
 
 
 @dataclass(frozen=True)
+class Terms:
+    """Which terms an operator may have. Each is true, false, or "auto" to let the held-out error decide.
+
+    `networks` may also be "tried": trained in any case, but kept only if they help.
+    """
+
+    backbone: bool | str = "auto"
+    networks: bool | str = "auto"
+    ridge: bool | str = "auto"
+    offset: bool | str = "auto"
+
+    @classmethod
+    def of(cls, name: str, given: Mapping[str, Any]) -> "Terms":
+        allowed = _TERMS.get(name, ())
+        for key, value in given.items():
+            require(key in allowed or value is False, f"model={name} has no option {key!r}.")
+            require(
+                isinstance(value, bool) or value == "auto", f"model.{key} must be auto, true or false, not {value!r}."
+            )
+        chosen = {key: "auto" if key in allowed else key == "networks" for key in vars(cls())}
+        if given.get("backbone") is False:  # the networks alone, as they were before there was a backbone
+            chosen["ridge"] = False
+        terms = cls(**chosen | dict(given))
+        require(terms.backbone or terms.networks, "model.backbone and model.networks cannot both be false.")
+        return terms
+
+
+@dataclass(frozen=True)
 class Recipe:
-    """A model's name and options. Defaults are filled in, so that a saved operator outlives a change to them."""
+    """A model's name and options. Defaults are filled in, so that a saved operator outlives a change to them.
+
+    The options may include those of `Terms`, which are moved to `terms`.
+    """
 
     name: str = "structured"
     options: Mapping[str, Any] = field(default_factory=dict)
+    terms: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        moved = {key: self.options[key] for key in vars(Terms()) if self.options.get(key) is not None}
+        object.__setattr__(self, "terms", {**self.terms, **moved})
+        object.__setattr__(self, "options", {k: v for k, v in self.options.items() if k not in vars(Terms())})
+        Terms.of(self.name, self.terms)
         _, *parameters = inspect.signature(model_class(self.name)).parameters.values()
         defaults = {parameter.name: parameter.default for parameter in parameters}
         for key, value in self.options.items():
-            require(key in defaults, f"model={self.name} has no option {key!r}. It has: {listing(defaults)}.")
+            known = listing([*defaults, *_TERMS.get(self.name, ())])
+            require(key in defaults, f"model={self.name} has no option {key!r}. It has: {known}.")
             kind = type(defaults[key])
             require(
                 value is None or isinstance(value, int | float if kind is float else kind),

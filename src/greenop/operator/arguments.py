@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,24 +10,30 @@ import torch
 from torch import Tensor
 
 from greenop.errors import InputError, require
-from greenop.geometry.domain import Domain
 from greenop.geometry.locate import Located, locate
 from greenop.geometry.mesh import Mesh
+from greenop.kernels.model import Setting
 from greenop.problems.expressions import Expression
 
-Field = np.ndarray | Tensor | float | str | list[Any] | tuple[Any, ...] | Callable[..., Any] | None
+Field = np.ndarray | Tensor | complex | str | list[Any] | tuple[Any, ...] | Callable[..., Any] | None
 
 
-def real_array(name: str, value: Any) -> np.ndarray:
-    """`value` as float32 or float64."""
+def number_array(name: str, value: Any) -> np.ndarray:
+    """`value` as real or complex numbers of single or double precision."""
     try:
         array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
-    require(array.dtype.kind != "c", f"{name} is complex. Solve for its real and imaginary parts separately.")
-    require(array.dtype.kind in "fiub", f"{name} must hold numbers, not {array.dtype}.")
+    require(array.dtype.kind in "cfiub", f"{name} must hold numbers, not {array.dtype}.")
     require(not np.ma.is_masked(value), f"{name} has masked values. Fill them in.")
-    return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+    usual = array.dtype in (np.float32, np.float64, np.complex64, np.complex128)
+    return array if usual else array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    array = number_array(name, value)
+    require(array.dtype.kind != "c", f"{name} must be real, but it is complex.")
+    return array
 
 
 def _call(function: Callable[..., Any], points: np.ndarray) -> Any:
@@ -50,14 +57,15 @@ def nodal(
     """`value` at `nodes`, as (samples, nodes, c); whether it was a batch; and whether it was a tensor."""
     count = len(mesh.points)
     if isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(part, str) for part in value)):
-        value = Expression(value, name)
+        value = Expression(value, name, imaginary=True)
+    if callable(value) and not len(nodes):
+        value = 0.0
     if callable(value):
         value, count = _call(value, mesh.points[nodes]), len(nodes)
     if isinstance(value, Tensor):
-        require(not value.is_complex(), f"{name} is complex. Solve for its real and imaginary parts separately.")
-        tensor = value if value.is_floating_point() else value.to(torch.get_default_dtype())
+        tensor = value if value.is_floating_point() or value.is_complex() else value.to(torch.get_default_dtype())
     else:
-        tensor = torch.from_numpy(np.require(real_array(name, value), requirements=["C", "W"]))
+        tensor = torch.from_numpy(np.require(number_array(name, value), requirements=["C", "W"]))
     tail = (components,) if components > 1 else ()
     if tensor.shape in ((), tail):
         require(tensor.ndim or not tail or tensor == 0, f"{name} needs {components} components, such as [1, 0, ...].")
@@ -78,13 +86,53 @@ def nodal(
     return tensor.unflatten(1, (len(nodes), components)), batched, isinstance(value, Tensor)
 
 
-def parse_inputs(
-    domain: Domain, components: int, f: Field, g: Field, flux: Field, checked: bool = True
-) -> tuple[dict[str, Tensor], bool, Tensor | None]:
-    """Each input as (samples, its nodes, c); whether any was a batch; and one that was a tensor.
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A user's inputs as real tensors (samples, their nodes, c), and how to give results back in the same form.
 
-    `checked` refuses values that are not finite.
+    Attributes:
+        batched: some input was a batch.
+        like: an input that was a tensor.
+        pairs: the operator is complex, and each of its components stands as two.
+        stacked: the operator is real but an input is not, so the imaginary parts follow as more samples.
     """
+
+    inputs: dict[str, Tensor]
+    batched: bool
+    like: Tensor | None
+    pairs: bool
+    stacked: bool
+
+    @property
+    def double(self) -> bool:
+        return self.like is not None and self.like.dtype in (torch.float64, torch.complex128)
+
+    def joined(self, u: Tensor) -> Tensor:
+        """Results for `inputs` (samples, p, c), as complex numbers where the user's are."""
+        if self.pairs:
+            return torch.complex(u[:, :, 0::2], u[:, :, 1::2])
+        if not self.stacked:
+            return u
+        real, imaginary, zero = u.split([len(u) // 2, len(u) // 2, 1])
+        return torch.complex(real, imaginary - zero)
+
+    def returned(self, values: Tensor) -> Any:
+        values = values if self.batched else values[0]
+        return values.numpy()[()] if self.like is None else values
+
+    def scores(self, values: np.ndarray) -> Any:
+        """One number for each sample. Of a real and an imaginary part, pass their combination."""
+        scores = torch.as_tensor(values)
+        return self.returned(scores if self.like is None else scores.to(self.like.real))
+
+
+def _parts(values: Tensor) -> tuple[Tensor, Tensor]:
+    return (values.real, values.imag) if values.is_complex() else (values, torch.zeros_like(values))
+
+
+def parse_inputs(setting: Setting, f: Field, g: Field, flux: Field, checked: bool = True) -> Given:
+    """`checked` refuses values that are not finite."""
+    domain, components = setting.domain, setting.components // (1 + setting.complex)
     require(
         flux is None or domain.mixed,
         "flux was given, but this operator's whole boundary is Dirichlet. Train with data.dirichlet to free a part.",
@@ -99,13 +147,20 @@ def parse_inputs(
     require(len(set(sizes.values()) - {1}) <= 1, f"The inputs' batch sizes differ: {sizes}.")
     count = next(iter(set(sizes.values()) - {1}), 1)
     tensors = [values for values, _, tensor in parsed.values() if tensor]
-    like = max(tensors, key=lambda values: values.element_size(), default=None)
+    like = max(tensors, key=lambda values: values.real.element_size(), default=None)
     # g sets the type of the result, which equals it on the boundary.
-    arrays = [values for name, (values, _, _) in parsed.items() if isinstance(given[name], np.ndarray)]
-    widest = max(arrays, key=lambda values: values.element_size(), default=parsed["g"][0])
+    arrays = [values.real for name, (values, _, _) in parsed.items() if isinstance(given[name], np.ndarray)]
+    widest = max(arrays, key=lambda values: values.element_size(), default=parsed["g"][0].real)
     inputs = {name: values for name, (values, _, _) in parsed.items()}
-    inputs["g"] = inputs["g"].to(widest if like is None else like)
-    return {name: values.expand(count, -1, -1) for name, values in inputs.items()}, bool(sizes), like
+    stacked = not setting.complex and any(values.is_complex() for values in inputs.values())
+    if setting.complex:
+        inputs = {name: torch.stack(_parts(values), dim=3).flatten(2) for name, values in inputs.items()}
+    elif stacked:  # a last sample of zeros gives the offset, which belongs to the real part alone
+        whole = {name: _parts(values.expand(count, -1, -1)) for name, values in inputs.items()}
+        inputs = {name: torch.cat([a, b, a.new_zeros(1, *a.shape[1:])]) for name, (a, b) in whole.items()}
+        count = 2 * count + 1
+    inputs["g"] = inputs["g"].to(widest if like is None else like.real)
+    return Given({k: v.expand(count, -1, -1) for k, v in inputs.items()}, bool(sizes), like, setting.complex, stacked)
 
 
 def entries(nodes: np.ndarray, components: int, like: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 
 _SPANNED = 1e-3  # directions weaker than this share of the strongest are not in the span
 _EXCITED = 1e-2  # and those weaker than this say little about the kernel
+_OFFSET = 0.1  # samples that differ by less than this share of their size ride on an offset
 _MOST = 256  # directions that are stored
 _ENOUGH = 25  # excited directions, beyond which a kernel counts as identified
 
@@ -33,7 +34,11 @@ class Span:
     def of(cls, values: np.ndarray, masses: np.ndarray) -> Span:
         """From `values` (samples, nodes, c)."""
         root = np.sqrt(masses)[:, None]
-        rows = (values[:: -(-len(values) // (8 * _MOST))] * root).reshape(-1, values[0].size)
+        some = values[:: -(-len(values) // (8 * _MOST))]
+        rows = (some * root).reshape(len(some), values[0].size)
+        # Beside an offset such as 300 K, every variation would look too weak to count.
+        if len(rows) > 2 and 1e-7 < np.linalg.norm(rows - rows.mean(axis=0)) / (np.linalg.norm(rows) or 1.0) < _OFFSET:
+            rows = np.concatenate([rows.mean(axis=0, keepdims=True), (rows - rows.mean(axis=0))[1:]])
         norms = np.linalg.norm(rows, axis=1)
         rows = rows[norms > 0] / norms[norms > 0, None]
         if not len(rows):
@@ -49,6 +54,12 @@ class Span:
         directions = int(np.count_nonzero(energies > _EXCITED**2 * energies[0]))
         return cls((basis.reshape(-1, *values.shape[1:]) / root).astype(np.float32), directions, len(values), typical)
 
+    def outside(self, values: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """What is left of `values` (samples, nodes, c) when their projection on the span is taken away."""
+        basis, weighted = self.basis.astype(np.float64), self.basis * masses[:, None]
+        gram, products = (np.tensordot(weighted, other, ((1, 2), (1, 2))) for other in (basis, values))
+        return values - np.tensordot(np.linalg.lstsq(gram, products, rcond=1e-8)[0].T, basis, 1)
+
     def coverage(self, values: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """(samples,): the share of each one's energy in the span, over the typical share, at most 1."""
         root = np.sqrt(masses)[:, None]
@@ -62,22 +73,26 @@ class Span:
 
 
 def identifiability_warnings(spans: Mapping[str, Span]) -> list[str]:
-    """Say in plain words which kernels the data cannot determine."""
+    """Say in plain words which kernels the data cannot determine, where the networks carry them.
+
+    Boundary data that is always zero, as at a clamp, is no fault. Nor is it one that a short edge has few shapes.
+    """
     messages = []
     for name, span in spans.items():
         kernel = "the boundary kernel P" if name == "g" else "the Green's function G"
         kernel = "the response to a flux" if name == "flux" else kernel
+        enough = min(_ENOUGH, max(0.8 * span.samples, 8), np.prod(span.basis.shape[1:]) / (1 if name == "f" else 4))
+        if span.directions >= max(enough, min(2, np.prod(span.basis.shape[1:]))) or (
+            name != "f" and not span.directions
+        ):
+            continue
         if span.directions == 0:
             cause, remedy = "is zero in every training sample", f"Results hold only for {name} = 0."
         elif span.directions == 1:
-            cause, remedy = (
-                "has the same shape in every training sample",
-                f"Results hold only for multiples of that {name}.",
-            )
-        elif span.directions < min(_ENOUGH, max(0.8 * span.samples, 8)):
+            cause = "has the same shape in every training sample"
+            remedy = f"Results hold only for multiples of that {name}."
+        else:
             cause = f"varies in only {span.directions} independent directions over {span.samples} training samples"
             remedy = f"Results hold only for inputs like those. Add samples with a more varied {name}."
-        else:
-            continue
         messages.append(f"{name} {cause}, so {kernel} cannot be identified from this data. {remedy}")
     return messages

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import zipfile
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,34 +15,24 @@ import safetensors.numpy
 import torch
 
 from greenop import __version__
+from greenop.backbone.green import Backbone, Green
 from greenop.errors import InputError, require
 from greenop.geometry.domain import Domain
 from greenop.geometry.mesh import Mesh, rows_in
 from greenop.io.atomic import write_file
 from greenop.io.text import check_file
-from greenop.kernels.model import Model, Setting, Units
+from greenop.kernels.model import Kernel, Model, Setting, Units
 from greenop.kernels.registry import Recipe
+from greenop.kernels.sum import Sum, network_of
+from greenop.kernels.terms import LowRank
 from greenop.nets.network import Net
+from greenop.operator.contents import Assessment, Contents, FixedLoad, built_network
 from greenop.operator.coverage import Span
 from greenop.problems.equation import Equation
 from greenop.quadrature.rules import Quadrature
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "operator.safetensors"
-
-
-@dataclass(frozen=True, eq=False)
-class Contents:
-    """All that an operator is made of.
-
-    `fields` holds the names that u, f and the flux had in the training files; `tolerance` is the compression's.
-    """
-
-    recipe: Recipe
-    model: Model
-    spans: Mapping[str, Span]
-    fields: Mapping[str, Any] = field(default_factory=dict)
-    tolerance: float | None = None
 
 
 def _digest(description: str, arrays: Mapping[str, np.ndarray]) -> str:
@@ -50,14 +42,50 @@ def _digest(description: str, arrays: Mapping[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
+def _within(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _stored_sum(model: Sum) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    description: dict[str, Any] = {"networks": model.network is not None, "share": model.share, "backbone": None}
+    arrays = {}
+    if model.backbone:
+        backbone = model.backbone.backbone
+        description["backbone"] = {key: vars(backbone)[key] for key in ("family", "order", "smoothing", "equation")}
+        for name, values in backbone.coefficients.items():
+            arrays |= {f"real.{name}": values.real} | ({f"imaginary.{name}": values.imag} if backbone.complex else {})
+        arrays |= {} if backbone.heated is None else {"heated": backbone.heated}
+    if model.ridge:
+        arrays |= {"ridge": model.ridge.response} | {f"ridge.{name}": v for name, v in model.ridge.basis.items()}
+    return description, arrays
+
+
+def _read_sum(stored: dict[str, Any], arrays: dict[str, np.ndarray], setting: Setting, network: Model | None) -> Sum:
+    green, imaginary = None, _within("imaginary.", arrays)
+    if stored["backbone"]:
+        coefficients = {k: v + 1j * imaginary[k] if imaginary else v for k, v in _within("real.", arrays).items()}
+        backbone = Backbone(coefficients=coefficients, heated=arrays.get("heated"), **stored["backbone"])
+        green = Green(backbone, setting.domain, setting.components // (1 + backbone.complex))
+    ridge = LowRank(setting.domain, _within("ridge.", arrays), arrays["ridge"]) if "ridge" in arrays else None
+    assert network is None or isinstance(network, Kernel)
+    return Sum(setting, green, network, stored["share"], ridge)
+
+
 def write_operator(contents: Contents, path: Path) -> None:
-    setting, domain = contents.model.setting, contents.model.domain
-    mesh = domain.mesh
+    setting, domain, network = contents.model.setting, contents.model.domain, network_of(contents.model)
+    mesh, (terms, term_arrays) = (
+        domain.mesh,
+        _stored_sum(contents.model) if isinstance(contents.model, Sum) else (None, {}),
+    )
     description = {
         "written_by": __version__,
         "recipe": asdict(contents.recipe),
         "double": contents.model.anchor.dtype == torch.float64,
-        "frame": {"origin": domain.origin.tolist(), "length": domain.length, "proportions": domain.proportions},
+        "frame": {
+            "origin": domain.origin.tolist(),
+            "length": domain.length,
+            "proportions": network and domain.proportions,
+        },
         "units": asdict(setting.units),
         "quadrature": asdict(setting.quadrature),
         "net": asdict(setting.net),
@@ -67,20 +95,38 @@ def write_operator(contents: Contents, path: Path) -> None:
         "spans": {name: [span.directions, span.samples, span.typical] for name, span in contents.spans.items()},
         "fields": contents.fields,
         "tolerance": contents.tolerance,
+        "complex": setting.complex,
+        "sum": terms,
+        "assessment": contents.assessment and asdict(contents.assessment),
     }
     arrays = {"points": mesh.points, "cells": mesh.cells, "dirichlet": domain.facets["g"]}
     arrays |= {f"group.{k}": facets for k, facets in enumerate(mesh.boundary_groups.values())}
     arrays |= {f"region.{k}": np.asarray(cells) for k, cells in enumerate(mesh.regions.values())}
     arrays |= {f"span.{name}": span.basis for name, span in contents.spans.items()}
-    for name, tensor in contents.model.state_dict().items():
+    arrays |= term_arrays | {
+        f"load.{name}": values for name, values in (vars(contents.load) if contents.load else {}).items()
+    }
+    for name, tensor in (network.state_dict() if network else {}).items():
         arrays[f"model.{name}"] = tensor.detach().cpu().numpy()
     arrays, text = {name: np.array(array, order="C") for name, array in arrays.items()}, json.dumps(description)
     header = {"format": "greenop.operator", "format_version": str(FORMAT_VERSION), "description": text}
     write_file(path, safetensors.numpy.save(arrays, header | {"sha256": _digest(text, arrays)}))
 
 
+def _refuse_checkpoint(path: Path) -> None:
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        state = next((name for name in archive.namelist() if name.endswith("/data.pkl")), None)
+        if state and b"greenop" in archive.open(state).read(1 << 24):  # searched as bytes, never loaded
+            run = path.parent.parent if path.parent.name == "checkpoints" else "its run folder"
+            raise InputError(
+                f"{path} is a checkpoint, which only resume=true reads. The operator is {FILE_NAME} in {run}: "
+                "give that folder. If the run was stopped, finish it first with resume=true."
+            )
+
+
 def read_operator(path: Path) -> Contents:
     check_file(path)
+    _refuse_checkpoint(path)
     damaged = f"{path} is damaged or is not a greenop operator"
     try:
         with safetensors.safe_open(path, "numpy") as file:
@@ -101,20 +147,36 @@ def read_operator(path: Path) -> Contents:
 
 
 def _contents(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    description = {"complex": False, "sum": None, "assessment": None} | description  # all that version 1 lacks
     groups = {name: arrays[f"group.{k}"] for k, name in enumerate(description["groups"])}
     regions = {name: arrays[f"region.{k}"] for k, name in enumerate(description["regions"])}
     mesh, frame = Mesh(arrays["points"], arrays["cells"], groups, regions), description["frame"]
     dirichlet = rows_in(mesh.boundary_facets, arrays["dirichlet"])
     setting = Setting(
-        Domain(mesh, dirichlet, np.array(frame["origin"]), frame["length"], tuple(frame["proportions"])),
+        Domain(
+            mesh,
+            dirichlet,
+            np.array(frame["origin"]),
+            frame["length"],
+            frame["proportions"] and tuple(frame["proportions"]),
+        ),
         Units(**description["units"]),
         Quadrature(**description["quadrature"]),
         Net(**description["net"]),
         description["equation"] and Equation(**description["equation"]),
+        description["complex"],
     )
-    recipe = Recipe(**description["recipe"])
-    model = recipe.build(setting, torch.float64 if description["double"] else torch.float32)
-    state = {name.removeprefix("model."): torch.tensor(a) for name, a in arrays.items() if name.startswith("model.")}
-    model.load_state_dict(state)
-    spans = {name: Span(arrays[f"span.{name}"], *facts) for name, facts in description["spans"].items()}
-    return Contents(recipe, model, spans, description["fields"], description["tolerance"])
+    recipe, terms, model = Recipe(**description["recipe"]), description["sum"], None
+    dtype = torch.float64 if description["double"] else torch.float32
+    if terms is None or terms["networks"]:
+        model = built_network(recipe, setting, dtype, remainder=bool(terms and terms["backbone"]))
+        model.load_state_dict({name: torch.tensor(array) for name, array in _within("model.", arrays).items()})
+    return Contents(
+        recipe,
+        model if model and terms is None else _read_sum(terms, arrays, setting, model).to(dtype),
+        {name: Span(arrays[f"span.{name}"], *facts) for name, facts in description["spans"].items()},
+        description["fields"],
+        description["tolerance"],
+        FixedLoad(**load) if (load := _within("load.", arrays)) else None,
+        description["assessment"] and Assessment(**description["assessment"]),
+    )

@@ -19,13 +19,13 @@ def remeshed(domain: Domain, mesh: Mesh) -> tuple[Domain, Located]:
         isinstance(mesh, Mesh), f"mesh must be a greenop.Mesh, such as read_mesh returns, not {type(mesh).__name__}."
     )
     _require_same_domain(domain.mesh, mesh)
-    where = _located_in(domain.mesh, sided_points(mesh))
+    where = located_in(domain.mesh, sided_points(mesh))
     # The proportions take quadratic time. A model that depends on them has computed them already.
     proportions = vars(domain).get("proportions", domain.inherited)
     return replace(domain, mesh=mesh, dirichlet=_dirichlet_on(mesh, domain), inherited=proportions), where
 
 
-def _located_in(old: Mesh, points: np.ndarray) -> Located:
+def located_in(old: Mesh, points: np.ndarray) -> Located:
     """A finer mesh of a curved wall bulges out of the coarse one. Its nodes there count as on the wall."""
     where = locate(old, points)
     if (outside := ~where.inside).any():

@@ -18,11 +18,11 @@ from greenop.limits import GB, require_memory
 from greenop.training.options import Options
 
 
-def hold_out(samples: Samples, share: float, seed: int) -> tuple[Samples, Samples]:
-    """The samples to fit, and those that validate."""
-    held = min(max(1, int(share * len(samples) + 0.5)), len(samples) - 1) if share else 0
-    order = np.random.default_rng(seed).permutation(len(samples))
-    return samples[np.sort(order[held:])], samples[np.sort(order[:held])]
+def hold_out(count: int, share: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the samples to fit, and of those that validate."""
+    held = min(max(1, int(share * count + 0.5)), count - 1) if share else 0
+    order = np.random.default_rng(seed).permutation(count)
+    return np.sort(order[held:]), np.sort(order[:held])
 
 
 class BlockData(lightning.LightningDataModule):

@@ -12,18 +12,19 @@ from greenop.geometry.mesh import Mesh
 from greenop.io.samples import Samples
 from greenop.kernels.registry import Recipe
 from greenop.nets.network import Net
-from greenop.operator.arguments import nodal, real_array
+from greenop.operator.arguments import nodal, number_array
 from greenop.operator.operator import Operator
 from greenop.problems.boundary import Selection, dirichlet_facets
 from greenop.problems.equation import Equation
 from greenop.quadrature.rules import Quadrature
+from greenop.training.job import Job
 from greenop.training.options import Options, seconds
 from greenop.training.progress import progress_bar
-from greenop.training.train import Job, train
+from greenop.training.train import train
 
 
 def _samples(domain: Domain, f: Any, u: Any, flux: Any) -> Samples:
-    mesh, u = domain.mesh, real_array("u", u)
+    mesh, u = domain.mesh, number_array("u", u)
     n = len(mesh.points)
     require(
         u.ndim in (2, 3) and u.shape[1] == n and u.size,
@@ -36,7 +37,7 @@ def _samples(domain: Domain, f: Any, u: Any, flux: Any) -> Samples:
             value = value[..., 0]
         values, batched, _ = nodal(name, value, mesh, nodes, c)
         require(not batched or len(values) == len(u), f"{name} has {len(values)} samples, but u has {len(u)}.")
-        full = np.zeros((len(u), n, c))
+        full = np.zeros((len(u), n, c), complex if values.is_complex() else float)
         full[:, nodes] = values.detach().cpu().numpy()
         return full
 
@@ -75,21 +76,24 @@ def fit(
     precision: str = "32-true",
     accelerator: str = "auto",
     progress: bool = False,
+    outliers: str = Options.outliers,
 ) -> Operator:
     """Learn the operator that takes f, and u's values on the Dirichlet boundary, to u.
 
     Args:
         mesh: from `greenop.read_mesh` or `greenop.Mesh`.
         f: the sources, shaped like `u`, or one that all samples share.
-        u: the solutions, (samples, n) or (samples, n, c).
+        u: the solutions, (samples, n) or (samples, n, c), real or complex.
         flux: Neumann or Robin data, shaped like `f` and read off the Dirichlet boundary.
-        dirichlet: boundary group names, or a condition such as "z < 0.01". By default the whole boundary.
+        dirichlet: boundary group names, or a condition such as "z < 0.01". By default the whole boundary,
+            and with False none of it.
         model, net, quadrature: a name, or a mapping of "name" and the options in docs/configuration.md.
         pde: the equation's coefficients, which only physics-informed baselines need.
         max_steps, max_time: training ends at whichever comes first. `max_time` is in seconds.
         validation: the share of the samples that is held out to choose the best step.
+        outliers: "drop" or "keep" the samples that disagree with the rest.
 
-    Warns with `greenop.InputWarning` if the data cannot identify a kernel.
+    Warns with `greenop.InputWarning` of a poor fit, of such samples, and of what the data cannot identify.
     """
     require(
         isinstance(mesh, Mesh), f"mesh must be a greenop.Mesh, such as read_mesh returns, not {type(mesh).__name__}."
@@ -105,6 +109,7 @@ def fit(
         block_size=block_size,
         validation=validation,
         seed=seed,
+        outliers=outliers,
     )
     job = Job(
         domain,

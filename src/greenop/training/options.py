@@ -36,6 +36,7 @@ class Options:
         max_steps: -1 leaves it to `max_time` (in seconds). Whichever comes first ends the learning-rate decay.
         max_epochs: passes over all blocks, in place of `max_steps`.
         validation: the share of the training samples that is held out to choose the best step.
+        outliers: drop or keep the samples that disagree with the rest.
         cache_gb: how much of its blocks' weights each rank keeps; the others are computed at each step.
     """
 
@@ -51,11 +52,13 @@ class Options:
     validation: float = 0.1
     cache_gb: float = 1.5
     seed: int = 0
+    outliers: str = "drop"
 
     def __post_init__(self) -> None:
         require(
             self.optimizer in OPTIMIZERS, f"optimizer must be one of {listing(OPTIMIZERS)}, not {self.optimizer!r}."
         )
+        require(self.outliers in ("drop", "keep"), f"outliers must be drop or keep, not {self.outliers!r}.")
         lowest = {"lr": 1e-30, "weight_decay": 0.0, "validation": 0.0, "cache_gb": 0.0}
         for name, low in (lowest | {"max_steps": -1, "max_epochs": 0, "block_size": 1, "seed": 0}).items():
             value, kind = getattr(self, name), int | float if name in lowest else int

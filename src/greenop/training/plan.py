@@ -1,0 +1,104 @@
+"""What is settled before any network trains: the backbone, the samples to leave out, and what is left to learn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from greenop.backbone.evidence import variations
+from greenop.backbone.green import Green
+from greenop.backbone.learn import Learned, learn
+from greenop.backbone.search import Clock
+from greenop.errors import require
+from greenop.geometry.domain import Domain
+from greenop.io.samples import Samples
+from greenop.kernels.registry import Terms
+from greenop.kernels.terms import Paired, Term
+from greenop.training.outliers import disagreeing
+from greenop.training.ridge import Ridge
+
+_FITS = 0.05  # the error up to which the networks learn what the backbone leaves. Above it they start afresh.
+_ENOUGH = 3e-3  # an error at which they have nothing left to gain
+_LARGE = 20_000  # nodes, past which each of their solves would take minutes
+LEVEL = 30.0  # u over its variation, past which single precision would lose the variation
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """
+    Attributes:
+        networks: "remainder" to learn what the backbone leaves, "alone" to learn all of u, or None.
+        centred: the samples have a fixed load or a large offset, so the networks learn their differences.
+        outliers: the samples that disagree with the rest.
+    """
+
+    learned: Learned | None
+    networks: str | None
+    centred: bool
+    outliers: np.ndarray
+
+
+def green_of(learned: Learned, domain: Domain, samples: Samples) -> Green:
+    return Green(learned.backbone, domain, samples.u.shape[2] // (1 + learned.backbone.complex))
+
+
+def response(term: Term | Green, inputs: Mapping[str, np.ndarray], nodes: np.ndarray) -> np.ndarray:
+    """(s, nodes, c), for real `inputs` (s, their nodes, c)."""
+    term = Paired(term) if isinstance(term, Green) and term.backbone.complex else term
+    parts = [
+        term.apply({name: np.moveaxis(values[start : start + 32], 0, 2) for name, values in inputs.items()}, nodes)
+        for start in range(0, len(inputs["g"]), 32)
+    ]
+    return np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
+
+
+def level_of(samples: Samples) -> float:
+    """The size of u over that of its variation in space and between samples."""
+    centre = np.median(samples.u, axis=(0, 1))
+    return float(np.linalg.norm(centre) / (np.median(np.linalg.norm(samples.u - centre, axis=2)) + 1e-300))
+
+
+def _needs_centring(ridge: Ridge, samples: Samples) -> bool:
+    """With no backbone to ask, ridge regression says whether an intercept helps."""
+    u = samples.u[:, ridge.domain.free]
+    return len(u) > 2 and (
+        level_of(samples) > LEVEL or ridge.fit(u, False, True).error > 1.5 * ridge.fit(u, True, True).error
+    )
+
+
+def _networks(learned: Learned | None, left: float, nodes: int, terms: Terms) -> str | None:
+    """`left` is the held-out error of the backbone with ridge regression, without any noise."""
+    if learned is None:
+        return "alone"
+    fits = learned.coherent <= max(_FITS, learned.floor) or terms.backbone is True
+    idle = fits and (left <= max(_ENOUGH, learned.floor) or (nodes > _LARGE and left <= _FITS))
+    if not terms.networks or (idle and terms.networks == "auto"):
+        return None
+    return "remainder" if fits else "alone"
+
+
+def settle(domain: Domain, samples: Samples, complex_: bool, terms: Terms, drop: bool, clock: Clock) -> Plan:
+    """`samples` are real, and pairs if `complex_`. Outliers are always found, and with `drop` they are not fitted."""
+    learned = learn(domain, samples, complex_, clock, disagreeing, drop) if terms.backbone else None
+    require(
+        learned or (terms.networks and terms.backbone is not True),
+        "No backbone can be solved on this mesh: it is singular, or too large. Use model.backbone=false.",
+    )
+
+    def ridge_on(chosen: Samples) -> Ridge:
+        return Ridge(domain, chosen.read_at(domain.nodes), variations(chosen.u[:, domain.free]), complex_)
+
+    outliers = learned.outliers if learned else np.zeros(0, int)
+    kept, left = samples[np.setdiff1d(np.arange(len(samples)), outliers if drop else [])], 1.0
+    if learned is not None and (left := learned.coherent) > _ENOUGH and terms.networks == "auto":
+        backbone = response(green_of(learned, domain, kept), kept.read_at(domain.nodes), domain.free)
+        rest, ridge = kept.u[:, domain.free] - backbone, ridge_on(kept)
+        left *= ridge.fit(rest, learned.centred, terms.ridge).error / ridge.fit(rest, learned.centred, False).error
+    plan = Plan(
+        learned, _networks(learned, left, len(domain.points), terms), bool(learned and learned.centred), outliers
+    )
+    if terms.offset != "auto" or plan.networks != "alone":
+        return replace(plan, centred=plan.centred if terms.offset == "auto" else bool(terms.offset))
+    return replace(plan, centred=_needs_centring(ridge_on(kept), kept))
