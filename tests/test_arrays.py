@@ -213,6 +213,11 @@ def test_test_samples_are_never_trained_on_by_accident(tmp_path):
     assert "spots.npz, test.npz" in found.notes[0]
     for name in ("a.npz", "folder"):
         assert_right(read_samples(save(tmp_path / name, u_train=U, f_train=F, u_test=-U, f_test=-F), MESH))
+    assert read_samples(tmp_path / "a.npz", MESH, u="u_test", f="f_test").u == pytest.approx(-U)
+    (tmp_path / "sets").mkdir()
+    for name, sign in (("train", 1), ("test", -1)):
+        save(tmp_path / "sets" / name, u=sign * U, f=sign * F)
+    assert_right(read_samples(tmp_path / "sets", MESH))
 
 
 def test_samples_in_numbered_groups_or_files(tmp_path):
@@ -232,6 +237,15 @@ def test_other_arrays_in_a_folder_of_samples_are_left_out(tmp_path):
     save(tmp_path / "a.npz", u=U, f=F)
     save(tmp_path / "v5.mat", u=-U, f=F)
     with pytest.warns(InputWarning, match=r"v5\.mat"):
+        assert_right(read_samples(tmp_path, MESH))
+
+
+def test_other_keys_and_files_do_not_get_in_the_way(tmp_path):
+    centres = np.random.default_rng(0).random((6, 2))
+    for others in ({"x": centres[:, 0], "y": centres[:, 1]}, {"pos": centres}, {"valid": np.ones(6)}):
+        assert_right(read_samples(save(tmp_path / "a.npz", u=U, **{"f (W/m^3)": F}, **others), MESH))
+    (tmp_path / "parameters.csv").write_text("x,power\n0.1,3\n0.2,4\n")
+    with pytest.warns(InputWarning, match=r"parameters\.csv is not a sample"):
         assert_right(read_samples(tmp_path, MESH))
 
 

@@ -135,6 +135,14 @@ def test_results_are_written_on_the_users_own_cells_of_second_order(kind, corner
     assert written.point_data["u"] == pytest.approx(points.sum(axis=1))
 
 
+def test_medit_cells_of_second_order_under_the_plain_keyword(tmp_path):
+    points = writers.rows(np.c_[writers.lattice(3, 3)[0], np.zeros(9, int)]).replace(" 0.0\n", " 0\n")
+    cells = "Quadrilaterals\n1\n1 7 9 3 4 8 6 2 5 4\nEnd\n"
+    (tmp_path / "m.mesh").write_text(f"MeshVersionFormatted 2\nDimension 2\nVertices\n9\n{points}{cells}")
+    mesh = read_mesh(tmp_path / "m.mesh")
+    assert (len(mesh.points), mesh.measure, list(mesh.regions)) == (4, 1, ["4"])
+
+
 def test_a_source_on_mixed_cells_keeps_its_integral(tmp_path):
     points, cells = mixed_cube()
     sources = [np.random.default_rng(0).random(len(rows)) for _, rows in cells]

@@ -29,6 +29,7 @@ _COMPONENTS = (
     ("_1", "_2", "_3"),
     ("1", "2", "3"),
 )
+SPLIT = re.compile(r"(?<![a-z])(?:(train)(?:ing)?|(test)(?:ing)?|(val)(?:id|idation)?)(?![a-z])", re.IGNORECASE)
 # u_re, u.real, real_u and real(u), perhaps with a component and a unit after them.
 _PART = re.compile(
     r"(?:(?P<a>.+?)[ _.:-](?P<p>{0})|(?P<q>{0})[ _.:-](?P<b>[^\s(\[]+)|(?P<r>{0})[({{](?P<c>[^()]+)[)}}])"
@@ -82,6 +83,12 @@ def _corners(box: Any) -> list[list[float]] | None:
     raise InputError(f"data.box={box} is not valid. Give the lowest corner and the highest, as in [[0,0],[2,1]].")
 
 
+def split_of(name: str) -> str | None:
+    """train, test or val, if `name` says that it belongs to that set."""
+    match = SPLIT.search(name)
+    return match[match.lastindex or 0].lower() if match else None
+
+
 def natural(name: object) -> list[object]:
     """The key that sorts res2 before res10."""
     return [(int(part), part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", str(name)))]
@@ -98,6 +105,8 @@ def with_complex(fields: Mapping[str, Any]) -> dict[str, Any]:
     plain = {(bare(field), label): key for key in fields if imaginaries for field, label in [split_label(key)]}
     for (name, label), key in imaginaries.items():
         own = plain.get((bare(name), label))
+        if own and np.iscomplexobj(fields[own]):
+            continue
         real, imaginary = fields.get(reals.get((name, label), own or "")), fields[key]
         whole = own or (f"{name} @ {label}" if label else name)
         if errors := [part for part in (real, imaginary) if isinstance(part, InputError)]:

@@ -1,7 +1,7 @@
 """Samples whose u and f are in separate files or series."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -70,10 +70,10 @@ def _matched(solutions: list[Frame], others: list[Frame], key: Callable[[Frame],
     groups, taken = defaultdict[object, list[Frame]](list), [key(frame) for frame in solutions]
     for frame in others:
         groups[key(frame)].append(frame)
-    result = []
+    result, counts = [], Counter(taken)
     for frame, own in zip(solutions, taken, strict=True):
         fields = [frozenset(partner.present) for partner in groups[own]]
-        clear = taken.count(own) == 1 and len(set(fields)) == len(fields)
+        clear = counts[own] == 1 and len(set(fields)) == len(fields)
         result.append(replace(frame, partners=tuple(groups[own])) if clear else frame)
     return result
 

@@ -110,7 +110,8 @@ def open_source(
     elif mesh is None:
         raws, mesh = _own_mesh(raws, names, merge, triangulate)
     frames = datasets.read_frames(raws, mesh, skip_foreign, names, components)
-    marks = [(frame.raw, frame.layout, mask) for frame in frames if (mask := _mask_of(frame)) is not None]
+    files = {frame.raw: frame for frame in frames}.values()
+    marks = [(frame.raw, frame.layout, mask) for frame in files if (mask := _mask_of(frame)) is not None]
     marks = marks or [(raw, Matcher(mesh).layout(raw), np.asarray(raw.dirichlet)) for raw in masked]
     masks = [
         (raw.path, own.to_nodes(mask.astype(float)) > 0) for raw, own, mask in marks if len(mask) == len(own.points)

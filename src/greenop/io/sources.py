@@ -6,12 +6,14 @@ import re
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 from greenop.errors import InputError, InputWarning, listing, require
 from greenop.io.formats import arrays, unread, vtk, xdmf
 from greenop.io.formats.detect import read_raw
 from greenop.io.formats.guard import guarded
 from greenop.io.formats.tables import NotATable
-from greenop.io.names import Names, natural
+from greenop.io.names import Names, natural, split_of
 from greenop.io.pairing import holds
 from greenop.io.raw import Raw
 
@@ -19,33 +21,30 @@ _USUAL = ".vtu .pvtu .vtk .xdmf .xmf .msh .med .npz .csv .tsv .txt .dat .tec .mp
 # Folders often hold such files beside the samples, so they are read only where the usual ones hold no solution.
 _OTHERS = ".vti .vtr .vts .vtp .vtkhdf .hdf .e .exo .ex2 .exii .frd .pos .npy .mat .h5 .hdf5 .nc .pt .pth".split()  # noqa: SIM905
 _INDEXES = (".pvd", ".vtm", ".pvtu", ".pvti", ".pvtr", ".pvts", ".pvtp")
-_SPLITS = r"(?<![a-z])(?:(train)(?:ing)?|(test)(?:ing)?|(val)(?:id|idation)?)(?![a-z])"
 
 
 def _of_split(files: list[Path], split: str, notes: list[str]) -> list[Path]:
-    """A folder with train.npz beside test.npz holds several data sets, not one."""
-    marks = [
-        match and match[match.lastindex or 0] for path in files for match in [re.search(_SPLITS, path.stem.lower())]
-    ]
-    if "train" not in marks or len(set(marks) - {None}) < 2 or any(path.suffix == ".npy" for path in files):
+    """A folder with train.npz beside test.npz holds several data sets, not one. Loose arrays are sorted out later."""
+    marks = {path: split_of(path.stem) for path in files if path.suffix.lower() != ".npy"}
+    if "train" not in marks.values() or len(set(marks.values()) - {None}) < 2:
         return files
-    exact = any(path.stem.lower() == split for path in files)
-    kept = [
-        path
-        for path, mark in zip(files, marks, strict=True)
-        if mark == split or (mark is None and (not exact or "mesh" in path.stem.lower()))
+    require(split in marks.values(), f"{files[0].parent} holds no {split} files. Name the files that you mean.")
+    exact = any(path.stem.lower() == split for path in files)  # then the unmarked ones are further sets
+    left = [
+        path for path, mark in marks.items() if mark != split and (mark or (exact and "mesh" not in path.stem.lower()))
     ]
-    require(split in marks, f"{files[0].parent} holds no {split} files. Name the files that you mean.")
-    notes.append(f"Left out of the {split} set: {listing(path.name for path in files if path not in kept)}.")
-    return kept
+    notes.append(f"Left out of the {split} set: {listing(path.name for path in left)}.")
+    return [path for path in files if path not in left]
 
 
-def _in_folder(folder: Path) -> list[Path]:
+def _in_folder(folder: Path, split: str) -> list[Path]:
     require(os.access(folder, os.R_OK | os.X_OK), f"{folder} cannot be read: permission denied.")
     entries = sorted((entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$"))), key=natural)
     files = [
         entry for entry in entries if entry.suffix.lower() in (*_USUAL, *_OTHERS, *_INDEXES) and not entry.is_dir()
     ]
+    if not files and (folder / split).is_dir():
+        return _in_folder(folder / split, split)
     if not files:
         advice = [text for entry in entries if (text := unread.by_suffix(entry))][:1]
         advice += [f"For files in its folders, name one, or give '{folder}/*/*'."] * any(map(Path.is_dir, entries))
@@ -62,8 +61,12 @@ def _without_parts(files: list[Path]) -> list[Path]:
         if path.suffix.lower() in (".xdmf", ".xmf") and heavy:
             parts |= {part.resolve() for part in xdmf.heavy_files(path)}
         elif path.suffix.lower() in _INDEXES:
-            with guarded(path):
-                steps = [[part.resolve() for part, _ in step] for step in vtk.members(path)]
+            try:
+                with guarded(path):
+                    steps = [[part.resolve() for part, _ in step] for step in vtk.members(path)]
+            except InputError:  # a solver that is stopped leaves its .pvd unfinished, and its samples whole
+                parts |= {path.resolve()} if path.suffix.lower() == ".pvd" and len(files) > 1 else set()
+                continue
             listed = {part for step in steps for part in step}
             whole = len(listed) == len(steps) and all(part in here or not part.exists() for part in listed)
             parts |= {path.resolve()} if path.suffix.lower() == ".pvd" and whole and listed & here else listed
@@ -88,7 +91,7 @@ def _listed(source: str, split: str, notes: list[str]) -> tuple[list[Path], list
     """The files to read, and those to read if that is not enough. In natural order: res2 comes before res10."""
     path = Path(source).expanduser()
     if os.path.isdir(path):
-        files = _without_parts(_of_split(_in_folder(path), split, notes))
+        files = _without_parts(_of_split(_in_folder(path, split), split, notes))
         spare = [file for file in files if file.suffix.lower() in _OTHERS]
         return [file for file in files if file not in spare], spare
     if os.path.exists(path) or not re.search(r"[*?\[]", source):
@@ -109,6 +112,11 @@ def read_files(source: str, split: str = "train", names: Names | None = None) ->
         warnings.warn(message, InputWarning, stacklevel=2)
     else:
         raws += _read(spare, split, problems)
+    if any(raw.stacked or np.shape(raw.points)[1:] != (1,) for raw in raws):  # a table of parameters may have an x
+        listings = [raw for raw in raws if raw.lines is not None and np.shape(raw.points)[1:] == (1,)]
+        for raw in (raw for raw in listings if not holds(raw, "u", names) and not holds(raw, "f", names)):
+            raws.remove(raw)
+            problems[raw.path] = InputError(f"{raw.path} has the coordinate x only, and neither u nor f.")
     for path, problem in problems.items():
         plain = path.suffix.lower() in (".txt", ".csv", ".dat", ".tsv") and all(
             raw.path.suffix != path.suffix for raw in raws

@@ -160,6 +160,21 @@ def _readings(values: np.ndarray, count: int, names: Names, widest: int) -> list
     return axes.over_nodes(values.shape, count, widest + padded)
 
 
+def _homes(raw: Raw, lead: np.ndarray, rest: Arrays, mesh: Mesh | None) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    """The points of the first field, if the file holds them, and the other lists that may be those of f."""
+    lists = [raw.points] * (raw.points is not None) + coordinates.listed_points(rest)
+    unread = [key for key in (coordinates.points_key(rest), *coordinates.axis_keys(rest)) if key]
+    if mesh and not raw.blocks and len(mesh.points) in lead.shape and all(len(p) != len(mesh.points) for p in lists):
+        # An x for each sample, such as where its source is, says nothing of the nodes.
+        lists, unread = [], [key for key in unread if len(mesh.points) in rest[key].shape]
+    if not lists:
+        if unread:
+            raise InputError(f"{raw.path}: {unread[0]} has shape {rest[unread[0]].shape}, which is no list of points.")
+        return _unnamed_points(raw, rest, mesh) if mesh else None, []
+    points = lists[0] if raw.blocks else next((own for own in lists if len(own) in lead.shape), lists[0])
+    return points, [own for own in lists if own.shape[1] == points.shape[1] and not np.array_equal(own, points)]
+
+
 def _on_nodes(
     raw: Raw,
     fields: Arrays,
@@ -170,11 +185,7 @@ def _on_nodes(
     widest: int | None,
 ) -> tuple[Raw, dict[str, _Stack | InputError]]:
     key, lead = next(iter(fields.items()))
-    lists = coordinates.listed_points(rest) if raw.points is None else [raw.points]
-    points = next((points for points in lists if len(points) in lead.shape), lists[0] if lists else None)
-    if points is None and (unread := coordinates.points_key(rest) or next(iter(coordinates.axis_keys(rest)), None)):
-        raise InputError(f"{raw.path}: {unread} has shape {rest[unread].shape}, which fits no reading of {key}'s.")
-    points = _unnamed_points(raw, rest, mesh) if points is None and mesh else points
+    points, others = _homes(raw, lead, rest, mesh)
     nodes = mesh.points if points is None and mesh else points
     if nodes is None:
         raise InputError(
@@ -182,12 +193,12 @@ def _on_nodes(
             "mesh.path=FILE. For a grid, name the axes, as in data.axes=sx, or data.axes=xy for a single sample."
         )
     cells = sum(len(block.cells) for block in solid_blocks(raw)) if raw.blocks else len(mesh.cells) if mesh else -1
-    own, others = coordinates.source_points(rest), [other for other in lists if other is not points]
     found = {}
     for name, values in fields.items():
         homes = [(len(nodes), None, False), (cells, None, True)]
         if roles[name] == "f" and name != key:
-            homes = [(len(other), other, False) for other in own + others] + homes
+            own = [other for other in others if values.shape != lead.shape or len(other) == len(nodes)]
+            homes = [(len(other), other, False) for other in coordinates.source_points(rest) + own] + homes
         options = [(_readings(values, count, names, widest or nodes.shape[1]), *home) for count, *home in homes]
         found[name] = next((option for option in options if option[0]), options[0])
     # A square array goes the way of the others.

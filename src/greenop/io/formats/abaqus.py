@@ -18,6 +18,7 @@ _SOLIDS = {
     4: "tetra",
     10: "tetra10",
     5: "pyramid",
+    13: "pyramid13",
     6: "wedge",
     15: "wedge15",
     8: "hexahedron",

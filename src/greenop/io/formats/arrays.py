@@ -14,7 +14,7 @@ from greenop.io.cells import untwisted
 from greenop.io.formats import containers
 from greenop.io.formats.containers import Arrays
 from greenop.io.formats.guard import guarded
-from greenop.io.names import natural
+from greenop.io.names import SPLIT, natural, split_of
 from greenop.io.raw import Block, Raw, spanned
 
 _CELLS = ("cells", "elements", "elems", "elem", "connectivity", "connectivitylist", "conn", "simplices", "topology")
@@ -27,28 +27,27 @@ _WIDTHS = {
     3: {3: "triangle", 4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron", 10: "tetra", 20: "hexahedron"},
 }
 _REGIONS = ("region", "regions", "celltags", "subdomains", "subdomain")
-_SPLIT = re.compile(r"(?<![a-z])(train(?:ing)?|test(?:ing)?|val(?:id|idation)?)(?![a-z])", re.IGNORECASE)
+_GROUPS = re.compile(r"/(?![^(\[]*[)\]])")  # not the stroke in a unit, as in f (W/m^3)
 
 
 def _of_split(arrays: Arrays, split: str, notes: list[str]) -> Arrays:
     """u_train or train/u is u in the training set, and no part of the test set."""
-    marks = {key: match[0].lower() for key in arrays if (match := _SPLIT.search(key))}
-    if not any(mark.startswith(split) for mark in marks.values()):
-        split = next(iter(marks.values())) if len(set(marks.values())) == 1 else "\0"
-    wanted = {_SPLIT.sub("", key).strip("_-/. "): key for key, mark in marks.items() if mark.startswith(split)}
-    if not wanted or set(wanted) & set(arrays):
+    marks = {key: mark for key in arrays if (mark := split_of(key))}
+    split = next(iter(marks.values())) if len(set(marks.values())) == 1 else split
+    wanted = {SPLIT.sub("", key).strip("_-/. ").replace("//", "/"): key for key, mark in marks.items() if mark == split}
+    if not wanted or "" in wanted or set(wanted) & set(arrays):
         return arrays
-    notes += (
-        [f"Left out of the {split} set: {listing(left)}."] if (left := sorted(marks.keys() - wanted.values())) else []
-    )
-    return {key: arrays[key] for key in arrays if key not in marks} | {new: arrays[key] for new, key in wanted.items()}
+    if left := sorted(marks.keys() - wanted.values()):
+        notes.append(f"Left out of the {split} set: {listing(left)}.")
+    kept = {key: arrays[key] for key in arrays if key not in marks or "/" not in key}  # the user may name them
+    return kept | {new: arrays[key] for new, key in wanted.items()}
 
 
 def _flattened(path: Path, arrays: Arrays) -> Arrays:
     """Groups are left out of the keys. Numbered ones that hold the same key are samples: 0/u and 1/u become u."""
     groups, result = defaultdict[str, list[str]](list), Arrays()
     for key in sorted(arrays, key=natural):
-        groups[next((part for part in key.split("/")[::-1] if not part.isdecimal()), key)].append(key)
+        groups[next((part for part in _GROUPS.split(key)[::-1] if not part.isdecimal()), key)].append(key)
     numbers = {}
     for name, keys in groups.items():
         parts = [values for key in keys if isinstance(values := arrays[key], np.ndarray)]

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -91,6 +93,14 @@ _MAGIC: dict[bytes, Reader] = {
 }
 
 
+def _table_or_refusal(refusal: str, path: Path) -> Raw:
+    """Plain tables are saved under all sorts of suffixes."""
+    with suppress(InputError):
+        if "\0" not in decode(read_bytes(path, 1 << 12)):
+            return tables.read(path)
+    raise InputError(refusal)
+
+
 def _reader(path: Path) -> Reader:
     start, suffix = read_bytes(path, 1 << 16), path.suffix.lower()
     known = unread.by_suffix(path)
@@ -104,7 +114,7 @@ def _reader(path: Path) -> Reader:
         if re.search(sign, text, re.MULTILINE | re.IGNORECASE):
             return reader
     if known := known or unread.by_content(path, text):
-        raise InputError(known)
+        return partial(_table_or_refusal, known)
     if suffix == ".msh" and re.match(r"\s*\d+[ \t]+\d+[ \t]+\d+\s*\n", text):
         return freefem.read
     return _SUFFIXES.get(suffix, containers.matlab if suffix == ".mat" and b"\0" in start[:4] else tables.read)

@@ -8,23 +8,15 @@ from typing import Any
 import h5py
 import meshio
 import numpy as np
+from meshio.med import _med
 
 from greenop.errors import listing, require
 from greenop.io.formats.guard import amended, as_file, from_meshio
 from greenop.io.raw import Block, Raw
 from greenop.io.text import check_count, decode, read_text
 
-_MEDIT = (
-    "Vertices",
-    "Edges",
-    "Triangles",
-    "Quadrilaterals",
-    "Tetrahedra",
-    "Prisms",
-    "Pyramids",
-    "Hexahedra",
-    "Hexaedra",
-)
+_MEDIT = {"Edges": 2, "Triangles": 3, "Quadrilaterals": 4, "Tetrahedra": 4, "Pyramids": 5, "Prisms": 6, "Hexahedra": 8}
+_MED = {"TR7": "triangle", "QU9": "quad9", "P18": "wedge", "H27": "hexahedron"}  # unknown to meshio
 _NETGEN = ("dimension", "geomtype", "surfaceelements", "volumeelements", "edgesegmentsgi2", "points")
 
 
@@ -39,15 +31,15 @@ def read_medit(path: Path) -> Raw:
     kept = ["MeshVersionFormatted 2"]  # version 1 would be rounded to single precision
     sections = _sections("\n" + re.sub(r"#.*", "", read_text(path)), r"\n[ \t]*([A-Za-z]{3}\w*)")
     for name, body in sections:
-        name, (count, rest, *_) = name.capitalize(), [*body.split(None, 1), "", ""]
+        name, (count, rest, *_) = name.capitalize().replace("Hexaedra", "Hexahedra"), [*body.split(None, 1), "", ""]
         if name == "Dimension":
             kept.append(f"Dimension {count}")
-        elif name.startswith(_MEDIT) and count.isdigit() and check_count(int(count), name.lower(), path):
-            if name in ("Edgesp2", "Trianglesp2", "Tetrahedrap2"):
-                rows, name = np.array(rest.split()).reshape(int(count), -1), name[:-2]
-                corners = {"Edges": 2, "Triangles": 3, "Tetrahedra": 4}[name]
-                rest = " ".join(rows[:, [*range(corners), -1]].ravel())
-            require(name in _MEDIT, f"{path} has {count} cells in {name}, which is not read. Save a first-order mesh.")
+        elif name.startswith(("Vertices", *_MEDIT)) and count.isdigit() and check_count(int(count), name.lower(), path):
+            name = re.sub(r"[pq]\d$", "", name)
+            require(name in ("Vertices", *_MEDIT), f"{path} has {count} entries in {name}, which is not read.")
+            width, left = divmod(len(words := rest.split()), int(count))
+            if not left and width > _MEDIT.get(name, width) + 1:  # of second order, whatever the name says
+                rest = " ".join(np.reshape(words, (-1, width))[:, [*range(_MEDIT[name]), -1]].ravel())
             kept.append(f"{name}\n{count}\n{rest}")
     with as_file("\n".join(kept).encode(), ".mesh") as plain:
         raw = from_meshio(path, meshio.medit.read(plain), tags="medit:ref")
@@ -143,7 +135,8 @@ def read_med(path: Path) -> Raw:
                             cells["FAM"] = np.zeros(check_count(int(cells["NOD"].attrs["NBR"]), "cells", path), int)
                 families = _families(tables[-1].get("ELEME", {}))
                 tables[-1].clear()
-    mesh = meshio.med.read(copy)
+    with amended(_med.med_to_meshio_type, _MED):
+        mesh = meshio.med.read(copy)
     raw = from_meshio(path, mesh, tags="")
     for block, tags in zip(raw.blocks, mesh.cell_data["cell_tags"], strict=True):
         block.tag(tags, families)

@@ -103,6 +103,8 @@ def _is_units(words: list[str]) -> bool:
 
 
 def _numeric(words: list[str], axes: list[int]) -> bool:
+    if len(axes) == 1:  # any number will do, so that a bad x is reported as such
+        return any(_NUMBER.fullmatch(word) for word in words)
     return all(k < len(words) and _NUMBER.fullmatch(words[k]) for k in axes)
 
 
