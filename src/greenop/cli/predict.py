@@ -90,7 +90,7 @@ def run(config: Config) -> None:
     )
     if config["inputs"]:
         frames = frames_on(operator, config["inputs"], config)
-        layouts, paths = [frame.layout for frame in frames], _targets(frames, out)
+        layouts, paths = [frame.layout.on_cells_of(layout) for frame in frames], _targets(frames, out)
         cases = [_from_file(operator, frame, config, typed) for frame in frames]
     else:
         require(typed, "There is nothing to solve for. Give f=FORMULA and g=FORMULA, or inputs=FILE_OR_DIR.")

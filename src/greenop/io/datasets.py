@@ -8,6 +8,7 @@ import numpy as np
 
 from greenop.errors import InputWarning, listing, require
 from greenop.geometry.mesh import Mesh
+from greenop.io.arrays.stacks import arranged
 from greenop.io.fields import Frame, frames
 from greenop.io.matching import Foreign, Layout, Matcher
 from greenop.io.meshes import clean
@@ -15,7 +16,6 @@ from greenop.io.names import Names, missing
 from greenop.io.pairing import holds, moved_to, paired
 from greenop.io.raw import Raw
 from greenop.io.samples import Samples
-from greenop.io.stacks import arranged
 
 
 def has_fields(raw: Raw) -> bool:
@@ -158,7 +158,11 @@ def to_samples(
     without = [part.names[0] for part in parts if part.flux is None]
     require(len(without) in (0, len(parts)), f"{listing(without, 3)} has no field flux, though other samples do.")
     whole = Samples.joined(parts)
-    return whole.as_complex() if any(map(np.iscomplexobj, (whole.f, whole.u, whole.flux))) else whole
+    return (
+        whole.as_complex()
+        if any(v is not None and v.dtype.kind == "c" for v in (whole.f, whole.u, whole.flux))
+        else whole
+    )
 
 
 def of_kind(samples: Samples, complex_valued: bool) -> Samples:

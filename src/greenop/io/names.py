@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from greenop.errors import InputError, listing, require
-from greenop.io.axes import checked
+from greenop.io.arrays.axes import checked
 
 # Tried in order. A list that is too long for a 2D mesh is cut to two.
 USUAL = {
@@ -96,7 +96,7 @@ def natural(name: object) -> list[object]:
 
 def with_complex(fields: Mapping[str, Any]) -> dict[str, Any]:
     """`fields`, and a complex one for each pair of named parts. The real part may also go by the plain name."""
-    reals, imaginaries, result = {}, {}, dict(fields)
+    reals, imaginaries, result = dict[tuple[str, str], str](), dict[tuple[str, str], str](), dict(fields)
     for key in fields:
         field, label = split_label(key)
         if match := _PART.fullmatch(field):

@@ -32,7 +32,7 @@ def _of_repeats(samples: Samples, inputs: list[np.ndarray]) -> list[str]:
 
 
 def _of_values(samples: Samples) -> list[str]:
-    def named(chosen: np.ndarray) -> str:
+    def named(chosen: np.ndarray | np.bool_) -> str:
         return listing((samples.names[k] for k in np.flatnonzero(chosen)), 4)
 
     found, driven = [], samples.f.any(axis=(1, 2))

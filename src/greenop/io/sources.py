@@ -101,6 +101,13 @@ def _listed(source: str, split: str, notes: list[str]) -> tuple[list[Path], list
     return _without_parts(sorted(files, key=natural)), []
 
 
+def _parameter_tables(raws: list[Raw], names: Names) -> list[Raw]:
+    """Tables that have an x but no fields, beside files that are not such tables."""
+    tables = [raw for raw in raws if raw.lines is not None and np.asarray(raw.points).shape[1] == 1]
+    found = [raw for raw in tables if not holds(raw, "u", names) and not holds(raw, "f", names)]
+    return found if len(tables) < len(raws) else []
+
+
 def read_files(source: str, split: str = "train", names: Names | None = None) -> list[Raw]:
     """Text that is no table is passed over only if it cannot be a damaged sample: no sample has its suffix."""
     notes, problems, names = list[str](), dict[Path, InputError](), names or Names()
@@ -112,11 +119,9 @@ def read_files(source: str, split: str = "train", names: Names | None = None) ->
         warnings.warn(message, InputWarning, stacklevel=2)
     else:
         raws += _read(spare, split, problems)
-    if any(raw.stacked or np.shape(raw.points)[1:] != (1,) for raw in raws):  # a table of parameters may have an x
-        listings = [raw for raw in raws if raw.lines is not None and np.shape(raw.points)[1:] == (1,)]
-        for raw in (raw for raw in listings if not holds(raw, "u", names) and not holds(raw, "f", names)):
-            raws.remove(raw)
-            problems[raw.path] = InputError(f"{raw.path} has the coordinate x only, and neither u nor f.")
+    for raw in _parameter_tables(raws, names):
+        raws.remove(raw)
+        problems[raw.path] = InputError(f"{raw.path} has the coordinate x only, and neither u nor f.")
     for path, problem in problems.items():
         plain = path.suffix.lower() in (".txt", ".csv", ".dat", ".tsv") and all(
             raw.path.suffix != path.suffix for raw in raws

@@ -1,4 +1,4 @@
-"""The mesh in a file of named arrays, under the usual keys. `io.stacks` makes sense of the other arrays."""
+"""The mesh in a file of named arrays, under the usual keys. `io.arrays` makes sense of the other arrays."""
 
 import re
 import warnings
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from greenop.errors import InputError, InputWarning, listing, require
-from greenop.io import coordinates
+from greenop.io.arrays import coordinates
 from greenop.io.cells import untwisted
 from greenop.io.formats import containers
 from greenop.io.formats.containers import Arrays

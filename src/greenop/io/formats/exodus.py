@@ -22,7 +22,7 @@ def _texts(arrays: Arrays, key: str) -> list[str]:
 
 def _names(arrays: Arrays, kind: str) -> list[list[str]]:
     """What each block or set is called: its number, and its name if it has one."""
-    numbers, names = arrays.get(f"{kind}_prop1", []), _texts(arrays, f"{kind}_names")
+    numbers, names = arrays.get(f"{kind}_prop1", np.zeros(0)), _texts(arrays, f"{kind}_names")
     return [[str(int(number)), *filter(None, names[k : k + 1])] for k, number in enumerate(numbers)]
 
 

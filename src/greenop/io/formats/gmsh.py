@@ -77,7 +77,7 @@ def read(path: Path) -> Raw:
 
 
 def _sections(path: Path, file: BinaryIO, old: bool, size: int, text: bool) -> Raw:
-    raw, names, views = Raw(path, None), {}, []
+    raw, names, views = Raw(path, None), {}, list[_View]()
     physical: Groups = {}
     labels, elements = np.zeros(0, int), 0
     while line := file.readline():

@@ -81,7 +81,7 @@ def _piece(path: Path, piece: ElementTree.Element, decoder: Decoder) -> Raw:
     ):
         raise EOFError(f"it declares {size} points and {count} cells, but an array has another length")
     fields = {name: values for name, values in arrays("PointData").items() if not is_bookkeeping(name)}
-    return Raw(path, points, blocks_of(*flat, on_cells), dict(fields), exported=True)
+    return Raw(path, points, blocks_of(flat[0], flat[1], flat[2], on_cells), dict(fields), exported=True)
 
 
 def read_xml(path: Path, depth: int = 0) -> Raw:

@@ -51,7 +51,7 @@ class Decoder:
         else:
             stored = (item.text or "").encode() if form == "binary" else self.stored[int(item.attrib["offset"])]
             stored = stored if form != "binary" and self.raw else _from_base64(stored)
-            values = np.frombuffer(self._unpacked(stored), dtype.newbyteorder(self.order))
+            values = np.frombuffer(self._unpacked(stored), self.order + dtype.str[1:])
         return values.reshape(-1, int(width)) if (width := item.get("NumberOfComponents")) else values
 
     def _unpacked(self, stored: bytes) -> bytes:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+Arrays = Mapping[str, np.ndarray]
 _POINTS = (
     "points", "nodes", "vertices", "coordinates", "coords", "coord", "verts", "node", "positions", "position", "pos",
     "pts", "xy", "xyz", "grid", "meshpos", "nodecoords", "meshpoints", "gridpoints", "locations", "geometry",
@@ -25,7 +26,7 @@ def points_key(arrays: Mapping[str, object]) -> str | None:
     return next((key for name in _POINTS for key in arrays if plain(key) == name), None)
 
 
-def axis_keys(arrays: Mapping[str, np.ndarray]) -> list[str]:
+def axis_keys(arrays: Arrays) -> list[str]:
     """The keys of x, y and z, as far as they go."""
     found = []
     for letter in "xyz":
@@ -51,7 +52,7 @@ def monotonic(values: np.ndarray) -> bool:
     return values.size == max(values.shape) and bool((steps > 0).all() or (steps < 0).all())
 
 
-def listed_points(arrays: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+def listed_points(arrays: Arrays) -> list[np.ndarray]:
     """The lists of points under the usual keys. x and y are two columns of one list, or else two lists."""
     if key := points_key(arrays):
         return [] if (points := as_points(arrays[key])) is None else [points]
@@ -60,13 +61,13 @@ def listed_points(arrays: Mapping[str, np.ndarray]) -> list[np.ndarray]:
     return [np.hstack(lists)] if columns and not all(map(monotonic, lists)) else lists
 
 
-def source_points(arrays: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+def source_points(arrays: Arrays) -> list[np.ndarray]:
     """Points that are named as f's own, such as points_f or f_x."""
     marked = {key: re.fullmatch(r"(?:f|source)[\W_]+(.+)|(.+?)[\W_]*(?:f|source)", key.lower()) for key in arrays}
     return listed_points({match[1] or match[2]: arrays[key] for key, match in marked.items() if match})
 
 
-def lattice(arrays: Mapping[str, np.ndarray]) -> np.ndarray | None:
+def lattice(arrays: Arrays) -> np.ndarray | None:
     """(nx, ny[, nz], d): the positions of a grid that are stored for each of its points, as meshgrid gives them."""
     if key := points_key(arrays):
         values = arrays[key]

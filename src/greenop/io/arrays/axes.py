@@ -1,6 +1,7 @@
 """Which axis of a stored array is which: s for samples, n for nodes, x, y and z for a grid, c for components."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +10,16 @@ from greenop.errors import InputError, require
 Shape = tuple[int, ...]
 _COMPONENTS = 9  # a longer axis is not taken for components unless the user says so
 _GRID_FORMS = ("s{}", "s{}c", "sc{}", "{}s", "{}cs", "{}", "{}c")  # the likeliest first
+
+
+@dataclass(frozen=True)
+class Stack:
+    """`values` are (samples, p, c), at `points` if those are not u's, or else on cells or at u's points."""
+
+    values: np.ndarray
+    axes: str
+    points: np.ndarray | None = None
+    on_cells: bool = False
 
 
 def checked(axes: object) -> str:

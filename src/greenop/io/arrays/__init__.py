@@ -1,0 +1,1 @@
+"""Making sense of files of named arrays, which do not say what their axes are."""
