@@ -6,6 +6,7 @@ g: null
 flux: null
 inputs: null
 mesh: {path: null, merge: null}
+derived: null  # true also writes the gradient, and the heat flux or the stress where the material is known
 tolerance: null
 device: cpu
 out: null

@@ -31,10 +31,11 @@ def test_it_shows_the_fields_before_it_refuses(cli):
     assert "Fields in the first: load, u" in said.out and "data.f=NAME" in said.err
 
 
-def test_good_data_raises_no_alarm(cli):
+def test_good_data_raises_no_alarm_and_swapped_fields_do(cli):
     cli("generate", "case=poisson2d", "mesh.resolution=6", "case.n_train=12", "case.n_test=3", "out=data")
     said = cli("check", "data.train=data/train", "data.test=data/test")
     assert "Nothing looks wrong" in said.out and not said.err
+    assert "swapped" in cli("check", "data.train=data/train", "data.u=f", "data.f=u").err
 
 
 @pytest.mark.parametrize(

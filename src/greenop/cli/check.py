@@ -7,7 +7,7 @@ import numpy as np
 
 from greenop.cli.console import plain_warnings, print_table
 from greenop.cli.problem import Problem, open_files, problem_of
-from greenop.cli.settings import Config, field_names
+from greenop.cli.settings import Config, field_names, print_notes
 from greenop.errors import InputWarning, listing
 from greenop.geometry.mesh import Mesh, measures
 from greenop.io.meshes import census
@@ -15,6 +15,7 @@ from greenop.io.names import Names
 from greenop.io.oddities import oddities
 from greenop.io.raw import span
 from greenop.io.reading import Source
+from greenop.training.diagnosis import suspicions
 
 _MOST_ROWS = 30
 
@@ -63,7 +64,9 @@ def _print_fields(source: Source, problem: Problem, names: Names) -> None:
 
 def _findings(source: Source, problem: Problem, config: Config) -> list[str]:
     marked = source.dirichlet if config["data"]["dirichlet"] is None else None
-    return oddities(source.mesh, problem.train, problem.domain.nodes, marked)
+    return oddities(source.mesh, problem.train, problem.domain.nodes, marked) + suspicions(
+        problem.domain, problem.train
+    )
 
 
 def run(config: Config) -> None:
@@ -72,8 +75,7 @@ def run(config: Config) -> None:
         _print_mesh(source)
         print(f"\nSamples: {len(source.frames)}: {listing((frame.place for frame in source.frames), 2)}")
         print(f"Fields in the first: {listing(source.frames[0].present, 20)}")
-        for note in source.notes:
-            print(f"Note: {note}")
+        print_notes(source)
         problem = problem_of(source, config, None)
         _print_fields(source, problem, field_names(config["data"]))
         if problem.test:

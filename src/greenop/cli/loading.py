@@ -1,16 +1,18 @@
 """What predict, evaluate and inspect share: the operator, and users' files matched to its mesh."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
-from greenop.cli.settings import Config, field_names, switch
+from greenop.cli.settings import Config, field_names, print_notes, switch
 from greenop.errors import InputError, require
 from greenop.io import datasets
 from greenop.io.fields import Frame
 from greenop.io.formats.detect import read_raw
 from greenop.io.matching import Foreign, Layout, Matcher
 from greenop.io.meshes import clean
+from greenop.io.names import Names
 from greenop.io.reading import open_source
 from greenop.io.samples import Samples
 from greenop.operator.operator import Operator, contents_of, load
@@ -38,17 +40,23 @@ def load_operator(config: Config) -> tuple[Operator, Layout]:
     return operator, layout
 
 
-def frames_on(operator: Operator, source: object, config: Config) -> list[Frame]:
+def names_for(operator: Operator, config: Config) -> Names:
     names = field_names(config["data"], contents_of(operator).fields)
-    skip = switch(config["data"]["skip_foreign"], "data.skip_foreign")
+    return replace(names, complex=True) if operator.complex else names
+
+
+def frames_on(operator: Operator, source: object, config: Config) -> list[Frame]:
+    names, skip = names_for(operator, config), switch(config["data"]["skip_foreign"], "data.skip_foreign")
     try:
-        return open_source(str(source), operator.mesh, names, None, False, skip, "test", operator.components).frames
+        found = open_source(str(source), operator.mesh, names, None, False, skip, "test", operator.components)
     except Foreign as error:
         raise InputError(f"{error} For another mesh of the same domain, add mesh.path=FILE.") from None
+    print_notes(found)
+    return found.frames
 
 
 def test_samples(operator: Operator, config: Config) -> Samples:
-    contents, frames = contents_of(operator), frames_on(operator, config["data"]["test"], config)
-    domain, names = contents.model.domain, field_names(config["data"], contents.fields)
-    samples = datasets.to_samples(frames, names, domain.nodes["flux"] if domain.mixed else None, operator.components)
-    return samples[: contents.model.scored]
+    model, frames = contents_of(operator).model, frames_on(operator, config["data"]["test"], config)
+    flux_nodes = model.domain.nodes["flux"] if model.domain.mixed else None
+    samples = datasets.to_samples(frames, names_for(operator, config), flux_nodes, operator.components)
+    return datasets.of_kind(samples, operator.complex)[: model.scored]

@@ -8,17 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from greenop.analysis.metrics import keywords
-from greenop.cli.loading import frames_on, load_operator
-from greenop.cli.settings import Config, field_names
+from greenop.cli.loading import frames_on, load_operator, names_for
+from greenop.cli.settings import Config, switch
 from greenop.errors import InputError, InputWarning, listing, require
 from greenop.io import datasets
 from greenop.io.fields import Frame
+from greenop.io.matching import Layout
 from greenop.io.names import missing
 from greenop.io.writers import write_fields
 from greenop.operator.arguments import nodal
 from greenop.operator.operator import Operator, contents_of
 
-_LOW_COVERAGE = 0.8
+_LOW_COVERAGE, _LARGE_ERROR = 0.8, 0.1
 
 
 def _formulas(operator: Operator, config: Config) -> dict[str, np.ndarray]:
@@ -27,9 +28,14 @@ def _formulas(operator: Operator, config: Config) -> dict[str, np.ndarray]:
     require(
         config["flux"] is None or len(nodes["flux"]), "flux was given, but this operator's whole boundary is Dirichlet."
     )
+    require(
+        config["g"] in (None, 0) or len(nodes["g"]),
+        "g was given, but this operator has no Dirichlet boundary. Leave g out.",
+    )
     for name in (name for name in nodes if config[name] is not None):
-        result[name] = np.zeros((len(operator.mesh.points), operator.components))
-        result[name][nodes[name]] = nodal(name, config[name], operator.mesh, nodes[name], operator.components)[0][0]
+        values = nodal(name, config[name], operator.mesh, nodes[name], operator.components)[0][0].numpy()
+        result[name] = np.zeros((len(operator.mesh.points), operator.components), np.result_type(values, float))
+        result[name][nodes[name]] = values
     return result
 
 
@@ -43,7 +49,7 @@ def _warn_of_zeros(operator: Operator, typed: Collection[str]) -> None:
 def _from_file(operator: Operator, frame: Frame, config: Config, typed: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """What was typed wins. g is a field of that name, or else u on the boundary."""
     contents, c, inputs = contents_of(operator), operator.components, dict(typed)
-    nodes, names = contents.model.domain.nodes, field_names(config["data"], contents.fields)
+    nodes, names = contents.model.domain.nodes, names_for(operator, config)
     if "f" not in inputs:
         inputs["f"] = datasets.source_of(frame, names, c)
     if "g" not in inputs and len(nodes["g"]):
@@ -82,38 +88,65 @@ def _targets(frames: list[Frame], out: Path) -> list[Path]:
     return paths
 
 
-def run(config: Config) -> None:
-    operator, layout = load_operator(config)
-    typed, out = (
-        _formulas(operator, config),
-        Path(str(config["out"] or ("predictions" if config["inputs"] else "u.vtu"))).expanduser(),
-    )
+def _target(out: Path, config: Config) -> Path:
+    out = out / "u.vtu" if out.is_dir() or not out.suffix else out
+    require(out.suffix.lower() in (".vtu", ".csv"), f"out={out} must end in .vtu or .csv.")
+    mesh_path = Path(str(config["mesh"]["path"])).expanduser().resolve()
+    require(out.resolve() != mesh_path, f"out={out} would overwrite the mesh. Choose another.")
+    return out
+
+
+def _cases(
+    operator: Operator, layout: Layout, out: Path, config: Config
+) -> tuple[list[dict[str, np.ndarray]], list[Layout], list[Path]]:
+    """For each answer: its inputs, the points and cells to write it on, and its file."""
+    typed = _formulas(operator, config)
     if config["inputs"]:
         frames = frames_on(operator, config["inputs"], config)
-        layouts, paths = [frame.layout.on_cells_of(layout) for frame in frames], _targets(frames, out)
-        cases = [_from_file(operator, frame, config, typed) for frame in frames]
+        paths, layouts = _targets(frames, out), [frame.layout.on_cells_of(layout) for frame in frames]
+        return [_from_file(operator, frame, config, typed) for frame in frames], layouts, paths
+    require(typed, "There is nothing to solve for. Give f=FORMULA and g=FORMULA, or inputs=FILE_OR_DIR.")
+    path = _target(out, config)
+    _warn_of_zeros(operator, typed)
+    return [{"f": np.zeros_like(next(iter(typed.values())))} | typed], [layout], [path]
+
+
+def _percent(error: float) -> str:
+    return f"{error:.0%}" if error >= 0.1 else f"{100 * error:.2g}%" if error >= 1e-5 else "under 0.001%"
+
+
+def _trust(operator: Operator, inputs: dict[str, np.ndarray], paths: list[Path]) -> str:
+    """How far the answers can be trusted, with a warning for those that cannot."""
+    coverage = operator.coverage(**inputs)
+    summary = f"lowest coverage {coverage.min():.2f}"
+    if operator.verdict is None:  # too old to estimate its errors
+        doubted = [f"{paths[k].name} ({coverage[k]:.2f})" for k in np.flatnonzero(coverage < _LOW_COVERAGE)]
+        message = f"Low coverage for {listing(doubted, 5)}: these inputs are unlike the training data, so the results "
+        message += "may be far off."
     else:
-        require(typed, "There is nothing to solve for. Give f=FORMULA and g=FORMULA, or inputs=FILE_OR_DIR.")
-        out = out / "u.vtu" if out.is_dir() or not out.suffix else out
-        require(out.suffix.lower() in (".vtu", ".csv"), f"out={out} must end in .vtu or .csv.")
-        mesh_path = Path(str(config["mesh"]["path"])).expanduser().resolve()
-        require(out.resolve() != mesh_path, f"out={out} would overwrite the mesh. Choose another.")
-        _warn_of_zeros(operator, typed)
-        layouts, paths, cases = [layout], [out], [{"f": np.zeros_like(next(iter(typed.values())))} | typed]
-    if config["tolerance"] is not None:
-        require(
-            isinstance(config["tolerance"], float),
-            f"tolerance must be a number like 0.001, not {config['tolerance']!r}.",
-        )
-        operator = operator.compress(config["tolerance"])
-    inputs = keywords({name: np.stack([case[name] for case in cases]) for name in cases[0]})
-    solutions, coverage = operator.solve(**inputs), operator.coverage(**inputs)
-    for path, own, case, u in zip(paths, layouts, cases, solutions, strict=True):
-        write_fields(path, own, {"u": u} | {name: values for name, values in case.items() if name != "g"})
-    if len(low := np.flatnonzero(coverage < _LOW_COVERAGE)):
-        which = listing((f"{paths[k].name} ({coverage[k]:.2f})" for k in low), 5)
-        message = f"Low coverage for {which}: these inputs are unlike the training data, so the results may be far off."
+        errors = operator.error(**inputs)
+        worst = [k for k in np.argsort(-errors, kind="stable") if not errors[k] <= _LARGE_ERROR]
+        doubted = [f"{paths[k].name} ({_percent(errors[k])})" for k in worst]
+        message = f"The estimated error is large for {listing(doubted, 5)}, so the results may be far off."
+        message += " Train with samples like these inputs." * (operator.verdict != "poor")
+        spread = f" at most, {_percent(float(np.median(errors)))} in the median" * (len(errors) > 1)
+        summary = f"estimated error {_percent(errors.max())}{spread}; {summary}"
+    if doubted:
         warnings.warn(" ".join([message, *operator.warnings]), InputWarning, stacklevel=1)
-    print(
-        f"Wrote {paths[0] if len(paths) == 1 else f'{len(paths)} files to {out}'}; lowest coverage {coverage.min():.2f}"
-    )
+    return summary
+
+
+def run(config: Config) -> None:
+    wanted, tolerance = switch(config["derived"] or False, "derived"), config["tolerance"]
+    require(isinstance(tolerance, float | None), f"tolerance must be a number like 0.001, not {tolerance!r}.")
+    operator, layout = load_operator(config)
+    out = Path(str(config["out"] or ("predictions" if config["inputs"] else "u.vtu"))).expanduser()
+    cases, layouts, paths = _cases(operator, layout, out, config)
+    operator = operator if tolerance is None else operator.compress(tolerance)
+    inputs = keywords({name: np.stack([case[name] for case in cases]) for name in cases[0]})
+    solutions, derived = operator.solve(**inputs), operator.derived(**inputs) if wanted else {}
+    summary = _trust(operator, inputs, paths)
+    for k, (path, own, case) in enumerate(zip(paths, layouts, cases, strict=True)):
+        given = {name: values for name, values in case.items() if name != "g"}
+        write_fields(path, own, {"u": solutions[k]} | given | {name: values[k] for name, values in derived.items()})
+    print(f"Wrote {paths[0] if len(paths) == 1 else f'{len(paths)} files to {out}'}; {summary}")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from greenop.cli.settings import Config, built, field_names, given, switch
+from greenop.cli.settings import Config, built, field_names, given, print_notes, switch
 from greenop.errors import InputWarning, listing, require
 from greenop.geometry.domain import Domain
 from greenop.geometry.mesh import Mesh
@@ -47,8 +47,8 @@ def load_problem(config: Config, shown: bool = True) -> Problem:
     if config["case"]["name"] != "files":
         return _generate(config, equation, shown)
     source = open_files(config)
-    for note in source.notes if shown else []:
-        print(f"Note: {note}", flush=True)
+    if shown:
+        print_notes(source)
     return problem_of(source, config, equation)
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from greenop.cli.overrides import split_commas
 from greenop.errors import InputError, require
 from greenop.io.names import Names
+from greenop.io.reading import Source
 
 Config = dict[str, Any]
 T = TypeVar("T")
@@ -41,3 +42,9 @@ def field_names(data: Config, remembered: Mapping[str, Any] | None = None) -> Na
     u, f, flux, *layout = ((remembered or {}).get(key) if data.get(key) is None else data[key] for key in keys)
     flux = ["flux"] if str(flux).lower() == "true" else flux
     return Names.of(_name_list(u), f if isinstance(f, int | float) else _name_list(f), _name_list(flux), *layout)
+
+
+def print_notes(source: Source) -> None:
+    """Say what was decided where the settings left it open."""
+    for note in source.notes:
+        print(f"Note: {note}", flush=True)

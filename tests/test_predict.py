@@ -1,0 +1,61 @@
+"""`greenop predict`, with operators that are trained on closed forms."""
+
+import re
+
+import meshio
+import numpy as np
+import pytest
+import writers
+from support import ROOT
+
+TRAIN = ["train", "report=false", "out=run"]
+X = np.linspace(0, 1, 41)
+K = np.pi * np.arange(4)[:, None]
+MIX = np.random.default_rng(0).standard_normal((12, 4))
+
+
+def table(path):
+    return np.genfromtxt(path, delimiter=",", names=True)
+
+
+def test_a_complex_problem_with_no_dirichlet_boundary(cli):
+    r = 3 + 4j  # -u'' + r u = f, with insulated ends
+    np.savez("a.npz", x=X, f=MIX @ np.cos(K * X), u=MIX @ (np.cos(K * X) / (K**2 + r)), dirichlet=np.zeros(41, bool))
+    cli(*TRAIN, "data.train=a.npz")
+    said = cli("predict", "operator=run", "f=2i*cos(pi*x)", "out=u.csv")
+    found, exact = table("u.csv"), 2j * np.cos(np.pi * X) / (np.pi**2 + r)
+    assert found["u_real"] + 1j * found["u_imag"] == pytest.approx(exact, abs=1e-3) and not said.err
+    assert found["u_abs"] == pytest.approx(abs(exact), abs=1e-3)
+    cli("predict", "operator=run", "inputs=u.csv", "out=again.csv")
+    assert table("again.csv")["u_imag"] == pytest.approx(found["u_imag"], abs=1e-6)
+    assert "no Dirichlet boundary" in cli("predict", "operator=run", "f=1", "g=300", status=2).err
+
+
+def test_quadrilaterals_derived_fields_and_warnings(cli, tmp_path):
+    points, quads = writers.lattice(13, 13)
+    x, y = points.T
+    sines = np.stack([np.sin(x + y), np.sin(2 * x) * np.cos(y), np.cos(3 * x - y), np.sin(2 * y)])
+    sources = 5 * np.array([2, 5, 10, 4])[:, None] * sines  # -5 lap u = f
+    np.savez("a.npz", points=points, cells=quads, u=MIX @ sines + MIX[::-1] @ [x, y, x * y, x**0], f=MIX @ sources)
+    cli(*TRAIN, "data.train=a.npz")
+    said = cli("predict", "operator=run", "f=10*sin(x+y)", "g=sin(x+y)", "mesh.path=a.npz", "derived=true")
+    written, slope = meshio.read("u.vtu"), np.cos(x + y)[:, None] * [1, 1, 0]
+    assert np.array_equal(written.cells_dict["quad"], quads) and not said.err
+    assert written.point_data["u"] == pytest.approx(np.sin(x + y), abs=1e-3)
+    assert written.point_data["gradient"] == pytest.approx(slope, abs=0.02)
+    assert written.point_data["heat_flux"] == pytest.approx(-5 * slope, abs=0.1)
+    assert float(re.search(r"estimated error (?:under )?([\d.]+)%; lowest coverage", said.out)[1]) < 1
+
+    (tmp_path / "s.csv").write_text("x,y,f\n" + writers.rows(np.c_[points, x][::-1], ","))
+    cli("predict", "operator=run", "inputs=s.csv", "g=0", "mesh.path=a.npz", "out=s.vtu")
+    assert np.array_equal(meshio.read("s.vtu").cells_dict["quad"], len(points) - 1 - quads)
+
+    assert "g varied in training, but is left out" in cli("predict", "operator=run", "f=1").err
+    assert "left out" not in cli("predict", "operator=run", "f=1", "g=0").err
+    cli("train", "report=false", "data.train=a.npz", "model=ridge", "out=ridge")  # it knows only what it has seen
+    assert "estimated error is large for u.vtu" in cli("predict", "operator=ridge", "f=sin(9*x)*sin(8*y)", "g=0").err
+
+
+def test_operators_of_version_1_warn_by_coverage(cli):
+    said = cli("predict", f"operator={ROOT / 'tests/fixtures/v1/paper.safetensors'}", "f=sin(9*x)*sin(8*y)", "g=0")
+    assert "Low coverage for u.vtu" in said.err and "estimated" not in said.out
