@@ -44,6 +44,7 @@ COMMANDS = {
 
   f, g, flux  formulas of x, y and z; vectors in brackets
   mesh.path   solve on this mesh of the same domain
+  derived     true also writes the gradient, and the heat flux or the stress
   tolerance   compress the operator first
   device      cpu or cuda""",
     "evaluate": """Measure an operator's errors on samples.
