@@ -59,7 +59,8 @@ def test_a_run_folder_holds_what_it_promises(tiny_run, cli):
     assert metrics["test"]["mse"] < metrics["baselines"]["ridge"]["mse"] < metrics["baselines"]["mean"]["mse"]
     assert yaml.safe_load((run / "config.yaml").read_text())["trainer"]["max_steps"] == 120
     report = (run / "report.html").read_text()
-    assert report.count("data:image/png") == 4 and "http" not in re.sub('base64,[^"]*', "", report)
+    assert 'id="samples"' in report and 'id="green"' in report and f"Verdict: {metrics['verdict']}." in report
+    assert "http" not in re.sub("[A-Za-z0-9+/=]{60,}|http-equiv", "", report)
     assert (
         "coverage"
         in cli("evaluate", f"operator={run}", f"data.test={tiny_run / 'data/test'}", "out=e.json").out.lower()
@@ -109,14 +110,15 @@ def test_a_stokes_run_from_files_with_a_flux_and_its_inspection(cli):
         "data.dirichlet=z < 0.01 or z > 0.99",
     ]
     cli("generate", *problem, "data.flux=grf", "out=data")
-    assert set(meshio.read("data/test/test_0000.vtu").point_data) == {"u", "v", "w", "fx", "fy", "fz", "flux"}
+    fields = {"u", "v", "w", "fx", "fy", "fz", "flux", "dirichlet"}
+    assert set(meshio.read("data/test/test_0000.vtu").point_data) == fields
     cli("train", "data.train=data/train", problem[-1], "trainer.max_steps=2", "report=false", "out=run")
     cli("inspect", "operator=run", "points=[[0.4,0.5,0.6]]", "modes=2", "data.test=data/test", "out=look")
     op = greenop.load("run")
     assert meshio.read("look/green.vtu").point_data["G_0"] == pytest.approx(
         op.green(op.mesh.points, [[0.4, 0.5, 0.6]]).reshape(-1, 9)
     )
-    assert op.directions["flux"] == 3
+    assert op.directions["flux"] == metrics_of("run")["train"]["samples"] >= 3
 
 
 def test_users_names_stay_text(tiny_run, cli, tmp_path):
@@ -139,7 +141,7 @@ def test_users_names_stay_text(tiny_run, cli, tmp_path):
         (["train", "case", "plate"], "key=value"),
         (["train", "seed=0,1"], "multirun"),
         (["train", "data.train=nowhere"], "nowhere does not exist"),
-        (["train", "case=files"], "needs data.train"),
+        (["train", "case=files"], "data.train=SOURCE"),
         (["train", *QUICK, "data.dirichlet=lid"], "groups are: xmin"),
         (["train", *QUICK, "trainer.precision=16-true"], "half precision"),
         (["train", *QUICK, "optimizer.lr=fast"], "lr must be a number"),

@@ -3,25 +3,28 @@
 import numpy as np
 import pytest
 import torch
+from fitted import KINDS, fitted, released
 from scipy.io import loadmat
 from support import ROOT, distance
 
 import greenop
 from greenop.export import files
-from greenop.export.module import OperatorModule
-from greenop.operator.tabulate import tabulated
-
-KINDS = ["structured", "stokes_mixed"]
+from greenop.operator.operator import contents_of
 
 
-@pytest.fixture(scope="module", params=KINDS)
-def stored(request):
-    return ROOT / f"tests/fixtures/v1/{request.param}.safetensors"
+@pytest.fixture(scope="module", params=["structured", *KINDS])
+def stored(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("export") / "operator.safetensors"
+    (fitted(request.param).op if request.param in KINDS else released(request.param)).save(path)
+    return path
 
 
 def inputs_for(op, batch):
     rng, shape = np.random.default_rng(batch), (batch, len(op.mesh.points), op.components)[: 2 + (op.components > 1)]
-    return {name: rng.standard_normal(shape) for name in ["f", "g", "flux"][: 2 + ("flux" in op.directions)]}
+    names, parts = ["f", "g", "flux"][: 2 + ("flux" in op.directions)], [1, 1j][: 1 + op.complex]
+    # In the units of training, so that a mistake in the response to one input is not lost beside the others.
+    unit = contents_of(op).model.setting.unit
+    return {name: unit(name).max() * rng.standard_normal((*shape, len(parts))) @ parts for name in names}
 
 
 def probes(op):
@@ -50,7 +53,7 @@ def test_the_matrices_give_u_by_the_documented_formula(cli, stored, name, probed
     u = file["G"] @ given["f"].ravel() + file["P"] @ given["g"][dirichlet].ravel() + file["offset"].ravel()
     assert ("Q" in file) == ("flux" in given)
     if "flux" in given:
-        u += file["Q"] @ given["flux"].ravel()
+        u = u + file["Q"] @ given["flux"].ravel()
     assert distance(u, op.solve(**given, at=at)[... if probed else free].ravel()) < 1e-4
 
 
@@ -62,15 +65,17 @@ def test_onnxruntime_agrees_with_solve(cli, stored, probed):
     session = runtime.InferenceSession("op.onnx", providers=["CPUExecutionProvider"])
     for batch in (1, 5):
         given = inputs_for(op, batch)
-        (u,) = session.run(["u"], {name: values.astype(np.float32) for name, values in given.items()})
-        assert distance(u, op.solve(**given, at=at)) < 1e-4
+        kind = np.float64 if contents_of(op).model.anchor.dtype == torch.float64 else np.float32
+        feed = {name: np.stack([v.real, v.imag], axis=-1) if op.complex else v for name, v in given.items()}
+        (u,) = session.run(["u"], {name: values.astype(kind) for name, values in feed.items()})
+        assert distance(u @ [1, 1j] if op.complex else u, op.solve(**given, at=at)) < 1e-4
 
 
 @pytest.mark.parametrize("probed", [False, True])
 def test_the_module_exports_with_a_free_batch_size(stored, probed):
     op = greenop.load(stored)
     at = probes(op) if probed else None
-    module, example = OperatorModule(tabulated(op, at)), tuple(map(torch.tensor, inputs_for(op, 3).values()))
+    module, example = op.module(at), tuple(map(torch.tensor, inputs_for(op, 3).values()))
     batch = {0: torch.export.Dim("batch")}
     program = torch.export.export(module, example, dynamic_shapes=(batch,) * len(example)).module()
     for size in (1, 7):
@@ -79,6 +84,14 @@ def test_the_module_exports_with_a_free_batch_size(stored, probed):
     assert distance(module(example[0][0]).numpy(), op.solve(example[0][0].numpy(), at=at)) < 1e-4
     with pytest.raises(greenop.InputError, match="f has shape"):
         module(torch.cat([example[0], example[0]], dim=1))
+
+
+def test_the_offset_is_exported_in_double_precision(cli):
+    fitted("rod in kelvin").op.save("rod.safetensors")
+    cli("export", "operator=rod.safetensors", "out=op.npz", "at=[[2]]")
+    # With f = 0 and g = 0, u = b x where a b = 9 (300 - 2 b).
+    assert np.load("op.npz")["offset"] == pytest.approx([2 * 2700 / 22], rel=1e-3)
+    assert np.load("op.npz")["G"].dtype == np.float64
 
 
 def test_a_matrix_too_large_is_refused_and_its_probes_are_not(cli, monkeypatch, tmp_path):

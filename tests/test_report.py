@@ -3,29 +3,26 @@
 import json
 import re
 
+import meshio
 import numpy as np
 import pytest
 from browser import chromium
-from support import ROOT
+from fitted import KINDS, fitted, released
+from support import ROOT, TINY, metrics_of
 from test_transfer import slit
 
 import greenop
-from greenop.analysis.metrics import Solved, errors
+from greenop.analysis.metrics import Solved, arguments, errors
 from greenop.analysis.report import Report
 from greenop.analysis.sketch import Sketch, facet_owners
-from greenop.analysis.solver import Completed
 from greenop.analysis.wording import percent
-from greenop.analysis.yardsticks import reference_errors
+from greenop.baselines.yardsticks import reference_errors
 from greenop.geometry.domain import Domain
 from greenop.geometry.mesh import measures
 from greenop.geometry.shapes import ball, box
 from greenop.io.samples import Samples
 
 HOSTILE = "</script><img src=x onerror=alert(1)><b>"
-
-
-def stored(name):
-    return Completed(greenop.load(ROOT / f"tests/fixtures/v1/{name}.safetensors"))
 
 
 def page_for(op, path, names=()):
@@ -53,7 +50,8 @@ def test_errors_of_a_complex_field_by_hand():
     found = errors(mesh, free, 300 + x + 3j * x, 300 + x)
     assert found["h1"] == pytest.approx(3 * np.sqrt(2)) and found["mse"] == pytest.approx(np.mean(9 * x**2))
     assert found["rel_l2"] == pytest.approx(3 * np.linalg.norm(x) / np.linalg.norm(300 + x))
-    assert found["rel_variation"] == pytest.approx(3 * np.linalg.norm(x) / np.linalg.norm(x - 1))
+    pair = 300 + np.concatenate([x, -x])
+    assert errors(mesh, free, pair + 0.1j * x, pair)["rel_variation"] == pytest.approx(0.1)
 
 
 def test_ridge_learns_a_complex_map_with_no_dirichlet_boundary():
@@ -87,7 +85,7 @@ def test_a_sketch_keeps_the_outline_and_a_slit(dim):
 
 
 def test_a_flat_system_is_stepped_through_and_clicked_and_names_stay_text(page, tmp_path):
-    op = stored("stokes_mixed")
+    op = released("stokes_mixed")
     solved = page_for(op, tmp_path / "report.html", ("a", "b", HOSTILE))
     page.open(tmp_path / "report.html")
     assert page.run("return performance.getEntriesByType('resource').filter(r => !/^(data|blob)/.test(r.name))") == []
@@ -123,7 +121,7 @@ def test_a_flat_system_is_stepped_through_and_clicked_and_names_stay_text(page, 
 
 
 def test_a_solid_is_turned_sliced_and_clicked(page, tmp_path):
-    page_for(stored("structured"), tmp_path / "report.html")
+    page_for(released("structured"), tmp_path / "report.html")
     page.open(tmp_path / "report.html")
     canvas, first = page.find("#green canvas"), source_of(page)
     page.mouse(canvas, 0, 0).click_and_hold().move_by_offset(15, 0).move_by_offset(15, 5).release().perform()
@@ -135,7 +133,7 @@ def test_a_solid_is_turned_sliced_and_clicked(page, tmp_path):
     page.choose("green", "Across", "z")
     page.find("#green input[type=range]").send_keys("\ue012" * 5)  # the left arrow key
     height = float(page.find("#green input[type=range]").get_attribute("value"))
-    low, high = (getattr(stored("structured").mesh.points[:, 2], end)() for end in ("min", "max"))
+    low, high = (getattr(released("structured").mesh.points[:, 2], end)() for end in ("min", "max"))
     top = "return Math.max(...arguments[0].data[0].z)"
     page.wait(lambda: page.run(top, page.find("#green .plot")) == pytest.approx(low + height * (high - low)))
     page.choose("green", "View", "slice alone")
@@ -147,3 +145,69 @@ def test_inspect_writes_its_files(cli, tmp_path):
     files = {"green.vtu", "poisson.vtu", "modes.vtu", "kernels.png", "modes.png", "inspect.json", "report.html"}
     assert {path.name for path in tmp_path.iterdir()} == files
     assert len(json.loads((tmp_path / "inspect.json").read_text())["eigenvalues"]) == 2
+
+
+def samples_of(found):
+    given = arguments(found.test)
+    return given["f"], given["g"], given.get("flux")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_operator_is_drawn(page, tmp_path, kind):
+    found = fitted(kind)
+    op = found.op
+    page.open(op.report(tmp_path / "mine.html", *samples_of(found)))
+    assert percent(op.evaluate(*samples_of(found))["rel_l2"]) in page.find("#errors tr").text
+    sections = page.run("return [...document.querySelectorAll('section:has(.plot svg)')].map(s => s.id)")
+    held = op.mesh.dim > 1 and len(op.dirichlet_nodes) > 0
+    assert sections == ["samples", "coefficients", "green", *["poisson"] * held, "modes"]
+    assert (
+        page.find(".verdict").text.startswith(f"Verdict: {op.verdict}.") and op.equation in page.find(".equation").text
+    )
+    if op.mesh.dim == 1:  # a click on the map of G picks a source
+        first, area = source_of(page), page.driver.find_element("css selector", "#green .nsewdrag")
+        page.mouse(area, 0, -80).click().perform()
+        page.wait(lambda: source_of(page)[0] > first[0])
+
+
+@pytest.mark.parametrize(("kind", "name", "value"), [("rod in kelvin", "a", 4), ("free waves", "r_imag", -1.8)])
+def test_inspect_draws_and_writes_the_coefficients(cli, tmp_path, kind, name, value):
+    fitted(kind).op.save("op.safetensors")
+    cli("inspect", "operator=op.safetensors", "modes=0", "out=look")
+    values = meshio.read("look/coefficients.vtu").cell_data[name][0]
+    assert values.reshape(len(values), -1)[:, 0] == pytest.approx(value, rel=0.05)
+    assert (tmp_path / "look/coefficients.png").exists() and (tmp_path / "look/robin.vtu").exists() == (name == "a")
+
+
+def test_modes_are_found_beside_an_offset_and_of_a_complex_equation():
+    # -4 u'' = λ u with u(0) = 0 and 4 u'(2) + 9 u(2) = 0, so λ = 4 k² where tan 2k = -4k / 9.
+    k = np.sqrt(Report(fitted("rod in kelvin").op, modes=1).facts["eigenvalues"][0] / 4)
+    assert k < np.pi / 2 and np.tan(2 * k) == pytest.approx(-4 * k / 9, rel=0.05)
+    facts = Report(fitted("free waves").op, modes=1).facts
+    assert facts["eigenvalues"] + facts["eigenvalues_imaginary"] == pytest.approx([np.pi**2 - 9, -1.8], abs=0.25)
+
+
+def test_evaluate_measures_a_known_error_and_refuses_what_does_not_match(tmp_path):
+    found = fitted("elastic")
+    op, (f, u, flux), free = found.op, samples_of(found), found.domain.free
+    u = u.copy()
+    u[:, free] *= 1.25
+    assert op.evaluate(f, u, flux)["rel_l2"] == pytest.approx(0.2, abs=0.01)
+    assert op.evaluate(f[0], u[0], flux[0])["samples"] == 1
+    for given, cause in [((f, u), "flux=0"), ((f, u[0], flux), "6 samples"), ((f, u[:, 1:], flux), "shape")]:
+        with pytest.raises(greenop.InputError, match=cause):
+            op.evaluate(*given)
+    with pytest.raises(greenop.InputError, match="html"):
+        op.report(tmp_path / "operator.safetensors")
+    assert "Verdict: good." in op._repr_html_() and "<script" not in op._repr_html_()
+
+
+@pytest.mark.parametrize("refine", [0, 1])
+def test_the_verdict_ends_the_output_and_a_shared_discretisation_is_noted(cli, tmp_path, refine):
+    out = cli("train", *TINY, f"sampling.refine={refine}", "model.networks=false", "out=run").out
+    op, metrics = greenop.load("run"), metrics_of("run")
+    assert out.splitlines()[-1].startswith(f"Verdict: {op.verdict}.") and op.equation in out
+    assert all(metrics[key] == getattr(op, key) for key in ("verdict", "held_out_error", "equation"))
+    assert metrics["validation"] == op.metrics["validation"] and metrics["steps"] == 0
+    for text in (out, (tmp_path / "run/report.html").read_text(encoding="utf-8")):
+        assert ("flattering" in text) == (refine == 0)

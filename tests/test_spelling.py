@@ -20,6 +20,7 @@ from greenop.cli.process import environment
         ("train case=plaet", "Did you mean plate?"),
         ("train output=here", "Did you mean out?"),
         ("predict operater=run", "Did you mean operator?"),
+        ("train case=package sampling.f={lid:grf}", "+sampling.f="),
         ("train --out DIR", "Write out=DIR."),
         ("train --out=DIR", "Write out=DIR."),
         ("train out = DIR", "Write out=DIR."),

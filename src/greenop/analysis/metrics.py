@@ -9,6 +9,8 @@ import torch
 from scipy import sparse
 
 from greenop.analysis.solver import Solver, model_of
+from greenop.backbone.evidence import variations
+from greenop.complexes import as_pairs
 from greenop.errors import require
 from greenop.geometry.mesh import Mesh
 from greenop.io.samples import Samples
@@ -38,19 +40,18 @@ def errors(mesh: Mesh, free: np.ndarray, prediction: np.ndarray, u: np.ndarray) 
 
     mse is over the predicted nodes `free`, and mse_all_nodes over all, as in the paper. rel_l2 is the mean over
     samples of |error| / |u| at the predicted nodes, and worst_rel_l2 the largest. rel_variation is like rel_l2, but
-    against u less its mean over the mesh. h1 is the mean of √∫|∇error|².
+    against each sample's distance from the median sample. h1 is the mean of √∫|∇error|².
     """
     u = u.astype(np.result_type(u, np.float64), copy=False)  # squares of small units underflow in single precision
     error = prediction - u
     sizes, norms = _norms(error[:, free]), _norms(u[:, free])
-    variations = _norms(u[:, free] - u.mean(axis=1, keepdims=True))
-    relative = _ratios(sizes, norms)
+    relative, parts = _ratios(sizes, norms), as_pairs(u[:, free]) if np.iscomplexobj(u) else u[:, free]
     return {
         "mse": float(np.mean(sizes**2) / (len(free) * u.shape[2])),
         "mse_all_nodes": float(np.mean(_norms(error) ** 2) / u[0].size),
         "rel_l2": float(relative.mean()),
         "worst_rel_l2": float(relative.max()),
-        "rel_variation": float(_ratios(sizes, np.where(variations > 1e-6 * norms, variations, norms)).mean()),
+        "rel_variation": float(np.mean(sizes / variations(parts))),
         "h1": float(np.mean(_gradient_norms(mesh, error))),
         "samples": len(u),
     }

@@ -13,7 +13,7 @@ from greenop.analysis.coefficients import Quantity, coefficient_table, quantitie
 from greenop.analysis.metrics import Solved
 from greenop.analysis.scene import PROBES, Scene, curves
 from greenop.analysis.solver import Solver, model_of
-from greenop.analysis.wording import error_table, number, percent
+from greenop.analysis.wording import SPLITS, error_table, number, percent
 from greenop.errors import require
 from greenop.geometry.walls import sided_points
 from greenop.io.atomic import write_file
@@ -30,6 +30,7 @@ class Report:
         solved: samples to compare with.
         points: where to look at the kernels; by default at two points inside.
         modes: how many to find; by default six, where that is cheap.
+        split: which samples `solved` are, as metrics.json names them.
     """
 
     operator: Solver
@@ -37,6 +38,7 @@ class Report:
     history: Sequence[Mapping[str, float]] = ()
     points: np.ndarray | None = None
     modes: int | None = None
+    split: str = "test"
 
     @cached_property
     def _scene(self) -> Scene:
@@ -133,7 +135,7 @@ class Report:
         scene, remarks = self._scene, self.remarks if self._has_kernel else {}
         if self.solved:
             data = scene.samples(self.solved)
-            shown = f"{len(data['labels'])} of the {len(self.solved.truth)} samples"
+            shown = f"{len(data['labels'])} of the {len(self.solved.truth)} {SPLITS[self.split].lower()}"
             yield (
                 "samples",
                 data,
@@ -174,7 +176,7 @@ class Report:
         """`errors` are the rows of the table."""
         parts = [page.findings(self.operator, warnings, notes)]
         if errors:
-            about = "A sample's error is |predicted - true| / |true| at the predicted nodes. u's variation is u - mean."
+            about = "A sample's error is |predicted - true| / |true| at the predicted nodes. Variation is u - median u."
             parts.append(page.section("errors", "Errors", about, page.table(error_table(errors))))
         data = {"shape": self._scene.shape() | {"elastic": "young" in self.operator.coefficients()}}
         for name, numbers, heading, about in self._panels():

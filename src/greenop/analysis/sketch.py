@@ -28,8 +28,8 @@ class Sketch:
     def of(cls, mesh: Mesh, most: int) -> "Sketch":
         """With at most `most` nodes. A mesh of that size is kept as it is."""
         if len(mesh.points) <= most and len(mesh.cells) <= _CELLS_PER_NODE * most:
-            cells, facets = mesh.cells, mesh.boundary_facets
-            return cls(np.arange(len(mesh.points)), cells, np.arange(len(cells)), facets, np.arange(len(facets)))
+            nodes, cell_ids, facet_ids = (np.arange(len(v)) for v in (mesh.points, mesh.cells, mesh.boundary_facets))
+            return cls(nodes, mesh.cells, cell_ids, mesh.boundary_facets, facet_ids)
         pitch = (mesh.measure / most) ** (1 / mesh.dim)
         while True:
             boxes, pitch = _boxes(mesh, pitch), 1.15 * pitch

@@ -19,6 +19,8 @@ class Solver(Protocol):
     @property
     def complex(self) -> bool: ...
     @property
+    def offset(self) -> np.ndarray: ...
+    @property
     def directions(self) -> dict[str, int]: ...
     @property
     def warnings(self) -> list[str]: ...
@@ -38,18 +40,3 @@ class Solver(Protocol):
 
 def model_of(operator: Solver) -> Model:
     return operator._model
-
-
-class Completed:
-    """An operator that has no verdict, equation or coefficients of its own."""
-
-    def __init__(self, operator: Any) -> None:
-        self.operator = operator
-
-    def __repr__(self) -> str:
-        return repr(self.operator)
-
-    def __getattr__(self, name: str) -> Any:
-        absent = {"complex": False, "verdict": None, "held_out_error": None, "equation": None}
-        absent |= {"metrics": {}, "coefficients": dict}
-        return getattr(self.operator, name, *([absent[name]] if name in absent else []))

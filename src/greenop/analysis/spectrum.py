@@ -1,5 +1,6 @@
 """What a learned kernel says about the PDE: its eigenpairs, its symmetry, and its values about a point."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import linalg
 from scipy.spatial import KDTree
 
 from greenop.analysis.solver import Solver, model_of
+from greenop.errors import InputWarning
 from greenop.geometry.blocks import bisect
 from greenop.geometry.mesh import Mesh, mass_matrix
 from greenop.geometry.walls import sided_points
@@ -26,7 +28,8 @@ def _response(operator: Solver, f: np.ndarray) -> np.ndarray:
     # Sources as strong as in training, or rounding would leave nothing of them beside an offset of 300 K.
     gain = model_of(operator).setting.unit("f").max() * np.sqrt(operator.mesh.measure)
     sources = np.concatenate([gain * f, np.zeros_like(f[:1])])
-    u = operator.solve(sources if operator.components > 1 else sources[..., 0]).reshape(sources.shape)
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # these sources are not the user's
+        u = operator.solve(sources if operator.components > 1 else sources[..., 0]).reshape(sources.shape)
     return (u[:-1] - u[-1]) / gain
 
 
@@ -47,7 +50,7 @@ def leading_modes(operator: Solver, count: int = 6, sweeps: int = 8) -> Modes:
     gains, mixes = linalg.eig(basis.conj() * lumped @ image.reshape(size, -1).T, metric)
     order = np.argsort(-np.abs(gains))[:count]
     values, mixes = 1 / (gains[order] + 1e-300), mixes[:, order]
-    if not getattr(operator, "complex", False):
+    if not operator.complex:
         values, mixes = values.real, mixes.real
     shapes = mixes.T @ basis
     shapes /= np.take_along_axis(shapes, np.abs(shapes).argmax(axis=1)[:, None], axis=1)
@@ -91,7 +94,7 @@ def green_columns(operator: Solver, x: np.ndarray, sources: np.ndarray) -> np.nd
 def poisson_rows(operator: Solver, x: np.ndarray) -> np.ndarray:
     """P(x, ·) as (x, n, c, c), zero off the Dirichlet boundary: ∂u(x)/∂g over each node's share of it."""
     domain, c = model_of(operator).domain, operator.components
-    kind = torch.complex64 if getattr(operator, "complex", False) else torch.float32
+    kind = torch.complex64 if operator.complex else torch.float32
     g = torch.zeros(len(x) * c, len(domain.points), c, dtype=kind, requires_grad=True)
     with torch.enable_grad():
         u = operator.solve(g=g if c > 1 else g[..., 0], at=x)

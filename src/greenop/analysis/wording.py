@@ -13,10 +13,8 @@ _MEANINGS = {
     "fair": " That serves for trends, but check a final design with your solver.",
     "poor": " Do not rely on this operator.",
 }
-_ROWS = {
-    "train": "Training samples",
-    "validation": "Held-out samples",
-    "test": "Test samples",
+SPLITS = {"train": "Training samples", "validation": "Held-out samples", "test": "Test samples"}
+_ROWS = SPLITS | {
     "mean": "For comparison: the training mean",
     "ridge": "For comparison: ridge regression",
 }
@@ -36,11 +34,12 @@ def percent(share: float) -> str:
 def verdict_sentence(operator: Solver) -> str:
     """What follows the word good, fair or poor."""
     if operator.verdict is None:
-        return "This operator was stored without one. Measure its errors with greenop evaluate."
+        return "Training gave this operator none. Judge it by its errors on test samples."
     error = operator.held_out_error
     if error is None or not np.isfinite(error):
-        return "No sample could be held out from training, so the error is unknown. Add samples."
-    return f"On held-out samples the error is {percent(error)} of u's variation.{_MEANINGS[operator.verdict]}"
+        return "Its error could not be measured."
+    samples = "held-out samples" if "validation" in operator.metrics else "the training samples, with none held out,"
+    return f"On {samples} the error is {percent(error)} of u's variation.{_MEANINGS[operator.verdict]}"
 
 
 _COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {

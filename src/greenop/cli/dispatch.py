@@ -31,7 +31,10 @@ def _ranks_per_node(devices: object) -> int:
 def _explained(error: Exception, command: str, overrides: Sequence[str]) -> str:
     text = str(error).strip()
     if match := re.match(r"Could not override '([^']+)'", text):
-        hint = suggestion(match[1], known_keys(command, overrides))
+        keys = known_keys(command, overrides)
+        if any(key.startswith(f"{match[1]}.") for key in keys):
+            return f"{match[1]} has names in braces already. To add another, put a plus before it: +{match[1]}=..."
+        hint = suggestion(match[1], keys)
         return f"greenop {command} has no setting {match[1]} here.{hint} See --help, or list them all with --cfg job."
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")

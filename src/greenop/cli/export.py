@@ -21,4 +21,5 @@ def run(config: Config) -> None:
     affine = tabulated(operator, config["at"], "flux" in operator.directions, kind.most_bytes)
     kind.write(affine, out)
     rows = f"{len(affine.free)} free nodes" if affine.at is None else f"{len(affine.at)} probes"
-    print(f"Wrote {out} ({out.stat().st_size / 1e6:.3g} MB): u at {rows}, from {', '.join(affine.matrices)}")
+    size = f"{out.stat().st_size / 1e6:.3g} MB of {affine.offset.dtype}"
+    print(f"Wrote {out} ({size}): u at {rows}, from {', '.join(affine.matrices)}")

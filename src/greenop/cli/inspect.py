@@ -10,7 +10,6 @@ import numpy as np
 from greenop.analysis.coefficients import write_coefficients
 from greenop.analysis.metrics import solve_splits
 from greenop.analysis.report import Report
-from greenop.analysis.solver import Completed
 from greenop.cli.loading import load_operator, test_samples
 from greenop.cli.settings import Config
 from greenop.errors import require
@@ -42,8 +41,7 @@ def run(config: Config) -> None:
     if (points := config["points"]) is not None:
         located("points", points, operator.mesh)
         points = np.atleast_2d(np.array(points, float))
-    operator, solved = Completed(operator), None
-    errors = dict(operator.metrics)
+    errors, solved = operator.metrics, None
     if config["data"]["test"]:
         solved = solve_splits(operator, {"test": test_samples(operator, config)})["test"]
         errors["test"] = solved.errors()

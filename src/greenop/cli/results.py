@@ -8,9 +8,8 @@ from typing import Any
 
 from greenop.analysis.metrics import Solved, solve_splits
 from greenop.analysis.report import Report
-from greenop.analysis.solver import Completed
-from greenop.analysis.wording import SHARED_DISCRETISATION, error_table, verdict_sentence
-from greenop.analysis.yardsticks import reference_errors
+from greenop.analysis.wording import SHARED_DISCRETISATION, SPLITS, error_table, verdict_sentence
+from greenop.baselines.yardsticks import reference_errors
 from greenop.cli import runs
 from greenop.cli.console import print_table
 from greenop.cli.problem import Problem
@@ -40,8 +39,8 @@ def _timed(operator: Operator, splits: Mapping[str, Samples], once: bool) -> tup
     return solved, {"first_solve_seconds": first, "solve_seconds_per_sample": later / sum(map(len, splits.values()))}
 
 
-def _measured(operator: Operator, problem: Problem, trained: Trained) -> tuple[Solved, dict[str, Any]]:
-    """The least familiar samples with their predictions, and the errors and times for metrics.json."""
+def _measured(operator: Operator, problem: Problem, trained: Trained) -> tuple[str, Solved, dict[str, Any]]:
+    """The least familiar split with its predictions, and the errors and times for metrics.json."""
     splits = trained.splits | ({"test": problem.test} if problem.test else {})
     if trained.scored:
         splits = {name: samples[: trained.scored if name == "test" else 1] for name, samples in splits.items()}
@@ -49,11 +48,11 @@ def _measured(operator: Operator, problem: Problem, trained: Trained) -> tuple[S
     wanted = {name: samples for name, samples in splits.items() if name == judged or name not in operator.metrics}
     solved, metrics = _timed(operator, wanted, once=bool(trained.scored))
     # Where training has measured a split, its figure stands: it may be cross-validated.
-    errors = {name: part.errors() for name, part in solved.items()} | dict(operator.metrics)
+    errors: dict[str, Any] = {name: part.errors() for name, part in solved.items()} | operator.metrics
     if judged != "train":
         known = problem.train if judged == "test" else trained.splits["train"]
         errors["baselines"] = reference_errors(problem.domain, known, splits[judged])
-    return solved[judged], metrics | errors
+    return judged, solved[judged], metrics | errors
 
 
 def _notes(config: Config, operator: Operator) -> list[str]:
@@ -66,17 +65,17 @@ def conclude(
 ) -> None:
     """metrics.json is written last: it marks the run as complete."""
     trained.operator.save(folder / FILE_NAME)
-    operator = Completed(trained.operator)
-    solved, measured = _measured(operator, problem, trained)
+    operator = trained.operator if trained.device.type == "cpu" else trained.operator.to(trained.device)
+    judged, solved, measured = _measured(operator, problem, trained)
     metrics: dict[str, Any] = {"model": config["model"]["name"], "case": config["case"]["name"], "seed": config["seed"]}
     metrics |= {"verdict": operator.verdict, "held_out_error": operator.held_out_error, "equation": operator.equation}
     metrics |= trained.facts | {"nodes": len(operator.mesh.points)} | measured
     metrics |= {"directions": operator.directions, "warnings": messages, "peak_memory_gb": peak_memory() / GB}
     if "sweep" in config:
         metrics["sweep"] = config["sweep"]["settings"]
-    rows = {name: metrics[name] for name in ("train", "validation", "test") if name in metrics}
+    rows = {name: metrics[name] for name in SPLITS if name in metrics}
     rows |= metrics.get("baselines", {})
-    report, notes = Report(operator, solved, trained.history), _notes(config, operator)
+    report, notes = Report(operator, solved, trained.history, split=judged), _notes(config, operator)
     text = runs.write_config(folder, config)
     tracker.update(trained.history)
     if config["report"]:

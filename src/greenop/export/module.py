@@ -44,6 +44,5 @@ class OperatorModule(nn.Module):
             u = u + nn.functional.linear(values, getattr(self, f"{name}_matrix"))
         if self.order is not None:
             u = torch.cat([u, inputs["g"].expand(*u.shape[:-1], -1)], dim=-1).index_select(-1, self.order)
-        if f.dtype in (torch.float64, torch.complex128):
-            u = u.double()
+        u = u.to(torch.float64 if f.dtype in (torch.float64, torch.complex128) else torch.float32)
         return (torch.complex(u[..., 0::2], u[..., 1::2]) if self.complex else u).unflatten(-1, self.output_shape)

@@ -12,8 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from greenop.analysis.metrics import Solved
+from greenop.analysis.page import summary
+from greenop.analysis.report import write_report
 from greenop.backbone.describe import physical
 from greenop.errors import InputError, InputWarning, require
+from greenop.export.module import OperatorModule
 from greenop.geometry.domain import Domain
 from greenop.geometry.mesh import Mesh
 from greenop.kernels.model import Kernel, Model
@@ -29,6 +33,7 @@ from greenop.operator.estimate import Estimator
 from greenop.operator.moving import moved
 from greenop.operator.solving import Solving
 from greenop.operator.storage import FILE_NAME, read_operator, write_operator
+from greenop.operator.tabulate import tabulated
 
 
 class Operator:
@@ -47,6 +52,9 @@ class Operator:
 
     def __repr__(self) -> str:
         return f"Operator({self._contents.recipe.name}, {self.mesh})"
+
+    def _repr_html_(self) -> str:
+        return summary(self)
 
     @property
     def mesh(self) -> Mesh:
@@ -93,7 +101,11 @@ class Operator:
     @property
     def metrics(self) -> dict[str, dict[str, float]]:
         """The errors on the training samples, and under `validation` on held-out ones."""
-        return {name: dict(errors) for name, errors in self._assessment.metrics.items()} if self._assessment else {}
+        metrics = {name: dict(errors) for name, errors in self._assessment.metrics.items()} if self._assessment else {}
+        if "validation" in metrics and self.held_out_error is not None:
+            # Training measured u's variation over all the samples, which a few held-out ones cannot show.
+            metrics["validation"]["rel_variation"] = self.held_out_error
+        return metrics
 
     @property
     def offset(self) -> np.ndarray:
@@ -225,6 +237,18 @@ class Operator:
         contents = in_precision(self._contents, self._model.anchor.dtype)
         contents.model.to(device)
         return Operator(contents, self.memory_budget)
+
+    def evaluate(self, f: Field, u: Any, flux: Field = None) -> dict[str, float]:
+        """The errors against the true solutions `u`, as in metrics.json. g is `u` on the Dirichlet boundary."""
+        return Solved.of(self, f, u, flux).errors()
+
+    def report(self, path: str | os.PathLike[str], f: Field = None, u: Any = None, flux: Field = None) -> Path:
+        """Write the interactive report as one .html file. With samples, as for `evaluate`, it shows those too."""
+        return write_report(self, Path(path).expanduser(), f, u, flux)
+
+    def module(self, at: Any = None) -> torch.nn.Module:
+        """Dense matrices in a plain module: forward(f, g[, flux]) on (batch, n[, c]) gives u, or u at points `at`."""
+        return OperatorModule(tabulated(self, at))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained file, or operator.safetensors if `path` is a folder."""

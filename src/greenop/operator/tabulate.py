@@ -24,13 +24,17 @@ def tabulated(operator: Solver, at: Any = None, flux: bool = True, most_bytes: f
     kernel = model_of(operator)
     if not isinstance(kernel, Kernel):
         raise InputError("This operator's model has no kernel, and so no matrices to export. Train the default model.")
-    domain, is_complex = kernel.domain, getattr(operator, "complex", False)
+    domain, is_complex = kernel.domain, operator.complex
     names = [name for name, nodes in domain.nodes.items() if len(nodes) and (flux or name != "flux")]
     where = domain.free if at is None else located("at", at, domain.mesh)
     _require_room(kernel, len(where), names, most_bytes)
     parts = _at_probes(kernel, where) if isinstance(where, Located) else _on_host(kernel, where)
     points = None if at is None else np.atleast_2d(real_array("at", at)).astype(np.float64)
-    offset = operator.solve(np.zeros(operator.components).squeeze(), at=points)[domain.free if at is None else ...]
+    offset = (
+        operator.offset[domain.free]
+        if at is None
+        else operator.solve(np.zeros(operator.components).squeeze(), at=points)
+    )
     offset = np.stack([offset.real, offset.imag], axis=-1) if is_complex else offset
     kept = {name: parts[name] for name in names}
     offset = offset.astype(kept["f"].dtype).ravel()
