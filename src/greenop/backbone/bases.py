@@ -92,8 +92,8 @@ class Bases:
         return network, mean, axes.T * np.sqrt(len(features)) / np.maximum(sizes, 1e-12 * sizes[0])
 
     def _features(self, network: Network, points: np.ndarray) -> np.ndarray:
-        # A thin part is stretched, so that its modes vary across it as well as along it.
-        stretched = 1.5 * points / np.sqrt(np.ptp(self.domain.points, axis=0))
+        # Over so short a range the leading modes are nearly the polynomials of low degree, also across a thin part.
+        stretched = 0.6 * points / np.ptp(self.domain.points, axis=0)
         return network(torch.from_numpy(stretched)).numpy()
 
     def _smooth(self, modes: int, count: int) -> np.ndarray:

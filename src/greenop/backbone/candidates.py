@@ -74,6 +74,13 @@ def all_constants(evidence: Evidence, hypothesis: Hypothesis) -> Hypothesis:
     return hypothesis.having(**forms, **({"robin": Form(bool(bases.faces.any()))} if "robin" in wanted else {}))
 
 
+def smooth_from_scratch(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis]:
+    """A conductivity that varies, which a velocity or a tensor may have stood in for."""
+    form = Form(hypothesis.forms["scale"].parts, MODES[evidence.domain.dim][0])
+    plain = hypothesis.having(velocity=None, tensor=None, r=CONSTANT)
+    return [plain.having(scale=form), plain.having(scale=None, level=form)]
+
+
 def _next_modes(form: Form, dim: int) -> Form | None:
     return next((Form(form.parts, modes) for modes in MODES[dim] if modes > form.modes), None)
 

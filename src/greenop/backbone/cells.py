@@ -13,7 +13,7 @@ from greenop.backbone.fitting import Fit, robust_weights, whiteness
 from greenop.backbone.start import inherited
 from greenop.backbone.trial import Parameters, State, Trial, action_matrix, actions
 
-_VARIATION = 0.03  # what a jump of e along a cut through the domain adds to the logarithm of the loss
+_VARIATION = 1.0  # what a jump of e along a cut through the domain adds to the logarithm of the loss
 _ROUNDING = 0.02  # of the absolute value, at jumps this small
 
 
@@ -106,4 +106,5 @@ def fit_cells(
     honest = state.squares[held]
     state = _minimise(trial, state, robust_weights(state.squares), int(0.3 * iterations), spend)
     optimism = np.exp(np.log((honest + 1e-300) / (state.squares[held] + 1e-300)).mean())
-    return judged(state, state.squares * max(optimism, 1.0))
+    state.parameters["optimism"] = np.array(max(optimism, 1.0))
+    return judged(state, state.squares * state.parameters["optimism"])

@@ -127,4 +127,5 @@ def descend(
         state = better
     # What a step that was not taken would gain does not count.
     squares = np.maximum(promised + gain / (loss + _EXACT) * state.squares, state.squares)
+    squares = squares * state.parameters.get("optimism", 1.0)
     return Fit(trial.hypothesis, state.parameters, squares, state.squares, white, floor)

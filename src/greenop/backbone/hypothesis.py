@@ -40,8 +40,12 @@ def _exponential(channels: np.ndarray, dim: int) -> np.ndarray:
         size = np.maximum(np.linalg.norm(channels, axis=-1) / np.sqrt(2), 1e-12)[..., None, None]
         bounded = np.minimum(size, _RANGE / 2)
         return np.cosh(bounded) * np.eye(2) + np.sinh(bounded) / size * np.tensordot(channels, deviators(2), 1)
-    values, axes = np.linalg.eigh(np.tensordot(channels, deviators(dim), 1))
-    return axes * np.exp(values.clip(-_RANGE / 2, _RANGE / 2))[..., None, :] @ axes.swapaxes(-1, -2)
+    size = np.linalg.norm(channels, axis=-1, keepdims=True)
+    small = np.tensordot(channels / np.maximum(1, size / (_RANGE / 2)), deviators(dim), 1) / 32
+    result = np.eye(dim) + small @ (np.eye(dim) + small @ (np.eye(dim) / 2 + small / 6))
+    for _ in range(5):  # scaling and squaring, which is many times faster here than eigenvalues are
+        result = result @ result
+    return result
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ class Hypothesis:
     def coefficients(self, fields: Fields, dim: int, length: float) -> dict[str, np.ndarray]:
         """`length` is the mesh's size. Each coefficient at a point depends on the fields at that point alone."""
         if "level" in fields:
-            size = self.unit * np.maximum(fields["level"][..., 0], 1e-5)
+            size = self.unit * (fields["level"][..., 0] + np.hypot(fields["level"][..., 0], 1e-3)) / 2
         else:
             size = self.unit * np.exp(fields["scale"][..., 0].clip(-_RANGE, _RANGE))
         if self.complex:

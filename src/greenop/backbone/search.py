@@ -48,6 +48,7 @@ def _seconds(evidence: Evidence, hypothesis: Hypothesis, columns: int) -> float:
     """Rough seconds on one core for a factorisation with its solves, or for a Jacobian of `columns` columns."""
     system, s = evidence.system(hypothesis), len(evidence)
     plan, entries, wide = system.plan, system.index.size * system.index.shape[1], 1 + 2 * hypothesis.complex
+    entries *= hypothesis.points(evidence.domain.dim) ** 0.5 * (1 + ("tensor" in hypothesis.forms))
     solve = s * (1.2e-10 * plan.entries + 2e-8 * system.size)
     if columns:
         return wide * (columns * (solve + 2e-9 * s * system.index.size) + 4 * 2e-8 * entries)
@@ -63,7 +64,8 @@ class Search:
     def _recorded(self, hypothesis: Hypothesis, run: Callable[[], Fit | None]) -> Fit | None:
         journal = self.clock.journal
         if self.fits == len(journal):
-            with np.errstate(all="ignore"):
+            fit = None
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 fit = run()
             facts = fit and {k: v for k, v in vars(fit).items() if k != "hypothesis"} | {"unit": fit.hypothesis.unit}
             journal.append({"spent": self.spent, "timely": self.timely, "fit": facts})
@@ -102,7 +104,7 @@ class Search:
             own = hypothesis if parent else replace(hypothesis, unit=natural_unit(self.evidence, hypothesis))
             trial, spend = Trial(self.evidence, own), self._spender(self.evidence, own)
             starts = [inherited(trial, parent) if parent else neutral(trial)]
-            fresh = parent is None or (parent.error > _FAR and needed is not None and needed > 0)
+            fresh = parent is None or (parent.error > _FAR / 2 and needed is not None and needed > 0)
             if fresh and own.family != "stokes" and not own.cells:
                 starts += filter(None, [from_equation(trial, starts[0]["smoothing"])])
             best: State | None = None
@@ -234,8 +236,16 @@ class Search:
             # The samples may have come from linear elements on this very mesh.
             linear = self._best_step(best, [replace(best.hypothesis, order=1)], _GAINS["fixed load"])
             best = self._add_constants(linear) if linear else best
-        constants = self._prune(best)
-        smooth = self._add_modes(constants)
+        constants = smooth = self._prune(best)
+        if constants.error > _FAR / 2 and len(self.evidence) > 1 and constants.hypothesis.family == "diffusion":
+            fresh = candidates.smooth_from_scratch(self.evidence, constants.hypothesis)
+            if step := self._best_step(constants, fresh, _GAINS["modes"]):
+                smooth, constants = (
+                    self._prune(step),
+                    self._fit(step.hypothesis.having(scale=constants.hypothesis.forms["scale"], level=None), step)
+                    or constants,
+                )
+        smooth = self._add_modes(smooth)
         best = self._add_cells(constants, smooth)
         return best if best is constants else self._prune(self._add_constants(best))
 

@@ -32,7 +32,7 @@ def projected(trial: Trial, fields: Fields, smoothing: np.ndarray) -> Parameters
 
 def inherited(trial: Trial, parent: Fit) -> Parameters:
     """What `parent` found, under another hypothesis."""
-    own = {name: values for name, values in parent.parameters.items() if name == "cells" and trial.hypothesis.cells}
+    own = {k: v for k, v in parent.parameters.items() if k in ("cells", "optimism") and trial.hypothesis.cells}
     source = Trial(trial.evidence, replace(parent.hypothesis, cells=parent.hypothesis.cells and not own))
     return projected(trial, source.fields(parent.parameters), parent.parameters["smoothing"]) | own
 
@@ -123,7 +123,8 @@ class EquationError:
         rows = columns[view.observed].swapaxes(0, 1)
         grams = (rows.conj().swapaxes(1, 2) @ rows).real
         sizes = np.sqrt(np.einsum("spp->sp", grams))
-        norms = np.median(sizes, axis=0) + 1e-6 * sizes.max(axis=0) + 1e-300
+        norms = np.median(sizes, axis=0) + 1e-6 * sizes.max(axis=0)
+        norms[norms == 0] = 1
         grams = grams / np.outer(norms, norms) / (((sizes / norms) ** 2).sum(axis=1) + 1e-300)[:, None, None]
         # Without loads the coefficients' common factor is free, and the first of them fixes it.
         known, weights = (len(norms) - 1 if self.load.any() else 0), np.ones(len(grams))
