@@ -141,6 +141,20 @@ def test_grids_from_meshgrid_bent_or_in_3d_or_one_in_each_file(tmp_path):
     assert_right(read_samples(tmp_path / "s*.npz"))
 
 
+def test_grids_that_are_flattened_or_share_one_axis_or_have_a_source_on_cells(tmp_path):
+    points = grid(X, Y)
+    u, f = (field(points).swapaxes(1, 2).reshape(6, -1) for field in (u_at, f_at))
+    assert_right(read_samples(save(tmp_path / "a.npz", x=X, y=Y, u=u, f=f), axes="syx"))
+    path = save(tmp_path / "a.npz", x=X, u=u_at(grid(X, X)), f=f_at(grid(X, X)))
+    assert_right(read_samples(path, axes="sxy"), measure=4)
+    path = save(tmp_path / "a.npz", points=points.reshape(-1, 2), u=u_at(points), f=f_at(points))
+    with pytest.warns(InputWarning, match="last axis varying fastest"):
+        assert_right(read_samples(path, triangulate=True))
+    cells = np.random.default_rng(0).random((6, 6, 4))
+    found = read_samples(save(tmp_path / "a.npz", x=X, y=Y, u=u_at(points), f=cells))
+    assert found.f @ found.mesh.node_measures == pytest.approx(np.diff(X) @ cells @ np.diff(Y))
+
+
 def test_a_bare_grid_says_what_is_assumed_and_lets_the_user_set_it(tmp_path):
     points = grid(*[np.linspace(0, 1, 5)] * 2)
     path = save(tmp_path / "a.pt", x=f_at(points), y=u_at(points))

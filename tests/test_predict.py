@@ -52,8 +52,10 @@ def test_quadrilaterals_derived_fields_and_warnings(cli, tmp_path):
 
     assert "g varied in training, but is left out" in cli("predict", "operator=run", "f=1").err
     assert "left out" not in cli("predict", "operator=run", "f=1", "g=0").err
-    cli("train", "report=false", "data.train=a.npz", "model=ridge", "out=ridge")  # it knows only what it has seen
-    assert "estimated error is large for u.vtu" in cli("predict", "operator=ridge", "f=sin(9*x)*sin(8*y)", "g=0").err
+    np.savez("b.npz", points=points, cells=quads, u=MIX @ sines * x * (1 - x) * y * (1 - y), f=MIX[::-1] @ sources)
+    cli("train", "report=false", "data.train=b.npz", "model=ridge", "out=unrelated")
+    said = cli("predict", "operator=unrelated", "f=sin(x+y)", "g=0")
+    assert "estimated error is large for u.vtu" in said.err and "verdict is poor" in said.err
 
 
 def test_operators_of_version_1_warn_by_coverage(cli):

@@ -131,8 +131,11 @@ def _trust(operator: Operator, inputs: dict[str, np.ndarray], paths: list[Path])
         message += " Train with samples like these inputs." * (operator.verdict != "poor")
         spread = f" at most, {_percent(float(np.median(errors)))} in the median" * (len(errors) > 1)
         summary = f"estimated error {_percent(errors.max())}{spread}; {summary}"
-    if doubted:
-        warnings.warn(" ".join([message, *operator.warnings]), InputWarning, stacklevel=1)
+    messages = [message] * bool(doubted)
+    if operator.verdict == "poor":
+        messages.append(f"The operator's verdict is poor: held-out samples were {operator.held_out_error:.0%} off.")
+    if messages:
+        warnings.warn(" ".join(messages + operator.warnings), InputWarning, stacklevel=1)
     return summary
 
 

@@ -101,11 +101,16 @@ def _listed(source: str, split: str, notes: list[str]) -> tuple[list[Path], list
     return _without_parts(sorted(files, key=natural)), []
 
 
-def _parameter_tables(raws: list[Raw], names: Names) -> list[Raw]:
-    """Tables that have an x but no fields, beside files that are not such tables."""
-    tables = [raw for raw in raws if raw.lines is not None and np.asarray(raw.points).shape[1] == 1]
-    found = [raw for raw in tables if not holds(raw, "u", names) and not holds(raw, "f", names)]
-    return found if len(tables) < len(raws) else []
+def _parameter_files(raws: list[Raw], names: Names) -> list[Raw]:
+    """Tables that have an x, and files of a few numbers, which hold no fields and are not all there is."""
+
+    def small(raw: Raw) -> bool:
+        if raw.stacked:
+            return raw.points is None and all(np.size(np.asarray(values)) < 4 for values in raw.data.values())
+        return raw.lines is not None and np.asarray(raw.points).shape[1] == 1
+
+    found = [raw for raw in raws if small(raw) and not any(holds(raw, role, names) for role in ("u", "f", "g"))]
+    return [] if all(map(small, raws)) else found
 
 
 def read_files(source: str, split: str = "train", names: Names | None = None) -> list[Raw]:
@@ -119,9 +124,9 @@ def read_files(source: str, split: str = "train", names: Names | None = None) ->
         warnings.warn(message, InputWarning, stacklevel=2)
     else:
         raws += _read(spare, split, problems)
-    for raw in _parameter_tables(raws, names):
+    for raw in _parameter_files(raws, names):
         raws.remove(raw)
-        problems[raw.path] = InputError(f"{raw.path} has the coordinate x only, and neither u nor f.")
+        warnings.warn(f"{raw.path} is not a sample, and was left out.", InputWarning, stacklevel=2)
     for path, problem in problems.items():
         plain = path.suffix.lower() in (".txt", ".csv", ".dat", ".tsv") and all(
             raw.path.suffix != path.suffix for raw in raws

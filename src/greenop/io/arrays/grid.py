@@ -21,15 +21,17 @@ def may_be_grid(raw: Raw, fields: Arrays, rest: Arrays, names: Names, mesh: Mesh
     if raw.points is not None or "n" in (names.axes or ""):
         return False
     if coordinates.axis_keys(rest) or coordinates.points_key(rest):
-        return lead.ndim > 2 or not alone or bool(names.axes) or (mesh is not None and mesh.dim == 2)
+        flat = np.prod([rest[key].size for key in coordinates.axis_keys(rest)], dtype=float) in lead.shape[1:]
+        return lead.ndim > 2 or flat or not alone or bool(names.axes) or (mesh is not None and mesh.dim == 2)
     return mesh is None or len(mesh.points) not in lead.shape
 
 
-def _lines(rest: Arrays, names: Names, mesh: Mesh | None) -> tuple[list[np.ndarray] | None, bool]:
+def _lines(lead: np.ndarray, rest: Arrays, names: Names, mesh: Mesh | None) -> tuple[list[np.ndarray] | None, bool]:
     """The grid's coordinates along each axis, if they are known, and whether the file holds them."""
     if stored := [rest[key] for key in coordinates.axis_keys(rest)]:
         stored = [line.ravel().astype(float) for line in stored] if all(map(coordinates.monotonic, stored)) else []
-        return stored, True
+        square = len(stored) == 1 and lead.shape[1:] in ((len(stored[0]),) * 2, (len(stored[0]),) * 3)
+        return stored * (lead.ndim - 1) if square and len(stored[0]) > 3 else stored, True  # one x for every axis
     grid = grid_lines(mesh.points) if mesh and names.box is None else None
     return grid[0] if grid else None, False
 
@@ -73,32 +75,44 @@ def _say_grid(raw: Raw, order: str, lattice: np.ndarray, open_order: bool, open_
         raw.notes.append(f"The {text}")
 
 
+def _folded(values: np.ndarray, sizes: axes.Shape, names: Names) -> np.ndarray:
+    """(samples, nx * ny, ...) as (samples, nx, ny, ...), or in the user's order."""
+    order = [letter for letter in names.axes or "" if letter in "xyz"[: len(sizes)]]
+    shape = [sizes["xyz".index(letter)] for letter in order] if len(order) == len(sizes) else sizes
+    return values.reshape(len(values), *shape, *values.shape[2:]) if values.shape[1:2] == (np.prod(sizes),) else values
+
+
+def _stack(values: np.ndarray, order: str, sizes: axes.Shape, box: np.ndarray | None, place: str) -> Stack | InputError:
+    """On the grid's points, on its cells, or on another grid in the same `box`."""
+    own = axes.stated(order, values.shape)
+    found = axes.grid_sizes(values.shape, own) if own else ()
+    if own and found in (sizes, tuple(size - 1 for size in sizes)):
+        return Stack(axes.canonical(values, own), own, on_cells=found != sizes)
+    if own and box is not None and "s" in own and min(found) > 3:
+        return Stack(axes.canonical(values, own), own, _crossed(_evenly(box, found)).reshape(-1, len(sizes)))
+    return InputError(f"{place} has shape {values.shape}, which as {axes.described(order)} fits no grid of {sizes}.")
+
+
 def on_grid(
     raw: Raw, fields: Arrays, rest: Arrays, names: Names, mesh: Mesh | None
 ) -> tuple[Raw, dict[str, Stack | InputError]] | None:
     """None unless the first field is shaped like a grid."""
     (key, lead), lattice = next(iter(fields.items())), coordinates.lattice(rest)
-    lines, stored = (None, True) if lattice is not None else _lines(rest, names, mesh)
+    lines, stored = (None, True) if lattice is not None else _lines(lead, rest, names, mesh)
     sizes = lattice.shape[:-1] if lattice is not None else None if lines is None else tuple(map(len, lines))
     dims = [len(sizes)] if sizes else [len(names.box[0])] if names.box else [mesh.dim] if mesh else [2, 3]
     if stored and (not sizes or len(sizes) == 1):
         return None
-    if (order := _grid_axes(lead, sizes, names, dims, f"{raw.path}: {key}")) is None:
+    flat = bool(sizes and stored and lead.shape[1:2] == (np.prod(sizes),))
+    fields = {name: _folded(values, sizes or (), names) if flat else values for name, values in fields.items()}
+    if (order := _grid_axes(fields[key], sizes, names, dims, f"{raw.path}: {key}")) is None:
         return None
-    sizes, box = axes.grid_sizes(lead.shape, order), None
+    sizes, box = axes.grid_sizes(fields[key].shape, order), None
     if lattice is None:
         box = None if stored else _box(names, mesh, len(sizes), raw.path)
         lattice = _crossed(lines or _evenly(np.asarray(box), sizes))
-        open_order = names.axes is None and len(sizes) > 1 and (lines is None or sizes == sizes[::-1])
+        open_order = names.axes is None and len(sizes) > 1 and (flat or lines is None or sizes == sizes[::-1])
         _say_grid(raw, order, lattice, open_order, not stored and names.box is None and mesh is None)
-    stacks: dict[str, Stack | InputError] = {}
-    for name, values in fields.items():
-        own = axes.stated(order, values.shape)
-        found = axes.grid_sizes(values.shape, own) if own else ()
-        if own and (found == sizes or (box is not None and "s" in own and min(found) > 3)):
-            points = None if found == sizes else _crossed(_evenly(np.asarray(box), found)).reshape(-1, len(sizes))
-            stacks[name] = Stack(axes.canonical(values, own), own, points)
-        else:
-            stacks[name] = InputError(f"{raw.path}: {name} has shape {values.shape}, but {key} has {lead.shape}.")
+    stacks = {name: _stack(values, order, sizes, box, f"{raw.path}: {name}") for name, values in fields.items()}
     numbers = np.arange(np.prod(sizes)).reshape(sizes)
     return replace(raw, points=lattice.reshape(-1, len(sizes)), blocks=[grid_block(numbers)]), stacks

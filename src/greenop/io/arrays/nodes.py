@@ -95,6 +95,10 @@ def on_nodes(
             f"{raw.path} has no cells and no coordinates; {key} has shape {lead.shape}. Give the mesh too: mesh=file "
             "mesh.path=FILE. For a grid, name the axes, as in data.axes=sx, or data.axes=xy for a single sample."
         )
+    if points is not None and len(points) not in lead.shape and len(points) == np.prod(lead.shape[1:]):
+        message = f"Arrays of shape {lead.shape} are taken to list the points with the last axis varying fastest."
+        warnings.warn(message, InputWarning, stacklevel=3)
+        fields = {name: v.reshape(len(v), -1) if v.shape == lead.shape else v for name, v in fields.items()}
     cells = sum(len(block.cells) for block in solid_blocks(raw)) if raw.blocks else len(mesh.cells) if mesh else -1
     readings = {}
     for name, values in fields.items():

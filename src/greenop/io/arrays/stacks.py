@@ -55,6 +55,8 @@ def arranged(raw: Raw, names: Names, mesh: Mesh | None, alone: bool, components:
         if isinstance(error := raw.data[key], InputError) and roles[key] in ("u", "f"):
             raise error
     fields = {key: values for key in roles if isinstance(values := raw.data[key], np.ndarray)}
+    for key, values in fields.items():
+        require(values.size, f"{raw.path}: {key} is empty; its shape is {values.shape}.")
     if not fields:
         if raw.data and alone and mesh is None:
             raise missing("u", names.u, raw.data, raw.path)
