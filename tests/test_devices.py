@@ -1,17 +1,30 @@
-"""Without a GPU, the meta device stands in: it refuses to mix with host tensors, and has no values to wait for."""
+"""Without a GPU, two things stand in: the meta device, which has no values to wait for, and a pretend GPU."""
 
+import signal
+
+import numpy as np
+import pretend
 import pytest
 import torch
+from lightning.pytorch.accelerators import MPSAccelerator
+from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from support import distance, problem, quiet_fit, rel_l2
 
+from greenop.errors import InputError, Interrupted
 from greenop.geometry.shapes import box
+from greenop.kernels.modulation import Factors
 from greenop.kernels.registry import Recipe
 from greenop.nets.network import Net
 from greenop.problems.equation import Equation
 from greenop.quadrature.rules import Quadrature
+from greenop.training.devices import chosen_accelerator
+from greenop.training.job import Job
+from greenop.training.lesson import prepare
 from greenop.training.options import Options
+from greenop.training.session import Session
 from greenop.training.soap import SOAP
-from greenop.training.train import Job, prepare
+from greenop.training.train import train
 
 gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
@@ -19,7 +32,7 @@ gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU
 def blocks(model, device, **options):
     found = problem(box(4, (0, 0), (1, 1)), 4, **options)
     job = Job(found.domain, found.train, Recipe(model), Net(), Quadrature(), Options(cache_gb=0), Equation(**found.pde))
-    data = prepare(job, torch.float32)
+    data = prepare(job, torch.float32).data
     data.model.to(device)
     data.load(0, 1)
     return data
@@ -46,8 +59,109 @@ def test_rows_stay_in_single_precision_under_autocast(model):
         assert data.model(batch.block, batch.inputs).dtype == torch.float32
 
 
+def job_of(found, model="structured", terms=None, **options):
+    terms = {"backbone": False} if terms is None else terms
+    return Job(found.domain, found.train, Recipe(model, terms), Net(), Quadrature(), Options(**options))
+
+
+@pytest.fixture(scope="module")
+def small():
+    return problem(box(6, (0, 0), (1, 1)), 12)
+
+
+@pytest.mark.parametrize(
+    ("model", "terms"), [("structured", None), ("structured", {"networks": True}), ("structured", {}), ("paper", {})]
+)
+def test_a_pretend_gpu_trains_the_operator_that_the_host_does(small, model, terms):
+    job = job_of(
+        small, model, terms, max_steps=None if terms == {} and model != "paper" else 3, block_size=25, optimizer="adam"
+    )
+    with pretend.Pretend() as gpu:
+        trained = train(job, pretend.trainer_options() | {"precision": "64-true"})
+        moved = trained.operator.to(trained.device).solve(small.test.f[..., 0], small.test.u[..., 0])
+    assert gpu.operations or not trained.facts["steps"]
+    expected = train(job, {"precision": "64-true"}).operator.solve(small.test.f[..., 0], small.test.u[..., 0])
+    assert distance(moved, expected) < 1e-8
+    assert distance(trained.operator.solve(small.test.f[..., 0], small.test.u[..., 0]), expected) < 1e-8
+
+
+def test_the_pretend_gpu_refuses_what_a_gpu_does():
+    with pretend.Pretend() as gpu:
+        remote = torch.tensor([1.0, 2.0], device=pretend.DEVICE)
+        with pytest.raises(RuntimeError, match="two devices"):
+            remote + torch.ones(2)
+        with pytest.raises(TypeError, match="NumPy"):
+            remote.numpy()
+        assert (gpu.waits, float(remote.sum()), gpu.waits) == (0, 3.0, 1)
+
+
+def test_a_default_step_launches_at_most_320_operations_and_seldom_waits(small):
+    counts = []
+    with pretend.Pretend() as gpu:
+        train(
+            job_of(small, max_steps=21),
+            pretend.trainer_options(),
+            watch=lambda _, step, __: step and counts.append((gpu.operations, gpu.waits)),
+        )
+    operations, waits = np.diff(counts[9:20], axis=0).T  # steps 11 to 20, of which the last renews SOAP's bases
+    assert 0 < operations.mean() <= 320
+    assert not waits[:-1].any()
+
+
+def test_a_gpu_takes_larger_blocks_and_a_resumed_run_keeps_them(tmp_path):
+    job, checkpoint = job_of(problem(box(17, (0, 0), (1, 1)), 4), max_steps=2), tmp_path / "last.ckpt"
+
+    def blocks_after(options, checkpoint=None, watch=None):
+        session = Session(job, options, checkpoint, 60, watch)
+        session.fit(data := prepare(job, torch.float32).data)
+        return len(data.blocks)
+
+    with pretend.Pretend(), pytest.raises(Interrupted):
+        blocks_after(pretend.trainer_options(), checkpoint, lambda *_: signal.raise_signal(signal.SIGUSR1))
+    assert (blocks_after({}), blocks_after({}, checkpoint)) == (2, 1)
+
+
+def test_a_large_mesh_takes_blocks_of_64_and_fewer_steps():
+    model = prepare(job_of(problem(box(140, (0, 0), (1, 1)), 1)), torch.float32).data.model
+    schedule = model.schedule_on(torch.device("cpu"))
+    assert (model.block_size, schedule.block_size, schedule.steps) == (32, 64, 1875)
+
+
+def test_auto_passes_over_apples_gpu(small, monkeypatch):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert Session(job_of(small), {"accelerator": "auto"}, None, 60, None).trainer.strategy.root_device.type == "cpu"
+    assert chosen_accelerator("mps") == "mps"
+
+
+def in_half_precision(job):
+    """On a CPU Lightning swaps 16-mixed for bf16-mixed, unless it is given the plugin."""
+    session = Session(job, {}, None, 60, None)
+    session.given = {"accelerator": "cpu", "plugins": [MixedPrecision("16-mixed", "cpu"), LightningEnvironment()]}
+    session.trainer = session._trainer(session.supervisor)
+    session.fit(prepare(job, torch.float32).data)
+    return session.supervisor.history
+
+
+def test_half_precision_trains():
+    history = in_half_precision(
+        job_of(problem(box(16, (0, 0), (1, 1)), 12, pde={"a": "1 + 3*x"}), max_steps=60, block_size=40)
+    )
+    assert history[-1]["val_mse"] < 0.5 * history[0]["val_mse"]
+
+
+@pytest.mark.parametrize("fault", ["loss", "gradient"])
+def test_an_overflow_in_half_precision_is_an_error(small, monkeypatch, fault):
+    def overflowing(_, outputs):
+        return outputs.sum().abs() * float("inf") if fault == "loss" else (0 * outputs.sum()).abs().sqrt()
+
+    monkeypatch.setattr(Factors, "variation", overflowing)
+    with pytest.raises(InputError, match="diverged" if fault == "loss" else "overflow half precision"):
+        in_half_precision(job_of(small, max_steps=30))
+
+
 @gpu
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])
 def test_training_on_a_gpu(square, precision):
     assert rel_l2(quiet_fit(square, accelerator="cuda", precision=precision, max_steps=300), square) < 0.02
 

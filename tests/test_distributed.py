@@ -14,7 +14,7 @@ import pytest
 import torch
 from support import QUICK, distance, matrix_of, metrics_of
 
-# 25 points in blocks of 3 and 2: uneven, and with three ranks some are idle.
+# 25 points in blocks of 3 and 2: uneven, and of three ranks that share them some are idle.
 EXACT = [
     *QUICK,
     "trainer=ddp",
@@ -27,6 +27,9 @@ JOBS = {
     f"{model}-{optimizer}": [f"model={model}", f"optimizer={optimizer}", *["blocks.size=13"] * (optimizer == "lbfgs")]
     for model, optimizer in product(("structured", "paper"), ("soap", "adam", "lbfgs"))
 }
+JOBS |= {name: [*settings, "model.backbone=false"] for name, settings in JOBS.items() if "structured" in name}
+# Networks on what a backbone leaves; a backbone alone, which the first rank finds; and ranks that share the x points.
+JOBS |= {"sum": ["model.networks=true"], "backbone": ["model.networks=false"], "deeponet": ["model=deeponet"]}
 DRIVER = (
     "import json, sys\nfrom greenop.cli.main import run\nsys.exit(max(run(job) for job in json.loads(sys.argv[1])))"
 )
@@ -81,6 +84,9 @@ def test_one_two_and_three_ranks_learn_the_same_operator(cli, tmp_path):
     for name, world in product(JOBS, (2, 3)):
         assert distance(matrix_of(f"{world}/{name}"), matrix_of(f"1/{name}")) < 1e-6, (name, world)
         assert metrics_of(f"{world}/{name}")["world_size"] == world
+        if name == "backbone":
+            assert f"does not gain from {world} ranks" in str(metrics_of(f"{world}/{name}")["warnings"])
+            continue
         curves = [float((tmp_path / f"{k}/{name}/history.csv").read_text().split(",")[-1]) for k in (1, world)]
         assert curves[1] == pytest.approx(curves[0], rel=1e-6)
 
@@ -101,20 +107,22 @@ def until_checkpoint(folder, *arguments):
     return process
 
 
-def test_two_ranks_stop_on_a_signal_and_one_rank_resumes(cli, tmp_path):
-    job = [*EXACT, "trainer.max_steps=40"]
+@pytest.mark.parametrize("terms", ["model.backbone=false", "model.networks=true"])
+def test_two_ranks_stop_on_a_signal_and_one_rank_resumes(cli, tmp_path, terms):
+    """With a backbone, the first checkpoint is written during its search."""
+    job = [*EXACT, "trainer.max_steps=40", terms]
     process = until_checkpoint(tmp_path, *job, "out=broken")
     process.terminate()
     assert finish([process]) == [128 + signal.SIGTERM]
     assert process.stderr.read().count("A checkpoint was saved") == 1
-    assert torch.load("broken/checkpoints/last.ckpt", weights_only=True)["global_step"] < 40
+    assert torch.load("broken/checkpoints/last.ckpt", weights_only=True).get("global_step", 0) < 40
     for out in ("broken", "whole"):
         cli("train", *job, "trainer.devices=1", "resume=true", f"out={out}")
     assert distance(matrix_of("broken"), matrix_of("whole")) < 1e-6
 
 
 def test_a_killed_rank_ends_its_job_and_the_sweep_goes_on(cli, tmp_path):
-    process = until_checkpoint(tmp_path, "-m", *EXACT, "trainer.max_steps=99999,3", "out=sweep")
+    process = until_checkpoint(tmp_path, "-m", *EXACT, "model.backbone=false", "trainer.max_steps=99999,3", "out=sweep")
     ranks = psutil.Process(process.pid).children()
     ranks[0].kill()
     assert finish([process]) == [1]

@@ -1,55 +1,104 @@
-"""Two single-thread ranks against one on a cube of 4,913 nodes, and an estimate for GPUs."""
+"""Two single-thread ranks against one, with default blocks on a cube of 15,625 nodes, and an estimate for GPUs.
 
+`--against SRC` also times one rank of the greenop in another source folder. `--share 0.5` halves the steps.
+"""
+
+import argparse
 import csv
+import os
 import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from experiments.harness import RUNS, Sweep, launch, save
+import numpy as np
+import psutil
+
+from experiments.harness import RUNS, save
+from greenop.geometry.shapes import box
+
+FOLDER, NODES, PAPER_STEPS = RUNS / "bench/ddp", 25**3, 11
+STEPS, FIRST_STEPS = 1875, 2500  # the default on this mesh, and that of the first release, whose blocks are smaller
 
 # Assumptions of the estimate. None of them was measured here.
 GPU_OVER_CORE = 50  # how much faster a GPU does this memory-bound work than one core
-LAUNCH_SECONDS = 0.008  # a step's several hundred kernel launches, which no rank shares
-HOP_SECONDS, BYTES_PER_SECOND = 10e-6, 10e9  # of a ring all-reduce
+LAUNCH_SECONDS = 0.004  # a step's kernel launches, which no rank shares
+HOP_SECONDS, EXCHANGES = 10e-6, 2  # ring all-reduces of the predictions and the gradients, too small for size to count
 
 
-def step_seconds(model: str, block: int, steps: int, ranks: int) -> tuple[float, int]:
-    """The mean from step 50 on, by when every block's weights are built; and the number of parameters."""
-    settings = ["case=poisson3d", "mesh.resolution=16", "case.n_test=0", "trainer=ddp", "trainer.accelerator=cpu"]
-    settings += [f"model={model}", f"trainer.devices={ranks}", f"blocks.size={block}", f"trainer.max_steps={steps}"]
-    launch([sweep := Sweep(f"bench/ddp/{model}-{block}-{ranks}", settings)])
-    ((folder, metrics),) = sweep.jobs()
-    with (folder / "history.csv").open() as file:
-        _, warm, *_, last = csv.DictReader(file)
-    return (float(last["seconds"]) - float(warm["seconds"])) / (steps - int(warm["step"])), metrics["parameters"]
+def write_samples(path: Path, count: int = 60) -> None:
+    """-Δu = f in closed form: waves, and sources outside the cube, which make g independent of f."""
+    mesh, random = box(24, (0, 0, 0), (1, 1, 1)), np.random.default_rng(0)
+    f, u = np.zeros((2, count, NODES))
+    for sample in range(count):
+        k, poles, sizes = random.normal(0, 3, (3, 8)), random.normal(size=(8, 3)), random.normal(size=(2, 8))
+        waves = np.cos(mesh.points @ k + random.uniform(0, 2 * np.pi, 8)) * sizes[0] / (1 + (k**2).sum(axis=0) / 20)
+        poles = 0.5 + 1.3 * poles / np.linalg.norm(poles, axis=1, keepdims=True)
+        f[sample] = waves @ (k**2).sum(axis=0)
+        u[sample] = waves.sum(axis=1) + 1 / np.linalg.norm(mesh.points[:, None] - poles, axis=2) @ sizes[1]
+    np.savez(path, points=mesh.points, cells=mesh.cells, f=f, u=u)
 
 
-def measured(model: str, block: int, steps: int) -> dict[str, Any]:
-    (one, parameters), (two, _) = (step_seconds(model, block, steps, ranks) for ranks in (1, 2))
-    row = {"kind": "measured", "model": model, "nodes": 4913, "block": block, "ranks": 2}
-    return row | {"step_seconds": two, "speedup": one / two, "gradient_bytes": 4 * parameters}
+def history(name: str, settings: Sequence[str], steps: int, source: str | None = None) -> list[dict[str, float]]:
+    """The curve of `greenop train`, which is ended at its last step: ranks have no part in what follows."""
+    out, environment = FOLDER / name, os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-P", "-m", "greenop", "train", "case=files", f"data.train={FOLDER / 'samples.npz'}"]
+    command += ["trainer=ddp", "trainer.accelerator=cpu", f"trainer.max_steps={steps}", f"out={out}", *settings]
+    rows: list[dict[str, float]] = []
+    with subprocess.Popen(command, env=environment | ({"PYTHONPATH": source} if source else {})) as job:
+        while not rows or rows[-1]["step"] < steps:
+            if job.poll() is not None:
+                raise RuntimeError(f"{name} ended with status {job.returncode} before step {steps}")
+            time.sleep(0.5)
+            with suppress(FileNotFoundError), (out / "history.csv").open() as file:
+                rows = [{key: float(value) for key, value in row.items()} for row in csv.DictReader(file)]
+        ranks = psutil.Process(job.pid).children()
+        job.kill()
+    psutil.wait_procs(ranks, timeout=10)  # they end with their parent
+    return rows
 
 
-def estimate(shared: float, per_point: float, gradient_bytes: int, points: int, gpus: int) -> float:
-    """Every rank repeats the `shared` work (the networks at all source nodes, and the optimizer)."""
-    exchange = 2 * (gpus - 1) * (HOP_SECONDS + gradient_bytes / gpus / BYTES_PER_SECOND)
-    return LAUNCH_SECONDS + (shared + per_point * points / gpus) / GPU_OVER_CORE + exchange
+def measured(kind: str, model: str, ranks: int, steps: int, source: str | None = None) -> dict[str, Any]:
+    """The time includes the singular weights and validation. The paper model's few steps count from the second."""
+    settings = [f"model={model}", f"trainer.devices={ranks}"]
+    settings += ["model.backbone=false"] if model == "structured" and source is None else []
+    curve = history(f"{kind}-{model}-{ranks}", settings, steps, source)
+    seconds = curve[-1]["seconds"] - (curve[0]["seconds"] if model == "paper" else 0)
+    row = {"kind": kind, "model": model, "nodes": NODES, "ranks": ranks, "steps": steps, "seconds": seconds}
+    return row | {"val_mse": curve[-1]["val_mse"]}
+
+
+def estimates(step_seconds: float) -> list[dict[str, Any]]:
+    """From one core's step of 64 points, for blocks of 1,000. The networks at the sources cost as much as 64 points."""
+    rows = []
+    for nodes in (NODES, 100_000):
+        work = step_seconds * nodes / NODES * (1000 + 64) / (64 + 64) / GPU_OVER_CORE
+        for gpus in (8, 64):
+            seconds = LAUNCH_SECONDS + work / gpus + EXCHANGES * 2 * (gpus - 1) * HOP_SECONDS
+            row = {"kind": "estimate", "model": "structured", "nodes": nodes, "ranks": gpus}
+            rows.append(row | {"speedup": (LAUNCH_SECONDS + work) / seconds})
+    return rows
 
 
 def main() -> None:
-    shutil.rmtree(RUNS / "bench/ddp", ignore_errors=True)
-    # The default block, a third of the 3,375 predicted nodes, and all of them.
-    rows = [measured("structured", *size) for size in ((93, 250), (1125, 100), (3375, 100))]
-    small, _, large = (row["step_seconds"] * row["speedup"] for row in rows)
-    per_point, gradient_bytes = (large - small) / (3375 - 93), rows[0]["gradient_bytes"]
-    rows.append(measured("paper", 16, 80))
-    for nodes, block in ((4913, 3375), (100_000, 16_000)):
-        costs = (small - 93 * per_point) * nodes / 4913, per_point * nodes / 4913, gradient_bytes, block
-        for gpus in (8, 64):
-            seconds, row = estimate(*costs, gpus), {"kind": "estimate", "model": "structured", "nodes": nodes}
-            rows.append(
-                row | {"block": block, "ranks": gpus, "step_seconds": seconds, "speedup": estimate(*costs, 1) / seconds}
-            )
-    save("bench_ddp", rows)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--share", type=float, default=1.0)
+    parser.add_argument("--against")
+    given, rows = parser.parse_args(), []
+    shutil.rmtree(FOLDER, ignore_errors=True)
+    FOLDER.mkdir(parents=True)
+    write_samples(FOLDER / "samples.npz")
+    for model, steps in (("structured", round(given.share * STEPS)), ("paper", PAPER_STEPS)):
+        runs = [measured("measured", model, ranks, steps) for ranks in (1, 2)]
+        if given.against and model == "structured":
+            runs.append(measured("against", model, 1, round(given.share * FIRST_STEPS), given.against))
+        rows += [run | {"speedup": runs[0]["seconds"] / run["seconds"]} for run in runs]
+    print(*rows, sep="\n")
+    save("bench_ddp", rows + estimates(rows[0]["seconds"] / rows[0]["steps"]))
 
 
 if __name__ == "__main__":

@@ -30,6 +30,8 @@ class Tracker:
     def update(self, history: Sequence[Mapping[str, float]]) -> None:
         if len(history) == self.known:
             return
+        if len(history) < self.known:  # the networks train a second time, without some samples
+            self.known, self.sent = 0, 0
         write_records(self.folder / "history.csv", history)
         for row in history[self.known :] if self.run else ():
             if row["step"] > self.sent or not self.sent:

@@ -1,6 +1,7 @@
 """`model=paper`: a Trunk Net for G and a Branch Net for its normal derivative, each on the pair (x, ξ)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -84,9 +85,9 @@ class Paper(Divisible):
     def _pairs_per_row(self) -> int:
         return self.components**2 * sum(len(self.rule(name).points) for name in self.rules)
 
-    @property
-    def gpu_block_size(self) -> int:
-        return int(np.clip(_GPU_PAIRS // self._pairs_per_row, self.block_size, 512))
+    def schedule_on(self, device: torch.device) -> Schedule:
+        pairs = 0 if device.type == "cpu" else _GPU_PAIRS
+        return replace(self.schedule, block_size=int(np.clip(pairs // self._pairs_per_row, self.block_size, 512)))
 
     def step_seconds(self, rows: int) -> float:
         return 200e-9 * rows * self._pairs_per_row

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from greenop.geometry.blocks import bisect
 from greenop.geometry.domain import Targets
-from greenop.kernels.model import Kernel
+from greenop.kernels.model import Kernel, Schedule
 
 
 class _Total(torch.autograd.Function):
@@ -61,7 +61,6 @@ class Divisible(Kernel):
         """Roughly how long one core takes over the part of a step that ranks share, in a block of `rows` points."""
         raise NotImplementedError
 
-    @property
-    def gpu_block_size(self) -> int:
-        """A GPU spends a small step waiting for its launches, so more points in a block come nearly free."""
+    def schedule_on(self, device: torch.device) -> Schedule:
+        """For a new run. A GPU spends a small step waiting for its launches, so more points come nearly free."""
         raise NotImplementedError

@@ -5,7 +5,7 @@ The envelopes E_k carry the singularity and the boundary condition. The networks
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from greenop.quadrature.singular import Columns, NearWeights, ProductWeights
 _SHARPNESS = 3.0  # positions are stretched by this, so that the first layer starts with features of some detail
 _PAIRS = 600_000  # in a step, by default
 _GPU_PAIRS = 20_000_000
+_SOURCE_ROWS = 64  # the networks at the sources cost as much as this many rows of a scalar problem
 _PROBES = 256  # nodes at which the prior is measured
 
 
@@ -40,6 +41,7 @@ class Sources:
     volume_features: Tensor
     boundary_features: Tensor | None
     flux_nodes: Tensor  # positions among those of f
+    seen: dict[int, tuple[Tensor, Tensor, Tensor | None]] = field(default_factory=dict)  # see `Structured._own`
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ class Structured(Divisible):
         require(0 <= envelopes <= 5, f"model.envelopes must be from 0 to 5, not {envelopes}.")
         require(shrinkage >= 0, f"model.shrinkage must not be negative, but it is {shrinkage}.")
         self.asymmetry, self.shrinkage, self.row_sums = asymmetry, shrinkage, row_sums
-        depth, vectors = domain.proportions[0 if domain.grounded else 1], c == dim > 1
+        depth, vectors = domain.proportions[0 if domain.grounded else 1], c == dim > 1 and not setting.complex
         self.envelopes = shapes = Envelopes(dim, depth, envelopes, domain.mixed, c > 1, vectors, domain.grounded)
         self.weights = nn.ModuleDict()
         for name, support in domain.supports.items():
@@ -186,12 +188,16 @@ class Structured(Divisible):
         """Fewer points for systems and large meshes, where many cheap steps beat a few exact ones."""
         return self._points_for(_PAIRS, self.schedule.block_size)
 
-    @property
-    def gpu_block_size(self) -> int:
-        return self._points_for(_GPU_PAIRS, 4096)
+    def schedule_on(self, device: torch.device) -> Schedule:
+        if device.type != "cpu":
+            return replace(self.schedule, block_size=self._points_for(_GPU_PAIRS, 4096))
+        # In a smaller block most of a step would go to the networks. Fewer steps then keep the time as it was.
+        size = max(self.block_size, _SOURCE_ROWS // self.components**2)
+        steps = self.schedule.steps * (self.block_size + _SOURCE_ROWS) // (size + _SOURCE_ROWS)
+        return replace(self.schedule, block_size=size, steps=steps)
 
     def step_seconds(self, rows: int) -> float:
-        return 15e-9 * self._columns * (rows * self.components**2 + 70)  # the networks cost as much as 70 rows
+        return 15e-9 * self._columns * (rows * self.components**2 + _SOURCE_ROWS)
 
     def bytes_per_row(self) -> tuple[float, float]:
         c2, columns, stored = self.components**2, 0, 0
@@ -289,39 +295,46 @@ class Structured(Divisible):
             rows["g"] = rows["g"] * self.boundary_gain
         return rows
 
+    def _own(self, sources: Sources, inputs: Inputs) -> Inputs:
+        """The filtered inputs at a rank's nodes. Ranks only train, on the same samples at each step, so it is kept."""
+        if not sources.columns:
+            return self.filtered(inputs)
+        own = {}
+        for name in [name for name in inputs if name in sources.columns]:
+            values, index = inputs[name], sources.columns[name].index
+            if id(values) not in sources.seen:
+                part = self._gradient_part(values)[:, index] if name == "f" and self.discount is not None else None
+                sources.seen[id(values)] = values, values[:, index], part
+            _, taken, part = sources.seen[id(values)]
+            own[name] = taken if part is None or self.discount is None else taken - self.discount * part
+        return own
+
     def _response(self, block: Block, terms: Terms, inputs: Inputs) -> Tensor:
         """`integrate(rows, inputs)`, arranged so that the ranks need to add up their parts only once."""
-        weights, share, own = self._weights(block), block.sources.share, dict(self.filtered(inputs))
-        for name, columns in block.sources.columns.items():
-            if name in own:
-                own[name] = own[name].gather(
-                    1, columns.index[None, :, None].expand_as(own[name][:, : len(columns.index)])
-                )
-        rows, g = self._plain_rows(weights, terms), own.get("g") if self.domain.grounded else None
-        if g is None:
+        weights, share, own = self._weights(block), block.sources.share, self._own(block.sources, inputs)
+        rows, wanted = self._plain_rows(weights, terms), terms.row_sums
+        if self.remainder and self.domain.grounded:
+            rows["g"], wanted = rows["g"] * self.boundary_gain, None if wanted is None else wanted * self.boundary_gain
+        if wanted is None or "g" not in own:
             return share.total(integrate(rows, own))[0]
-        if self.remainder:
-            rows["g"] = rows["g"] * self.boundary_gain
-        if terms.row_sums is None:
-            return share.total(integrate(rows, own))[0]
-        spread = weights["g"][0][0]
+        g, spread = own["g"], weights["g"][0][0]
         with full_precision(g.device):
-            means = (g.mT.flatten(0, 1) @ spread.flatten(1).T).unflatten(
-                0, (len(g), 1, -1)
-            )  # (samples, 1, c, x points)
+            means = g.mT.flatten(0, 1) @ spread.flatten(1).T
         sums = rows["g"].sum(dim=3, keepdim=True), spread.sum(dim=3, keepdim=True)
         u, means, found, spreads = share.total(integrate(rows, own), means, *sums)
-        wanted = terms.row_sums * self.boundary_gain if self.remainder else terms.row_sums
-        return u + (shortfall(wanted, found, spreads).squeeze(3) * means.permute(0, 3, 1, 2)).sum(dim=3)
+        means = means.view(len(g), 1, self.components, len(spread)).permute(0, 3, 1, 2)
+        return u + (shortfall(wanted, found, spreads).squeeze(3) * means).sum(dim=3)
+
+    def _gradient_part(self, f: Tensor) -> Tensor:
+        with full_precision(f.device):
+            basis = self.gradients.flatten(1)
+            return ((f.mT * self.products()["f"].masses).flatten(1) @ basis.T @ basis).view(f.mT.shape).mT
 
     def filtered(self, inputs: Inputs) -> Inputs:
         """f less a share of its projection on gradients: all of it for Stokes, none for uncoupled components."""
         if self.discount is None or "f" not in inputs:
             return inputs
-        with full_precision(self.anchor.device):
-            f, basis = inputs["f"].mT, self.gradients.flatten(1)
-            part = ((f * self.products()["f"].masses).flatten(1) @ basis.T @ basis).view(f.shape)
-        return {**inputs, "f": (f - self.discount * part).mT}
+        return {**inputs, "f": inputs["f"] - self.discount * self._gradient_part(inputs["f"])}
 
     def _correction(self, rows: Tensor, basis: Tensor) -> Tensor:
         """What `filtered` takes from G, at the points where the gradient `basis` (modes, c, points) is given."""

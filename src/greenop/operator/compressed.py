@@ -133,15 +133,15 @@ class _Level:
 class Compressed:
     """An engine like `Dense`, built so that the dense matrix is never held.
 
-    A large structured model is built from sampled entries, unless `sampled` is off. Any other is built from strips
-    of whole rows, in time that is quadratic in the nodes.
+    A large structured model is built from sampled entries. Any other is built from strips of whole rows, in
+    time that is quadratic in the nodes.
     """
 
     @torch.no_grad()
-    def __init__(self, kernel: Kernel, tolerance: float, sampled: bool = True) -> None:
+    def __init__(self, kernel: Kernel, tolerance: float) -> None:
         self.components, self.tolerance = kernel.components, tolerance
         self.filtered: Callable[[Inputs], Inputs] = dict
-        if sampled and isinstance(kernel, Structured) and len(kernel.domain.free) * kernel.components > _SAMPLED_FROM:
+        if isinstance(kernel, Structured) and len(kernel.domain.free) * kernel.components > _SAMPLED_FROM:
             entries = {name: Entries(kernel, name, kernel.domain.free) for name in kernel.products()}
             self.filtered = kernel.filtered
             for tighter in (1.2, 4):

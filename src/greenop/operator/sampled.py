@@ -22,7 +22,7 @@ Found = tuple[int, int, int, Tensor, Tensor | None]  # level, row cluster, colum
 
 
 class Side:
-    """The rows or the columns of a matrix: `nodes` in the order of a balanced tree's leaves, padded, and their points."""
+    """A matrix's rows or columns: `nodes` in the order of a balanced tree's leaves, padded, and their points."""
 
     def __init__(self, nodes: np.ndarray, points: np.ndarray, top: int) -> None:
         self.nodes, self.points, self.top = nodes, points, top

@@ -1,4 +1,7 @@
-"""The DataModule. A batch is a block of x points with all samples, and each rank has its own share of every block."""
+"""The DataModule. A batch is a block of x points with all samples, and each rank has its own share of every block.
+
+A kernel's share is a part of the sources, and any other model's is some of the x points.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,7 +17,9 @@ from greenop.geometry.blocks import partition
 from greenop.geometry.domain import Targets
 from greenop.io.samples import Samples
 from greenop.kernels.model import Batch, Inputs, Model
+from greenop.kernels.shares import Divisible, Share
 from greenop.limits import GB, require_memory
+from greenop.training.devices import warn_if_too_small
 from greenop.training.options import Options
 
 
@@ -31,13 +36,18 @@ class BlockData(lightning.LightningDataModule):
     def __init__(self, model: Model, train: Samples, validation: Samples, options: Options) -> None:
         super().__init__()
         self.model, self.options, self.samples = model, options, {"train": train, "validation": validation}
-        free = model.domain.free
-        blocks = partition(model.domain.points[free], options.block_size or model.block_size, options.partition)
-        self.blocks = [free[block] for block in blocks]
+        self.cut(options.block_size or model.block_size)
         self.rank, self.world = 0, 1
         self.tensors: dict[str, tuple[Inputs, Tensor]] = {}
         self.prepared: dict[int, Batch] = {}
         self.kept = 0
+
+    def cut(self, size: int) -> None:
+        """Make blocks of at most `size` x points. It must be done before any batch is asked for."""
+        domain = self.model.domain
+        self.blocks = [
+            domain.free[block] for block in partition(domain.points[domain.free], size, self.options.partition)
+        ]
 
     @property
     def blocks_per_step(self) -> int:
@@ -59,24 +69,28 @@ class BlockData(lightning.LightningDataModule):
             else "Lower blocks.size or blocks.cache_gb, or use more ranks.",
             torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None,
         )
+        if isinstance(model, Divisible) and model.divisible:
+            warn_if_too_small(model, max(map(len, self.blocks)) * self.blocks_per_step, world)
         for name, split in self.samples.items():
             inputs = split.read_at(model.domain.nodes)
             scaled = {key: model.tensor(values / model.setting.unit(key)) for key, values in inputs.items()}
             self.tensors[name] = scaled, model.tensor(split.u / model.setting.unit("u"))
 
-    def share(self, number: int) -> np.ndarray:
-        """This rank's x points of a block."""
-        return self.blocks[number][self.rank :: self.world]
+    def _prepare(self, number: int) -> Batch:
+        model, block, keep = self.model, self.blocks[number], number < self.kept
+        if isinstance(model, Divisible) and model.divisible:  # every rank arrives at the whole block's loss
+            nodes, weight = block, 1 / (len(block) * self.world)
+            prepared = model.prepare(Targets(model.domain, nodes), keep, Share(self.rank, self.world))
+        else:  # an idle rank still needs a gradient for every parameter, so it takes one point at no weight
+            share = block[self.rank :: self.world]
+            nodes, weight = (share, 1 / len(block)) if len(share) else (block[:1], 0.0)
+            prepared = model.prepare(Targets(model.domain, nodes), keep)
+        (inputs, u), index = self.tensors["train"], model.tensor(nodes)
+        return Batch(prepared, index, inputs, u[:, index], weight)
 
     def batch(self, number: int, split: str = "train") -> Batch:
-        block, share = self.blocks[number], self.share(number)
-        # An idle rank still needs a gradient for every parameter, so it takes one point at no weight.
-        nodes, weight = (share, 1 / len(block)) if len(share) else (block[:1], 0.0)
         if number not in self.prepared:
-            prepared = self.model.prepare(Targets(self.model.domain, nodes), keep=number < self.kept)
-            inputs, u = self.tensors["train"]
-            index = self.model.tensor(nodes)
-            self.prepared[number] = Batch(prepared, index, inputs, u[:, index], weight)
+            self.prepared[number] = self._prepare(number)
         if split == "train":
             return self.prepared[number]
         inputs, u = self.tensors[split]

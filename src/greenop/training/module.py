@@ -34,7 +34,9 @@ class GreenModule(lightning.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         parameters, options = list(self.model.parameters()), self.options
         if options.optimizer == "soap":
-            return SOAP(parameters, self.lr, options.weight_decay)
+            # Rounding steers the weights of dead ReLUs, so padding would send a resumed run elsewhere.
+            smooth = not any(isinstance(part, torch.nn.ReLU) for part in self.model.modules())
+            return SOAP(parameters, self.lr, options.weight_decay, padded=smooth)
         if options.optimizer == "adam":  # losses reach 1e-8, where Adam's usual eps would stall it
             return torch.optim.AdamW(parameters, self.lr, eps=1e-12, weight_decay=options.weight_decay)
         return torch.optim.LBFGS(parameters, self.lr, max_iter=2, max_eval=12, line_search_fn="strong_wolfe")
@@ -60,8 +62,9 @@ class GreenModule(lightning.LightningModule):
         """The mean squared error of a split in the user's units, on some of the blocks."""
         numbers, unit = self.data.some_blocks(_VALIDATION_BLOCKS), self.model.tensor(self.model.setting.unit("u"))
         size, total = float(unit.max()), unit.new_zeros(())
-        for number in numbers:
-            batch = self.data.batch(number, split)
-            prediction = self.model(batch.block, batch.inputs)
-            total += squared_error(prediction * (unit / size), batch.u * (unit / size)) * bool(batch.weight)
+        with self.model.unchanging():
+            for number in numbers:
+                batch, points = self.data.batch(number, split), len(self.data.blocks[number])
+                prediction = self.model(batch.block, batch.inputs)
+                total += squared_error(prediction * (unit / size), batch.u * (unit / size)) * (batch.weight * points)
         return float(self.total(total)) * size**2 / sum(len(self.data.blocks[number]) for number in numbers)

@@ -1,10 +1,13 @@
 """A progress bar for terminals, and occasional lines for log files."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+
+_LINE_SECONDS = 20.0  # between lines of a log file, so a short stage prints none
 
 
 @contextmanager
@@ -14,10 +17,10 @@ def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[..., None]
     live = console.is_terminal or console.is_jupyter
     columns = title, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn()
     bar = Progress(*columns, TextColumn("{task.description}"), console=console, refresh_per_second=4)
-    task, tenths = bar.add_task("", total=1.0), 0
+    task, printed = bar.add_task("", total=1.0), time.monotonic()
 
     def update(done: float, step: int = 0, history: Sequence[Mapping[str, float]] = ()) -> None:
-        nonlocal tenths
+        nonlocal printed
         if not shown:
             return
         figures = [f"{name} {row[name]:.2e}" for row in history[-1:] for name in ("loss", "val_mse") if name in row]
@@ -25,8 +28,8 @@ def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[..., None]
         if live:
             bar.start()
             bar.update(task, completed=done, description=text)
-        elif int(10 * done) > tenths:
-            tenths = int(10 * done)
+        elif time.monotonic() - printed >= _LINE_SECONDS:
+            printed = time.monotonic()
             console.print(f"{title} {done:4.0%}  {text}", markup=False)
 
     try:

@@ -16,10 +16,11 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from greenop.backbone.search import Clock
-from greenop.errors import InputError, Interrupted, listing, require
+from greenop.errors import InputError, InputWarning, Interrupted, listing, require
 from greenop.io.samples import Samples
 from greenop.training.checkpoints import AtomicCheckpoints, before_backbones
 from greenop.training.data import BlockData
+from greenop.training.devices import chosen_accelerator, default_blocks
 from greenop.training.job import Job
 from greenop.training.module import GreenModule
 from greenop.training.plan import Plan, settle
@@ -58,13 +59,13 @@ def _precision(name: object, optimizer: str) -> str:
     return precision
 
 
-def _steps(data: BlockData) -> int:
+def _steps(data: BlockData, usual: int) -> int:
     options, schedule = data.options, data.model.schedule
     if schedule.steps and options.max_epochs is not None and options.max_steps in (None, -1):
         return options.max_epochs * len(data.blocks) // data.blocks_per_step
     if schedule.steps and options.max_steps is not None:
         return options.max_steps
-    usual = _REMAINDER_STEPS if getattr(data.model, "remainder", False) else schedule.steps
+    usual = _REMAINDER_STEPS if getattr(data.model, "remainder", False) else usual
     return usual // (data.blocks_per_step * 3 if options.optimizer == "lbfgs" else 1)
 
 
@@ -79,6 +80,7 @@ class Session:
         self.job = (job.as_first_released() if self.first_release else job).with_budget()
         self.given = dict(trainer_options)
         self.given["precision"] = _precision(self.given.get("precision", "32-true"), job.options.optimizer)
+        self.given["accelerator"] = chosen_accelerator(self.given.get("accelerator", "auto"))
         self.dtype = torch.float64 if self.given["precision"] == "64-true" else torch.float32
         self.store = AtomicCheckpoints(self.job.identity(self.given["precision"]), self.first_release)
         if checkpoint and checkpoint.exists():
@@ -168,6 +170,13 @@ class Session:
             plan, self.store.progress["seconds"] = self.on_first_rank(lambda: self._search(samples))
         finally:
             self.supervisor.release_signals()
+        if not plan.networks and (world := self.trainer.world_size) > 1:
+            warnings.warn(
+                f"This job does not gain from {world} ranks: it needs no networks, and the first rank alone finds the "
+                "backbone. Use trainer.devices=1.",
+                InputWarning,
+                stacklevel=1,
+            )
         return plan
 
     def fit(self, data: BlockData) -> None:
@@ -178,7 +187,12 @@ class Session:
             self.supervisor = Supervisor(0, self.checkpoint, self.period, self.watch)
             self.trainer = self._trainer(self.supervisor)
         supervisor, trainer = self.supervisor, self.trainer
-        supervisor.steps = trainer.fit_loop.epoch_loop.max_steps = _steps(data)
+        usual = data.model.schedule.steps
+        if data.options.block_size is None and not self.first_release:  # a resumed run keeps its blocks on any device
+            chosen = list(default_blocks(data.model, trainer.strategy.root_device))
+            size, usual = self.store.progress.setdefault("blocks", chosen)
+            data.cut(size)
+        supervisor.steps = trainer.fit_loop.epoch_loop.max_steps = _steps(data, usual)
         supervisor.catch_signals()
         try:
             with _quiet_lightning():
