@@ -35,14 +35,14 @@ class View:
 
     Attributes:
         u: (nodes * c, s).
-        parts: for each input that is not zero, its plain term and its correction, as in `Loads`.
+        parts: for each input that is not zero, its plain term and its corrections, as in `Loads`.
         observed: the rows of `u` at which errors are measured.
         sizes: (s,) as from `variations`.
     """
 
     system: System
     u: np.ndarray
-    parts: dict[str, tuple[np.ndarray, np.ndarray]]
+    parts: dict[str, list[np.ndarray]]
     observed: np.ndarray
     sizes: np.ndarray
 
@@ -82,6 +82,14 @@ class Evidence:
     @cached_property
     def sizes(self) -> np.ndarray:
         return variations(self.samples.u[:, self.nodes])
+
+    @cached_property
+    def redundancy(self) -> float:
+        """The typical error of a sample as a combination of the others. Near 0, holding one out tests little."""
+        rows = self.samples.u[:, self.nodes].reshape(len(self), -1) / self.sizes[:, None]
+        gram = rows @ rows.T
+        inverse = np.linalg.inv(gram + 1e-13 * np.trace(gram) * np.eye(len(self)))
+        return float(np.median(inverse.diagonal() ** -0.5))
 
     def system(self, hypothesis: Hypothesis) -> System:
         components = self.samples.u.shape[2] // (1 + hypothesis.complex)

@@ -107,7 +107,8 @@ def descend(
     damping = 1e-3
     for remaining in range(24, -1, -1):
         (hessians, gradients), weights = trial.normal_equations(state), robust_weights(state.squares)
-        floor = typical(np.einsum("spp->s", hessians[:, -len(INPUTS) :, -len(INPUTS) :]))
+        bends = len(trial.logarithmic) - state.parameters["smoothing"].size + np.arange(len(INPUTS))
+        floor = typical(hessians[:, bends, bends].sum(axis=1))
         _pin(trial, state, hessians, gradients, weights)
         hessian, gradient, loss = np.tensordot(weights, hessians, 1), weights @ gradients, weights @ state.squares
         promised, white = _left_out(trial, state, hessians, gradients, weights), whiteness(trial, state)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,7 +27,7 @@ class Backbone:
         family: diffusion, elasticity or stokes.
         order: of the elements.
         coefficients: as `fem.forms` takes them.
-        smoothing: for each input, the weight of its correction in `Loads`.
+        smoothing: for each input, the weights of its corrections in `Loads`.
         heated: as in `Loads`.
         equation: what was found, in words.
     """
@@ -35,7 +35,7 @@ class Backbone:
     family: str
     order: int
     coefficients: Coefficients
-    smoothing: Mapping[str, float]
+    smoothing: Mapping[str, Sequence[float]]
     heated: np.ndarray | None
     equation: str
 
@@ -78,14 +78,13 @@ class Green:
         matrix.resize(matrix.shape[0], self.system.size)
         return matrix
 
-    def field(self, inputs: Mapping[str, np.ndarray], smoothing: Mapping[str, float] | None = None) -> np.ndarray:
+    def field(self, inputs: Mapping[str, np.ndarray]) -> np.ndarray:
         """(dofs, c, s): the solution at all degrees of freedom."""
-        (solver, coupling), weights = self._factors, smoothing or self.backbone.smoothing
+        solver, coupling = self._factors
         load = given = np.zeros((self.system.size, next(iter(inputs.values())).shape[2]))
         for name, values in inputs.items():
             if values.any():
-                plain, correction = self.loads.parts(name, values)
-                whole = plain + weights[name] * correction
+                whole = self.loads.apply(name, values, self.backbone.smoothing[name])
                 load, given = (load - coupling @ whole, whole) if name == "g" else (load + whole, given)
         solution = (solver.solve(load) + given)[: self.system.unknowns]
         return solution.reshape(self.system.space.size, self.components, -1)
@@ -104,7 +103,7 @@ class Green:
         response = solver.solve(right, transposed=True)
         return {
             name: self.loads.transposed(
-                name, right - coupling.T @ response if name == "g" else response, self.backbone.smoothing
+                name, right - coupling.T @ response if name == "g" else response, self.backbone.smoothing[name]
             )
             for name in self.loads.chains
         }

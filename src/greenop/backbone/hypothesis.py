@@ -58,6 +58,7 @@ class Hypothesis:
         confined: the source acts only in cells where all nodes carry one.
         centred: there is a fixed load, so only differences between samples are fitted.
         cells: `scale` also has a value for each cell.
+        sharpened: the inputs have their second correction too.
     """
 
     family: str
@@ -68,6 +69,7 @@ class Hypothesis:
     confined: bool = False
     centred: bool = False
     cells: bool = False
+    sharpened: bool = False
 
     def having(self, **forms: Form | None) -> Hypothesis:
         """With these fields added, changed or, for None, removed."""

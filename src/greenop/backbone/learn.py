@@ -52,7 +52,8 @@ def _discrepancies(shared: Discretisations, samples: Samples, fit: Fit) -> tuple
     """Each sample's relative error, and the effect of smoothing its inputs, which shows how rough they are."""
     evidence = Evidence(shared, samples)
     trial = Trial(evidence, replace(fit.hypothesis, centred=False))
-    smoothed, plain = (fit.parameters | {"smoothing": fit.parameters["smoothing"] + shift} for shift in (0, -1))
+    smoothed, plain = fit.parameters, fit.parameters | {"smoothing": fit.parameters["smoothing"].copy()}
+    plain["smoothing"][:, 0] -= 1
     if (state := trial.state(smoothed)) is None:
         return None
     left, sizes = state.residual * trial.view.sizes, trial.view.sizes
@@ -65,7 +66,7 @@ def _discrepancies(shared: Discretisations, samples: Samples, fit: Fit) -> tuple
 def _backbone(evidence: Evidence, fit: Fit) -> Backbone:
     trial, hypothesis = Trial(evidence, fit.hypothesis), fit.hypothesis
     coefficients = trial.coefficients(trial.fields(fit.parameters))
-    smoothing = dict(zip(INPUTS, fit.parameters["smoothing"][:, 0].tolist(), strict=True))
+    smoothing = dict(zip(INPUTS, fit.parameters["smoothing"].tolist(), strict=True))
     heated = evidence.shared.heated if hypothesis.confined else None
     backbone = Backbone(hypothesis.family, hypothesis.order, coefficients, smoothing, heated, "")
     return replace(backbone, equation=in_words(backbone, hypothesis, evidence.domain))

@@ -1,6 +1,6 @@
 """How nodal values of f, g and the flux enter the discrete system."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from copy import copy
 from functools import reduce
 
@@ -8,7 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from greenop.backbone.midpoints import bend
+from greenop.fem.space import Space
 from greenop.fem.system import System
+from greenop.geometry.mesh import mass_matrix
 
 Chain = list[sparse.csr_array]  # a product of matrices, kept in factors because it is far denser than they are
 
@@ -17,25 +19,34 @@ def _applied(chain: Chain, values: np.ndarray) -> np.ndarray:
     return reduce(lambda x, matrix: matrix @ x, reversed(chain), values)
 
 
-class Loads:
-    """For each input a plain matrix, for data that is linear on each cell, and a correction for smooth data.
+def _sharpening(space: Space, simplices: np.ndarray) -> sparse.csr_array:
+    """(nodes, nodes): each value less the mean around it."""
+    mass = mass_matrix(space.mesh.points, simplices)
+    lumped = mass.sum(axis=1)
+    return sparse.csr_array(
+        sparse.diags_array(1 / np.where(lumped > 0, lumped, 1)) @ (sparse.diags_array(lumped) - mass)
+    )
 
-    They give the load vector of f and of the flux, and the values of g at the fixed unknowns. The correction has
-    a learned weight. If `heated` marks the nodes that carry a source, theirs acts only in cells where all do.
+
+class Loads:
+    """For each input three matrices: a plain one, for data that is linear on each cell, and two corrections.
+
+    They give the load vector of f and of the flux, and the values of g at the fixed unknowns. The corrections have
+    learned weights. The first bends the edges, as smooth data does; the second sharpens the nodal values, which
+    suits rough data better. If `heated` marks the nodes that carry a source, theirs acts only in cells where all do.
     """
 
     def __init__(self, system: System, heated: np.ndarray | None = None) -> None:
         self.system, domain = system, system.domain
-        cells = domain.mesh.cells
+        cells = domain.mesh.cells if heated is None else domain.mesh.cells[heated[domain.mesh.cells].all(axis=1)]
         self.chains = {
-            name: self._over(simplices, domain.nodes[name], name != "g")
+            name: self._over(simplices, domain.nodes[name], integrated=name != "g")
             for name, simplices in {"f": cells, **domain.facets}.items()
-            if len(simplices) and (name != "f" or heated is None)
+            if len(domain.nodes[name])
         }
         if heated is not None:
-            plain, correction = self._over(cells[heated[cells].all(axis=1)], domain.nodes["f"], True)
-            elsewhere = system.mass(cells) @ system.space.lift @ sparse.diags_array(1.0 - heated)
-            self.chains["f"] = [sparse.csr_array(plain[0] + elsewhere)], correction
+            elsewhere = system.mass(domain.mesh.cells) @ system.space.lift @ sparse.diags_array(1.0 - heated)
+            self.chains["f"][0] = [sparse.csr_array(self.chains["f"][0][0] + elsewhere)]
 
     def of(self, system: System) -> "Loads":
         """The same for another system on this space."""
@@ -43,28 +54,40 @@ class Loads:
         other.system = system
         return other
 
-    def _over(self, simplices: np.ndarray, nodes: np.ndarray, integrated: bool) -> tuple[Chain, Chain]:
-        space = self.system.space
-        if not integrated:
-            fixed = sparse.diags_array(1.0 - self.system.free[: self.system.unknowns : self.system.components])
-            return [sparse.csr_array(fixed @ space.lift[:, nodes])], [bend(space, simplices)[:, nodes]]
-        mass = self.system.mass(simplices)
-        if space.order == 1:  # with no mid-edge values to correct, lumping the mass has the same effect
-            return [mass[:, nodes]], [sparse.csr_array(sparse.diags_array(mass.sum(axis=1)) - mass)[:, nodes]]
-        return [mass @ space.lift[:, nodes]], [mass, bend(space, simplices)[:, nodes]]
+    def _over(self, simplices: np.ndarray, nodes: np.ndarray, integrated: bool) -> list[Chain]:
+        space, fixed = self.system.space, ~self.system.free[: self.system.unknowns : self.system.components]
+        first = self.system.mass(simplices) if integrated else sparse.csr_array(sparse.diags_array(1.0 * fixed))
+        plain = sparse.csr_array(first @ space.lift[:, nodes])
+        if space.order == 2:
+            return [
+                [plain],
+                [first, bend(space, simplices)[:, nodes]],
+                [plain, _sharpening(space, simplices)[nodes][:, nodes]],
+            ]
+        # With no mid-edge values to correct, lumping the mass has the same effect.
+        return [[plain], [sparse.csr_array(sparse.diags_array(first.sum(axis=1)) - first)[:, nodes]]]
 
-    def parts(self, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The plain term and the correction, as columns over the unknowns, for `values` (nodes, c, s)."""
-        system, found = self.system, []
-        for chain in self.chains[name]:
-            columns = np.zeros((system.size, values.shape[2]), values.dtype)
-            columns[: system.unknowns] = _applied(chain, values.reshape(len(values), -1)).reshape(system.unknowns, -1)
-            found.append(columns)
-        return found[0], found[1]
+    def _columns(self, chain: Chain, values: np.ndarray) -> np.ndarray:
+        system = self.system
+        columns = _applied(chain, values.reshape(len(values), -1)).reshape(system.unknowns, -1)
+        return np.pad(columns, ((0, system.size - system.unknowns), (0, 0))) if system.incompressible else columns
 
-    def transposed(self, name: str, columns: np.ndarray, weights: Mapping[str, float]) -> np.ndarray:
-        """(nodes, c, s): the transpose of the plain term plus its weighted correction."""
+    def parts(self, name: str, values: np.ndarray) -> list[np.ndarray]:
+        """The plain term and the corrections, as columns over the unknowns, for `values` (nodes, c, s)."""
+        return [self._columns(chain, values) for chain in self.chains[name]]
+
+    def _weighted(self, name: str, weights: Sequence[float]) -> list[tuple[float, Chain]]:
+        return [(weight, chain) for weight, chain in zip([1.0, *weights], self.chains[name], strict=False) if weight]
+
+    def apply(self, name: str, values: np.ndarray, weights: Sequence[float]) -> np.ndarray:
+        """The plain term plus its weighted corrections."""
+        return reduce(
+            np.add, (weight * self._columns(chain, values) for weight, chain in self._weighted(name, weights))
+        )
+
+    def transposed(self, name: str, columns: np.ndarray, weights: Sequence[float]) -> np.ndarray:
+        """(nodes, c, s): the transpose of `apply`."""
         system = self.system
         flat = columns[: system.unknowns].reshape(system.space.size, -1)
-        plain, correction = (_applied([matrix.T for matrix in chain[::-1]], flat) for chain in self.chains[name])
-        return (plain + weights[name] * correction).reshape(len(plain), system.components, -1)
+        parts = (weight * _applied([m.T for m in chain[::-1]], flat) for weight, chain in self._weighted(name, weights))
+        return reduce(np.add, parts).reshape(len(system.domain.nodes[name]), system.components, -1)

@@ -28,7 +28,7 @@ SOLVED = 1e-3  # a held-out error at which no further term is tried
 _NOISY = 0.01  # a white error above this is noise, which no term can remove
 _FAR = 0.02  # from an error above this, a new hypothesis also gets a start of its own
 # The shares of the squared error that a step must remove.
-_GAINS = {"constants": 0.3, "modes": 0.4, "unresolved": 0.55, "fixed load": 0.75}
+_GAINS = {"sharpening": 0.15, "redundant": 0.99, "constants": 0.3, "modes": 0.4, "unresolved": 0.55, "fixed load": 0.75}
 _SLOWEST = 6.0  # seconds for a factorisation, past which the elements are linear
 
 
@@ -121,6 +121,8 @@ class Search:
     def _best_step(self, best: Fit, steps: Iterable[Hypothesis], needed: float) -> Fit | None:
         """Of the steps that gain enough, the first that is nearly as good as any."""
         fits, needed = [], max(needed, _GAINS["unresolved"] * self._unresolved(best))
+        if self.evidence.redundancy < best.error / 5:  # then any flexible term would seem to help
+            needed = _GAINS["redundant"]
         for hypothesis in steps:
             if self._affordable(hypothesis) and (fit := self._fit(hypothesis, best, needed)):
                 idle = hypothesis.centred and not best.hypothesis.centred and not self._has_fixed_load(fit, 0.5)
@@ -247,7 +249,11 @@ class Search:
                 )
         smooth = self._add_modes(smooth)
         best = self._add_cells(constants, smooth)
-        return best if best is constants else self._prune(self._add_constants(best))
+        best = best if best is constants else self._prune(self._add_constants(best))
+        sharpened = replace(best.hypothesis, sharpened=True)
+        if sharpened.order == 2 and not self._solved(best) and (fit := self._fit(sharpened, best)):
+            best = fit if self._gain(fit.squares, best) > _GAINS["sharpening"] else best
+        return best
 
     def polish(self, best: Fit, evidence: Evidence) -> Fit:
         """The same hypothesis, fitted closely to other samples."""

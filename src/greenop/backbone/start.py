@@ -16,7 +16,7 @@ from greenop.fem.system import Coefficients, Solver
 
 def projected(trial: Trial, fields: Fields, smoothing: np.ndarray) -> Parameters:
     """The parameters nearest to `fields`. One that is absent takes a neutral value."""
-    fields, found = dict(fields), {"smoothing": smoothing}
+    fields, found = dict(fields), {"smoothing": np.pad(smoothing, ((0, 0), (0, 1)))[:, : trial.shapes["smoothing"][1]]}
     if "level" in fields:
         fields["scale"] = np.log(np.maximum(fields["level"], 1e-3 * fields["level"].max().clip(1e-9)))
     elif "scale" in fields:
@@ -104,7 +104,7 @@ class EquationError:
     """A(coefficients) u - load, with linear elements, on which the samples give every unknown."""
 
     def __init__(self, evidence: Evidence, hypothesis: Hypothesis) -> None:
-        self.trial = trial = Trial(evidence, replace(hypothesis, order=1, cells=False))
+        self.trial = trial = Trial(evidence, replace(hypothesis, order=1, cells=False, sharpened=False))
         system, s, self.terms = trial.system, len(evidence), list(_linear_terms(trial))
         blocks = [action_matrix(system, trial.view.u, change) @ trial.bases[name] for name, change in self.terms]
         self.load = trial.inputs(neutral(trial))[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,7 @@ from greenop.backbone.evidence import Evidence
 from greenop.backbone.hypothesis import LOGARITHMS, Fields, Hypothesis
 from greenop.fem.system import Coefficients, Solver, System
 
-# (columns, channels) for each field, and "smoothing" (3, 1). With a value for each cell there are also "cells" (m, 1)
+# (columns, channels) for each field, and "smoothing" (3, 1 or 2). With a value for each cell there are also "cells" (m, 1)
 # and "optimism", the held-out squared error of those values over the fitted one.
 Parameters = dict[str, np.ndarray]
 INPUTS = ("f", "g", "flux")
@@ -74,7 +75,7 @@ class Trial:
         self.shapes = {
             name: (basis.shape[1], hypothesis.channels(name, self.dim)) for name, basis in self.bases.items()
         }
-        self.shapes["smoothing"] = len(INPUTS), 1
+        self.shapes["smoothing"] = len(INPUTS), 1 + hypothesis.sharpened
         self.logarithmic = np.concatenate(
             [np.full(k * c, name in (*LOGARITHMS, "smoothing")) for name, (k, c) in self.shapes.items()]
         )
@@ -113,9 +114,10 @@ class Trial:
     def inputs(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         """The loads, and g at the fixed unknowns."""
         zero = np.zeros((self.system.size, len(self.evidence)), self.view.u.dtype)
+        weights = dict(zip(INPUTS, parameters["smoothing"], strict=True))
         whole = {
-            name: plain + parameters["smoothing"][INPUTS.index(name), 0] * correction
-            for name, (plain, correction) in self.view.parts.items()
+            name: plain + sum(weight * part for weight, part in zip(weights[name], corrections, strict=False))
+            for name, (plain, *corrections) in self.view.parts.items()
         }
         return whole.get("f", zero) + whole.get("flux", zero), whole.get("g", zero)
 
@@ -155,8 +157,8 @@ class Trial:
                 matrix = action_matrix(system, state.x, change)
                 for start in range(0, basis.shape[1], step):
                     yield (matrix @ -basis[:, start : start + step]).reshape(system.size, s, -1)
-        for name in INPUTS:
-            correction = self.view.parts[name][1] if name in self.view.parts else np.zeros_like(state.x)
+        for number, name in product(range(self.shapes["smoothing"][1]), INPUTS):
+            correction = self.view.parts[name][1 + number] if name in self.view.parts else np.zeros_like(state.x)
             yield (-system.multiply(state.local, correction) if name == "g" else correction)[..., None]
 
     def normal_equations(self, state: State) -> tuple[np.ndarray, np.ndarray]:

@@ -99,12 +99,14 @@ class Mesh:
         cells: (m, d + 1) vertex numbers, from 0.
         boundary_groups: name -> (k, d) facets. Facets inside the domain are left out.
         regions: name -> cell numbers.
+        elements: kind, such as quad -> (k, corners) vertex numbers of the cells that these were split from, if any.
     """
 
     points: np.ndarray
     cells: np.ndarray
     boundary_groups: Mapping[str, np.ndarray] = field(default_factory=dict)
     regions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    elements: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         points, cells = np.array(self.points, dtype=np.float64), np.array(self.cells)
@@ -132,11 +134,17 @@ class Mesh:
         found = {name: self.boundary_facets[np.isin(outer, own)] for name, own in zip(groups, ids, strict=True)}
         return {name: facets for name, facets in found.items() if len(facets)}
 
-    def named(self, boundary_groups: Mapping[str, np.ndarray], regions: Mapping[str, np.ndarray]) -> Mesh:
+    def named(
+        self,
+        boundary_groups: Mapping[str, np.ndarray],
+        regions: Mapping[str, np.ndarray],
+        elements: Mapping[str, np.ndarray] | None = None,
+    ) -> Mesh:
         """This mesh with other groups and regions. What has been computed of it is kept."""
         mesh = copy(self)
         object.__setattr__(mesh, "boundary_groups", self._exterior(boundary_groups))
         object.__setattr__(mesh, "regions", regions)
+        object.__setattr__(mesh, "elements", self.elements if elements is None else elements)
         return mesh
 
     def __repr__(self) -> str:

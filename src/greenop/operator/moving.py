@@ -47,7 +47,7 @@ def _backbone(green: Green, new: Domain) -> Green:
     if heated is not None:
         inside = heated[old.mesh.cells[where.cells]].reshape(len(mesh.cells), -1).all(axis=1)
         heated = np.isin(np.arange(len(mesh.points)), mesh.cells[inside])
-    smoothing = backbone.smoothing if order == backbone.order else dict.fromkeys(backbone.smoothing, 0.5)
+    smoothing = backbone.smoothing if order == backbone.order else dict.fromkeys(backbone.smoothing, (0.5,))
     return Green(
         Backbone(backbone.family, order, coefficients, smoothing, heated, backbone.equation), new, green.components
     )

@@ -102,6 +102,7 @@ def write_operator(contents: Contents, path: Path) -> None:
     arrays = {"points": mesh.points, "cells": mesh.cells, "dirichlet": domain.facets["g"]}
     arrays |= {f"group.{k}": facets for k, facets in enumerate(mesh.boundary_groups.values())}
     arrays |= {f"region.{k}": np.asarray(cells) for k, cells in enumerate(mesh.regions.values())}
+    arrays |= {f"elements.{kind}": cells for kind, cells in mesh.elements.items()}
     arrays |= {f"span.{name}": span.basis for name, span in contents.spans.items()}
     arrays |= term_arrays | {
         f"load.{name}": values for name, values in (vars(contents.load) if contents.load else {}).items()
@@ -150,7 +151,10 @@ def _contents(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
     description = {"complex": False, "sum": None, "assessment": None} | description  # all that version 1 lacks
     groups = {name: arrays[f"group.{k}"] for k, name in enumerate(description["groups"])}
     regions = {name: arrays[f"region.{k}"] for k, name in enumerate(description["regions"])}
-    mesh, frame = Mesh(arrays["points"], arrays["cells"], groups, regions), description["frame"]
+    mesh, frame = (
+        Mesh(arrays["points"], arrays["cells"], groups, regions, _within("elements.", arrays)),
+        description["frame"],
+    )
     dirichlet = rows_in(mesh.boundary_facets, arrays["dirichlet"])
     setting = Setting(
         Domain(

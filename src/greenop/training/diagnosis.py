@@ -91,7 +91,7 @@ class _Tests:
         return "u and f seem to be swapped: f is the smoother, and looks like the solution for u" if found else None
 
     def coefficient(self) -> str | None:
-        if not self.scalar or self.misfit < 0.3:
+        if not self.scalar or self.misfit < 0.3 or not np.ptp(self.f, axis=1).max() > 1e-3 * np.abs(self.f).max():
             return None
         balance, cellwise = self.balance, self.f[self.domain.mesh.cells].mean(axis=1)
         plain = balance.diffusion(self.u, balance.one)
