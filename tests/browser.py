@@ -37,7 +37,7 @@ class Page:
     def wait(self, condition):
         from selenium.webdriver.support.ui import WebDriverWait
 
-        WebDriverWait(self.driver, 120, 0.1).until(lambda _: self.complaints() or condition())
+        WebDriverWait(self.driver, 60, 0.1).until(lambda _: self.complaints() or condition())
         assert not self.errors
 
     def open(self, path):

@@ -9,7 +9,10 @@ from greenop.geometry.shapes import box
 
 _WAVES = {"r": "-9 * (1 + 0.2j)"}
 _KINDS = {
-    "rod in kelvin": lambda: (problem(box(12, (0,), (2,)), 8, "xmin", {"a": 4, "robin": 9, "ambient": 300}), {}),
+    "rod in kelvin": lambda: (
+        problem(box(12, (0,), (2,)), 8, "xmin", {"a": 4, "robin": 9, "ambient": 300}),
+        {"precision": "64-true"},
+    ),
     "free waves": lambda: (problem(box(5, (0, 0), (1, 1)), 8, False, _WAVES), {}),
     "waves with every term": lambda: (
         problem(box(4, (0, 0), (1, 1)), 8, "xmin", _WAVES, refine=1),

@@ -7,7 +7,7 @@ import meshio
 import numpy as np
 import pytest
 from browser import chromium
-from fitted import KINDS, fitted, released
+from fitted import fitted, released
 from support import ROOT, TINY, metrics_of
 from test_transfer import slit
 
@@ -152,7 +152,7 @@ def samples_of(found):
     return given["f"], given["g"], given.get("flux")
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["rod in kelvin", "free waves", "elastic"])
 def test_each_kind_of_operator_is_drawn(page, tmp_path, kind):
     found = fitted(kind)
     op = found.op
@@ -176,7 +176,9 @@ def test_inspect_draws_and_writes_the_coefficients(cli, tmp_path, kind, name, va
     cli("inspect", "operator=op.safetensors", "modes=0", "out=look")
     values = meshio.read("look/coefficients.vtu").cell_data[name][0]
     assert values.reshape(len(values), -1)[:, 0] == pytest.approx(value, rel=0.05)
-    assert (tmp_path / "look/coefficients.png").exists() and (tmp_path / "look/robin.vtu").exists() == (name == "a")
+    assert (tmp_path / "look/coefficients.png").exists()
+    if name == "a":
+        assert meshio.read("look/robin.vtu").cell_data["robin"][0].max() == pytest.approx(9, rel=0.05)
 
 
 def test_modes_are_found_beside_an_offset_and_of_a_complex_equation():

@@ -49,8 +49,12 @@ class Report:
         return isinstance(model_of(self.operator), Kernel)
 
     @cached_property
+    def _coefficients(self) -> dict[str, np.ndarray]:
+        return self.operator.coefficients()
+
+    @cached_property
     def _quantities(self) -> list[Quantity]:
-        return list(quantities(self.operator.coefficients()))
+        return list(quantities(self._coefficients))
 
     @cached_property
     def _modes(self) -> spectrum.Modes | None:
@@ -178,7 +182,7 @@ class Report:
         if errors:
             about = "A sample's error is |predicted - true| / |true| at the predicted nodes. Variation is u - median u."
             parts.append(page.section("errors", "Errors", about, page.table(error_table(errors))))
-        data = {"shape": self._scene.shape() | {"elastic": "young" in self.operator.coefficients()}}
+        data = {"shape": self._scene.shape(self._coefficients)}
         for name, numbers, heading, about in self._panels():
             tables = [coefficient_table(self.operator.mesh, self._quantities)] if name == "coefficients" else []
             parts.append(page.section(name, heading, about, *map(page.table, tables)))

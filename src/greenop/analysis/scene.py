@@ -1,7 +1,7 @@
 """The numbers behind the report's interactive pictures, within a fixed budget whatever the mesh."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -52,12 +52,15 @@ class Scene:
         per_node = (_FEWEST_SOURCES + PROBES) * operator.components**2 * (1 + operator.complex)
         return Sketch.of(operator.mesh, max(64, min(_NODES[operator.mesh.dim], _GREEN_NUMBERS // per_node)))
 
-    def shape(self) -> Json:
+    def shape(self, coefficients: Collection[str]) -> Json:
         operator, sketch = self.operator, self.sketch
         return {
             "dim": operator.mesh.dim,
             "components": operator.components,
             "complex": operator.complex,
+            "elastic": "young" in coefficients,
+            # Two components under a scalar equation are a real and an imaginary part, and not a vector in space.
+            "spatial": operator.components == operator.mesh.dim > 1 and "a" not in coefficients,
             "points": _packed(operator.mesh.points[sketch.nodes], "<f8"),
             "cells": _packed(sketch.cells, "<u2"),
             "facets": _packed(sketch.facets, "<u2"),

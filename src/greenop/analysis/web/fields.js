@@ -15,20 +15,20 @@ class Fields {
     return rowsOf(this.values.subarray(k * size, (k + 1) * size), this.width);
   }
 
-  componentNames(dim) {
-    return range(this.components).map((k) => (this.components === dim ? "xyz"[k] : `component ${k + 1}`));
+  componentNames({ spatial }) {
+    return range(this.components).map((k) => (spatial ? "xyz"[k] : `component ${k + 1}`));
   }
 
   // Label -> function of a row.
-  parts(dim) {
-    const names = this.componentNames(dim), suffixes = this.complex ? ["real part", "imaginary part"] : [""];
+  parts(shape) {
+    const names = this.componentNames(shape), suffixes = this.complex ? ["real part", "imaginary part"] : [""];
     const labels = names.flatMap((name) => suffixes.map((end) => [names.length > 1 && name, end].filter(Boolean).join(", ")));
     const entries = labels.map((label, k) => [label || "value", (row) => row[k]]);
     return new Map(this.width > 1 ? [["magnitude", (row) => Math.hypot(...row)], ...entries] : entries);
   }
 
-  areVectors(dim) {
-    return this.components === dim && dim > 1 && !this.complex;
+  areVectors({ spatial }) {
+    return spatial && !this.complex;
   }
 }
 

@@ -51,14 +51,14 @@ class Panel {
 
   // Returns a function from a field's rows to its chosen scalars.
   partChoice(fields) {
-    const parts = fields.parts(this.shape.dim), select = this.choice("Part", [...parts.keys()]);
+    const parts = fields.parts(this.shape), select = this.choice("Part", [...parts.keys()]);
     return (rows) => rows.map(parts.get(select.value));
   }
 
   // Returns a function from a field's rows to how its vectors are drawn: as a deformed part, or as arrows.
   vectorChoice(fields) {
-    const { dim, elastic, points, size } = this.shape;
-    if (!fields.areVectors(dim)) return () => ({});
+    const { elastic, points, size } = this.shape;
+    if (!fields.areVectors(this.shape)) return () => ({});
     const select = this.choice("Vectors", ["arrows", "deformed, exaggerated", "hidden"], elastic ? 1 : 0);
     return (rows) => {
       const gain = (0.08 * size) / (extremes(rows.map((row) => Math.hypot(...row)))[1] || 1);
@@ -141,7 +141,7 @@ function greenMap(parent, shape, sources, onPick) {
 
 function greenPanel(panel, { sources, values }, shape) {
   const c = shape.components, fields = new Fields(unpack(values), sources.length * c, c, shape.complex);
-  const load = panel.choice("Load", fields.componentNames(shape.dim)), part = panel.partChoice(fields), slicer = panel.slicer(true);
+  const load = panel.choice("Load", fields.componentNames(shape)), part = panel.partChoice(fields), slicer = panel.slicer(true);
   make(panel.controls, "span", { textContent: `A click picks the nearest of ${sources.length} sources.` });
   let source = 0;
   const pick = (point) => {
@@ -153,7 +153,7 @@ function greenPanel(panel, { sources, values }, shape) {
   const map = shape.dim === 1 && greenMap(panel.plots, shape, sources, pick), viewer = new Viewer(panel.plots, shape, pick);
   panel.draw = async () => {
     const rowsFor = (k) => fields.rows(k * c + load.selectedIndex), rows = rowsFor(source), mark = sources[source], cut = slicer.cut();
-    const picture = { values: part(rows), vectors: fields.areVectors(shape.dim) && rows, mark, cut };
+    const picture = { values: part(rows), vectors: fields.areVectors(shape) && rows, mark, cut };
     if (map) await map((k) => part(rowsFor(k)), mark);
     await viewer.draw({ ...picture, title: titled(`G for a source at ${pointName(mark)}`, cut), colours: peakedColours(picture.values) });
   };
