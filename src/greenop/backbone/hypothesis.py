@@ -59,6 +59,7 @@ class Hypothesis:
         centred: there is a fixed load, so only differences between samples are fitted.
         cells: `scale` also has a value for each cell.
         sharpened: the inputs have their second correction too.
+        smooth: the first correction of f has its full weight.
     """
 
     family: str
@@ -70,6 +71,7 @@ class Hypothesis:
     centred: bool = False
     cells: bool = False
     sharpened: bool = False
+    smooth: bool = False
 
     def having(self, **forms: Form | None) -> Hypothesis:
         """With these fields added, changed or, for None, removed."""

@@ -28,7 +28,14 @@ SOLVED = 1e-3  # a held-out error at which no further term is tried
 _NOISY = 0.01  # a white error above this is noise, which no term can remove
 _FAR = 0.02  # from an error above this, a new hypothesis also gets a start of its own
 # The shares of the squared error that a step must remove.
-_GAINS = {"sharpening": 0.15, "redundant": 0.99, "constants": 0.3, "modes": 0.4, "unresolved": 0.55, "fixed load": 0.75}
+_GAINS = {
+    "sharpening": 0.15,
+    "own smoothing": 0.4,
+    "constants": 0.3,
+    "modes": 0.4,
+    "unresolved": 0.55,
+    "fixed load": 0.75,
+}
 _SLOWEST = 6.0  # seconds for a factorisation, past which the elements are linear
 
 
@@ -56,7 +63,9 @@ def _seconds(evidence: Evidence, hypothesis: Hypothesis, columns: int) -> float:
 
 
 class Search:
-    def __init__(self, evidence: Evidence, complex_: bool, clock: Clock) -> None:
+    def __init__(self, evidence: Evidence, complex_: bool, clock: Clock, redundancy: float = 1.0) -> None:
+        """`redundancy` is as in `Evidence`."""
+        self.redundancy = redundancy
         self.evidence, self.complex, self.clock = evidence, complex_, clock
         self.spent, self.fits, self.timely = 0.0, 0, True
         self.budget = (60.0, 60.0, 120.0)[evidence.domain.dim - 1] + min(240.0, len(evidence.domain.points) / 300)
@@ -121,8 +130,6 @@ class Search:
     def _best_step(self, best: Fit, steps: Iterable[Hypothesis], needed: float) -> Fit | None:
         """Of the steps that gain enough, the first that is nearly as good as any."""
         fits, needed = [], max(needed, _GAINS["unresolved"] * self._unresolved(best))
-        if self.evidence.redundancy < best.error / 5:  # then any flexible term would seem to help
-            needed = _GAINS["redundant"]
         for hypothesis in steps:
             if self._affordable(hypothesis) and (fit := self._fit(hypothesis, best, needed)):
                 idle = hypothesis.centred and not best.hypothesis.centred and not self._has_fixed_load(fit, 0.5)
@@ -152,11 +159,7 @@ class Search:
     def _add_constants(self, best: Fit) -> Fit:
         while not self._solved(best):
             steps, whole = list(candidates.with_constants(self.evidence, best.hypothesis)), []
-            if (
-                best.error > _FAR
-                and not best.hypothesis.cells
-                and not any(f.modes for f in best.hypothesis.forms.values())
-            ):
+            if best.error > _FAR and not self._elaborate(best.hypothesis):
                 whole = [candidates.all_constants(self.evidence, best.hypothesis)]
             step = self._best_step(
                 best, steps + [h for h in whole if h not in (*steps, best.hypothesis)], _GAINS["constants"]
@@ -216,7 +219,8 @@ class Search:
             return hypothesis
         return None if hypothesis.family == "stokes" else replace(hypothesis, order=1)
 
-    def _family(self) -> Fit | None:
+    def _families(self) -> list[Fit]:
+        """The simplest equation of each family, up to the first that fits. The best comes first."""
         fits = []
         for family in candidates.families(self.evidence, self.complex):
             with suppress(InputError):  # its factors do not fit in memory
@@ -224,36 +228,52 @@ class Search:
                     fits.append(fit)
             if fits and (fits[-1].error < _FAR or not self.timely):
                 break
-        fits.sort(key=lambda fit: fit.error)
+        return sorted(fits, key=lambda fit: fit.error)
+
+    def _constants(self, simplest: list[Fit]) -> Fit:
         grown = list[Fit]()
-        for fit in fits:
+        for fit in simplest:
             if not grown or min(fit.error for fit in grown) > 0.1:
                 grown.append(self._add_constants(fit))
-        return min(grown, key=lambda fit: fit.error, default=None)
-
-    def run(self) -> Fit | None:
-        if (best := self._family()) is None:
-            return None
+        best = min(grown, key=lambda fit: fit.error)
         if best.hypothesis.order == 2 and best.hypothesis.family != "stokes" and not self._solved(best):
             # The samples may have come from linear elements on this very mesh.
             linear = self._best_step(best, [replace(best.hypothesis, order=1)], _GAINS["fixed load"])
             best = self._add_constants(linear) if linear else best
-        constants = smooth = self._prune(best)
+        return self._prune(best)
+
+    def _fields(self, constants: Fit) -> Fit:
+        """Let coefficients vary smoothly, or from cell to cell."""
+        smooth = plain = constants
         if constants.error > _FAR / 2 and len(self.evidence) > 1 and constants.hypothesis.family == "diffusion":
             fresh = candidates.smooth_from_scratch(self.evidence, constants.hypothesis)
             if step := self._best_step(constants, fresh, _GAINS["modes"]):
-                smooth, constants = (
-                    self._prune(step),
-                    self._fit(step.hypothesis.having(scale=constants.hypothesis.forms["scale"], level=None), step)
-                    or constants,
-                )
-        smooth = self._add_modes(smooth)
-        best = self._add_cells(constants, smooth)
-        best = best if best is constants else self._prune(self._add_constants(best))
-        sharpened = replace(best.hypothesis, sharpened=True)
-        if sharpened.order == 2 and not self._solved(best) and (fit := self._fit(sharpened, best)):
-            best = fit if self._gain(fit.squares, best) > _GAINS["sharpening"] else best
-        return best
+                smooth, form = self._prune(step), constants.hypothesis.forms["scale"]
+                plain = self._fit(smooth.hypothesis.having(scale=form, level=None), smooth) or constants
+        best = self._add_cells(plain, self._add_modes(smooth))
+        return best if best is constants else self._prune(self._add_constants(best))
+
+    def _smoothing(self, best: Fit) -> Fit:
+        """Take f to be smooth unless the samples clearly say otherwise: a local load shows a wrong weight most."""
+        if best.hypothesis.order == 1 or not self.timely:
+            return best
+        smooth = self._fit(replace(best.hypothesis, smooth=True), best)
+        rough = None if self._solved(best) else self._fit(replace(best.hypothesis, sharpened=True), best)
+        if rough and self._gain(rough.squares, best) > _GAINS["sharpening"] and self._unresolved(best):
+            return rough
+        return smooth if smooth and self._gain(best.squares, smooth) < _GAINS["own smoothing"] else best
+
+    def run(self) -> Fit | None:
+        if not (simplest := self._families()):
+            return None
+        best = self._smoothing(self._fields(self._constants(simplest)))
+        # Samples that are combinations of a few let wrong terms pass for right ones. Only the right ones fit closely.
+        suspect = best.error > max(SOLVED, 2 * best.floor**0.5, 5 * self.redundancy) and best.white < 0.5
+        return simplest[0] if suspect and self._elaborate(best.hypothesis) else best
+
+    @staticmethod
+    def _elaborate(hypothesis: Hypothesis) -> bool:
+        return hypothesis.cells or any(form.modes for form in hypothesis.forms.values())
 
     def polish(self, best: Fit, evidence: Evidence) -> Fit:
         """The same hypothesis, fitted closely to other samples."""

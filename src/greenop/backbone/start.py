@@ -104,7 +104,7 @@ class EquationError:
     """A(coefficients) u - load, with linear elements, on which the samples give every unknown."""
 
     def __init__(self, evidence: Evidence, hypothesis: Hypothesis) -> None:
-        self.trial = trial = Trial(evidence, replace(hypothesis, order=1, cells=False, sharpened=False))
+        self.trial = trial = Trial(evidence, replace(hypothesis, order=1, cells=False, sharpened=False, smooth=False))
         system, s, self.terms = trial.system, len(evidence), list(_linear_terms(trial))
         blocks = [action_matrix(system, trial.view.u, change) @ trial.bases[name] for name, change in self.terms]
         self.load = trial.inputs(neutral(trial))[0]

@@ -90,6 +90,8 @@ class Trial:
         limits = {"smoothing": SMOOTHING} | ({} if self.hypothesis.complex else {"robin": (0.0, np.inf)})
         rows = [np.tile(limits.get(name, (-np.inf, np.inf)), (k * c, 1)) for name, (k, c) in self.shapes.items()]
         low, high = np.concatenate(rows).T
+        if self.hypothesis.smooth:
+            low[-len(rows[-1])] = high[-len(rows[-1])] = 1.0
         return low, high
 
     def moved(self, parameters: Parameters, step: np.ndarray) -> Parameters:
