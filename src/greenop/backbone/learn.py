@@ -87,7 +87,7 @@ def learn(
         order = np.random.default_rng(0).permutation(len(samples))
         shared = Discretisations(domain, _heated(samples))
         evidence = Evidence(shared, samples[np.sort(order[:_SEARCHED])])
-        search = Search(evidence, complex_, clock, Evidence(shared, samples[order[: 2 * _SEARCHED]]).redundancy)
+        search = Search(evidence, complex_, clock, Evidence(shared, samples[order[:100]]).redundancy)
         if (fit := search.run()) is None:
             return None
         found = _discrepancies(shared, samples, fit) if len(samples) > 4 else None
