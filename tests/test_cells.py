@@ -150,6 +150,7 @@ def test_a_source_on_mixed_cells_keeps_its_integral(tmp_path):
     found = read_samples(tmp_path)
     exact = sum(own.sum() / 27 / parts for own, parts in zip(sources, (1, 2, 6), strict=True))
     assert found.mesh.node_measures @ found.f[0] == pytest.approx(exact)
+    assert {k: rows.tolist() for k, rows in found.mesh.elements.items()} == {k: rows.tolist() for k, rows in cells}
 
 
 @pytest.mark.parametrize("suffix", [".vtu", ".csv"])

@@ -38,7 +38,7 @@ def test_quadrilaterals_derived_fields_and_warnings(cli, tmp_path):
     sources = 5 * np.array([2, 5, 10, 4])[:, None] * sines  # -5 lap u = f
     np.savez("a.npz", points=points, cells=quads, u=MIX @ sines + MIX[::-1] @ [x, y, x * y, x**0], f=MIX @ sources)
     cli(*TRAIN, "data.train=a.npz")
-    said = cli("predict", "operator=run", "f=10*sin(x+y)", "g=sin(x+y)", "mesh.path=a.npz", "derived=true")
+    said = cli("predict", "operator=run", "f=10*sin(x+y)", "g=sin(x+y)", "derived=true")
     written, slope = meshio.read("u.vtu"), np.cos(x + y)[:, None] * [1, 1, 0]
     assert np.array_equal(written.cells_dict["quad"], quads) and not said.err
     assert written.point_data["u"] == pytest.approx(np.sin(x + y), abs=1e-3)
@@ -47,7 +47,7 @@ def test_quadrilaterals_derived_fields_and_warnings(cli, tmp_path):
     assert float(re.search(r"estimated error (?:under )?([\d.]+)%; lowest coverage", said.out)[1]) < 1
 
     (tmp_path / "s.csv").write_text("x,y,f\n" + writers.rows(np.c_[points, x][::-1], ","))
-    cli("predict", "operator=run", "inputs=s.csv", "g=0", "mesh.path=a.npz", "out=s.vtu")
+    cli("predict", "operator=run", "inputs=s.csv", "g=0", "out=s.vtu")
     assert np.array_equal(meshio.read("s.vtu").cells_dict["quad"], len(points) - 1 - quads)
 
     assert "g varied in training, but is left out" in cli("predict", "operator=run", "f=1").err

@@ -103,7 +103,7 @@ def _cases(
     typed = _formulas(operator, config)
     if config["inputs"]:
         frames = frames_on(operator, config["inputs"], config)
-        paths, layouts = _targets(frames, out), [frame.layout.on_cells_of(layout) for frame in frames]
+        paths, layouts = _targets(frames, out), [frame.layout for frame in frames]
         return [_from_file(operator, frame, config, typed) for frame in frames], layouts, paths
     require(typed, "There is nothing to solve for. Give f=FORMULA and g=FORMULA, or inputs=FILE_OR_DIR.")
     path = _target(out, config)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -51,14 +51,6 @@ class Layout:
     @property
     def cell_count(self) -> int:
         return sum(len(block.cells) for block in self.blocks) or len(self.cells)
-
-    def on_cells_of(self, other: Layout) -> Layout:
-        """For a file with no cells: its points, joined by the cells that another file has for the same mesh."""
-        if self.blocks:
-            return self
-        point = np.flatnonzero(self.nodes >= 0)[np.unique(self.nodes[self.nodes >= 0], return_index=True)[1]]
-        blocks = tuple(Block(str(block.shape), point[other.nodes[block.corners]]) for block in other.blocks)
-        return replace(self, blocks=blocks)
 
     def to_nodes(self, values: np.ndarray) -> np.ndarray:
         """(p, c) -> (n, c). Weighting doubled points by volume keeps the integral of a source that jumps."""

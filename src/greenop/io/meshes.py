@@ -161,7 +161,17 @@ def clean(raw: Raw, merge: bool | None = None, solution: Sequence[str] | None = 
     return mesh.named(
         {name: np.concatenate(parts) for name, parts in groups.items()},
         {name: members for name, members in pieces.items() if len(members)},
+        _elements(solid, number),
     )
+
+
+def _elements(solid: Sequence[Block], number: np.ndarray) -> dict[str, np.ndarray]:
+    """The cells as they were before any was split, each once. `number` gives each point's node."""
+    found, whole = {}, all(block.simplex for block in solid)
+    for shape in dict.fromkeys(str(block.shape) for block in solid if not whole):
+        cells = number[np.concatenate([block.corners for block in solid if block.shape == shape])]
+        found[shape] = cells[np.sort(np.unique(row_ids(cells), return_index=True)[1])]
+    return found
 
 
 def _distinct(points: np.ndarray, cells: np.ndarray) -> tuple[Mesh, np.ndarray]:

@@ -32,8 +32,12 @@ def _quoted(name: str) -> str:
     return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _cells(layout: Layout) -> list[tuple[str, np.ndarray]]:
-    """The user's own cells, where the layout has them."""
+def _cells(layout: Layout, simplices: bool) -> list[tuple[str, np.ndarray]]:
+    """The user's own cells: the file's, or else those that the mesh was split from, unless `simplices` are wanted."""
+    if not layout.blocks and layout.mesh.elements and not simplices:
+        listed = np.flatnonzero(layout.nodes >= 0)
+        point = listed[np.unique(layout.nodes[listed], return_index=True)[1]]
+        return [(shape, point[cells]) for shape, cells in layout.mesh.elements.items()]
     blocks = layout.blocks or [Block(("line", "triangle", "tetra")[layout.mesh.dim - 1], layout.cells)]
     return [
         (block.kind, block.cells.astype(np.int64))
@@ -65,7 +69,8 @@ def write_fields(path: Path, layout: Layout, fields: Mapping[str, np.ndarray], r
     masks = {_quoted(REGION + name): [np.isin(numbers, cells).astype(np.uint8)] for name, cells in kept.items()}
     with replacing(path) as partial, all_cells():
         meshio.vtu.write(
-            partial, meshio.Mesh(np.pad(layout.points, ((0, 0), (0, 3 - dim))), _cells(layout), named, masks)
+            partial,
+            meshio.Mesh(np.pad(layout.points, ((0, 0), (0, 3 - dim))), _cells(layout, bool(masks)), named, masks),
         )
 
 
