@@ -67,11 +67,23 @@ def with_constants(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypot
             yield hypothesis.having(**{name: Form(True, forms.get(name, CONSTANT).modes)})
 
 
-def all_constants(evidence: Evidence, hypothesis: Hypothesis) -> Hypothesis:
-    """Regions, a reaction and Robin faces at once, for problems that none of them explains alone."""
+def all_constants(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis]:
+    """Several terms at once, for problems that none of them explains alone."""
     bases, wanted = evidence.shared.bases, _optional(evidence, hypothesis)
     forms = {"scale": Form(bool(bases.regions.any())), "r": CONSTANT}
-    return hypothesis.having(**forms, **({"robin": Form(bool(bases.faces.any()))} if "robin" in wanted else {}))
+    solid = hypothesis.having(**forms, **({"robin": Form(bool(bases.faces.any()))} if "robin" in wanted else {}))
+    more = {name: CONSTANT for name in ("velocity", "tensor") if name in wanted}
+    return [solid] + [solid.having(**more)] * (hypothesis.family == "diffusion")
+
+
+def all_smooth(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis]:
+    """The same with a conductivity, a velocity and a reaction that all vary."""
+    forms = [Form(False, modes) for modes in MODES[evidence.domain.dim][: 1 + (evidence.domain.dim == 1)]]
+    return [
+        hypothesis.having(scale=form, level=None, velocity=form, r=form)
+        for form in forms
+        if hypothesis.family == "diffusion"
+    ]
 
 
 def smooth_from_scratch(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis]:

@@ -41,6 +41,8 @@ def _number(value: np.ndarray) -> str:
     """To three digits of the largest entry, so that rounding errors do not show."""
     step = 10.0 ** (np.floor(np.log10(np.abs(value).max() + 1e-300)) - 3)
     rounded = np.round(value / step) * step + 0.0
+    if rounded.size == 1:
+        rounded = rounded.reshape(())
     if rounded.ndim:
         return "[" + ", ".join(_number(part) for part in rounded) + "]"
     return f"{rounded.real:.4g}" + (f"{rounded.imag:+.4g}i" if rounded.imag else "")
@@ -48,11 +50,11 @@ def _number(value: np.ndarray) -> str:
 
 def _range(values: np.ndarray) -> str:
     if values.ndim == 3:
-        return "has principal values " + _range(np.linalg.eigvalsh(values.real).ravel())
+        return "has principal values " + _range(np.linalg.eigvalsh(values.real).ravel()).removeprefix("ranges ")
     if values.ndim == 2 or np.iscomplexobj(values):
         return "is up to " + _number(np.linalg.norm(values.reshape(len(values), -1), axis=1).max()) + " in size"
     low, high = np.quantile(values, [0.005, 0.995])
-    return f"from {low:.3g} to {high:.3g}"
+    return f"ranges from {low:.3g} to {high:.3g}"
 
 
 def _values(name: str, values: np.ndarray, hypothesis: Hypothesis, domain: Domain) -> str:
@@ -77,7 +79,7 @@ def _values(name: str, values: np.ndarray, hypothesis: Hypothesis, domain: Domai
 
 
 def in_words(backbone: Backbone, hypothesis: Hypothesis, domain: Domain) -> str:
-    """Such as: -div(a grad u) + r u = f, with a = 1; r = -225."""
+    """Such as: -div(a grad u) + r u = f; a = 1; r = -225."""
     present = backbone.coefficients
     main = {"diffusion": "-div(a grad u)", "elasticity": "-div σ(u)", "stokes": "-div(μ grad u) + grad p"}
     formula = main[backbone.family] + " + b · grad u" * ("velocity" in present) + " + r u" * ("r" in present) + " = f"
@@ -89,4 +91,4 @@ def in_words(backbone: Backbone, hypothesis: Hypothesis, domain: Domain) -> str:
         for name, values in physical(backbone, domain).items()
         if name in present or name in _FIELDS
     ]
-    return f"{formula}, with {'; '.join(values)}"
+    return f"{formula}; {'; '.join(values)}"

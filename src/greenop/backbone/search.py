@@ -35,6 +35,7 @@ _GAINS = {
     "modes": 0.4,
     "unresolved": 0.55,
     "fixed load": 0.75,
+    "leap": 0.75,
 }
 _SLOWEST = 6.0  # seconds for a factorisation, past which the elements are linear
 
@@ -112,18 +113,18 @@ class Search:
         def run() -> Fit | None:
             own = hypothesis if parent else replace(hypothesis, unit=natural_unit(self.evidence, hypothesis))
             trial, spend = Trial(self.evidence, own), self._spender(self.evidence, own)
-            starts = [inherited(trial, parent) if parent else neutral(trial)]
+            starts = [(trial, inherited(trial, parent) if parent else neutral(trial))]
             fresh = parent is None or (parent.error > _FAR / 2 and needed is not None and needed > 0)
             if fresh and own.family != "stokes" and not own.cells:
-                starts += filter(None, [from_equation(trial, starts[0]["smoothing"])])
-            best: State | None = None
-            for start in starts:
+                starts += filter(None, [from_equation(trial, starts[0][1]["smoothing"])])
+            best: tuple[Trial, State] | None = None
+            for trial, start in starts:
                 state, _ = trial.state(start), spend(0)
-                if state is not None and (best is None or typical(state.squares) < typical(best.squares)):
-                    best = state
+                if state is not None and (best is None or typical(state.squares) < typical(best[1].squares)):
+                    best = trial, state
             if best is None or parent is None or needed is None:
-                return best and descend(trial, best, spend)
-            return descend(trial, best, spend, lambda squares: self._gain(squares, parent) < min(needed, 0.6 * needed))
+                return best and descend(*best, spend)
+            return descend(*best, spend, lambda squares: self._gain(squares, parent) < min(needed, 0.6 * needed))
 
         return self._recorded(hypothesis, run)
 
@@ -160,7 +161,7 @@ class Search:
         while not self._solved(best):
             steps, whole = list(candidates.with_constants(self.evidence, best.hypothesis)), []
             if best.error > _FAR and not self._elaborate(best.hypothesis):
-                whole = [candidates.all_constants(self.evidence, best.hypothesis)]
+                whole = candidates.all_constants(self.evidence, best.hypothesis)
             step = self._best_step(
                 best, steps + [h for h in whole if h not in (*steps, best.hypothesis)], _GAINS["constants"]
             )
@@ -238,7 +239,7 @@ class Search:
         best = min(grown, key=lambda fit: fit.error)
         if best.hypothesis.order == 2 and best.hypothesis.family != "stokes" and not self._solved(best):
             # The samples may have come from linear elements on this very mesh.
-            linear = self._best_step(best, [replace(best.hypothesis, order=1)], _GAINS["fixed load"])
+            linear = self._best_step(best, [replace(best.hypothesis, order=1)], _GAINS["leap"])
             best = self._add_constants(linear) if linear else best
         return self._prune(best)
 
@@ -250,7 +251,11 @@ class Search:
             if step := self._best_step(constants, fresh, _GAINS["modes"]):
                 smooth, form = self._prune(step), constants.hypothesis.forms["scale"]
                 plain = self._fit(smooth.hypothesis.having(scale=form, level=None), smooth) or constants
-        best = self._add_cells(plain, self._add_modes(smooth))
+        smooth = self._add_modes(smooth)
+        if smooth.error > _FAR and len(self.evidence) > 3:
+            step = self._best_step(smooth, candidates.all_smooth(self.evidence, smooth.hypothesis), _GAINS["leap"])
+            smooth = self._add_modes(self._prune(step)) if step else smooth
+        best = self._add_cells(plain, smooth)
         return best if best is constants else self._prune(self._add_constants(best))
 
     def _smoothing(self, best: Fit) -> Fit:

@@ -115,8 +115,11 @@ class EquationError:
         one = np.ones((len(system.index), 1))
         return system.solver(system.local({"a": one, "r": one / system.space.mesh.size**2}), symmetric=True)
 
-    def fields(self, weighting: Solver | None) -> Fields:
-        """The least-squares coefficients. `weighting` turns the equation's error into something like that of u."""
+    def fields(self, weighting: Solver | None) -> tuple[float, Fields]:
+        """The least-squares coefficients, as a sign and fields.
+
+        `weighting` turns the equation's error into something like that of u.
+        """
         view, columns = self.trial.view, self.columns
         if weighting is not None:
             columns = weighting.solve(columns.reshape(len(columns), -1)).reshape(columns.shape)
@@ -137,21 +140,29 @@ class EquationError:
         for name, _ in self.terms:
             own, values = np.split(values, [self.trial.bases[name].shape[1]])
             linear.setdefault(name, []).append(self.trial.bases[name] @ own)
-        return _as_fields({name: np.stack(parts, axis=1)[:, None] for name, parts in linear.items()}, self.trial.dim)
+        found = {name: np.stack(parts, axis=1)[:, None] for name, parts in linear.items()}
+        sign = 1.0 if np.median(found["scale" if "scale" in found else "level"]) >= 0 else -1.0
+        return sign, _as_fields({name: sign * values for name, values in found.items()}, self.trial.dim)
 
 
-def from_equation(trial: Trial, smoothing: np.ndarray) -> Parameters | None:
+def from_equation(trial: Trial, smoothing: np.ndarray) -> tuple[Trial, Parameters] | None:
     """The best of several least-squares solutions: unweighted, which suits high contrast; weighted by an inverse
-    Laplacian, which suits noise; and weighted by the inverse of the best operator so far."""
-    problem = EquationError(trial.evidence, trial.hypothesis)
-    linear, best, least = problem.trial, None, np.inf
-    plain = neutral(linear)["smoothing"]
+    Laplacian, which suits noise; and weighted by the inverse of the best operator so far.
+
+    The trial that comes with it may have a unit of the other sign.
+    """
+
+    def signed(trial: Trial, sign: float) -> Trial:
+        return Trial(trial.evidence, replace(trial.hypothesis, unit=sign * trial.hypothesis.unit))
+
+    problem, best, least = EquationError(trial.evidence, trial.hypothesis), None, np.inf
+    weighting, plain = None, neutral(problem.trial)["smoothing"]
     for attempt in range(4):
-        weighting = problem.laplacian() if attempt == 1 else best[1].solver if attempt and best else None
-        fields = problem.fields(weighting)
+        sign, fields = problem.fields(problem.laplacian() if attempt == 1 else weighting)
+        linear = signed(problem.trial, sign)
         state = linear.state(projected(linear, fields, plain))
         if state is not None and (loss := float(np.median(state.squares))) < least:
-            best, least = (fields, state), loss
+            best, weighting, least = (sign, fields), state.solver, loss
         elif attempt > 1:
             break
-    return None if best is None else projected(trial, best[0], smoothing)
+    return best and (signed(trial, best[0]), projected(trial, best[1], smoothing))

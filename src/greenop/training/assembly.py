@@ -22,6 +22,7 @@ from greenop.training.plan import LEVEL, Plan, level_of, response
 from greenop.training.ridge import Regression, Ridge
 
 _WORTH = 0.9  # of the held-out error without them, which the networks must get below
+_RIVAL = 0.15  # a backbone with a larger error is no account of the physics, whatever ridge makes of it
 _NEGLIGIBLE = 3e-3  # an offset this small, relative to u's variation, is the discretisation's
 _PLAIN = 0.05  # and one this large is real, though ridge regression could hide it in an input that never varies
 
@@ -132,7 +133,8 @@ class Assembler:
 
     def best(self, backbone: Green | None, lesson: Lesson | None) -> Assembled:
         job, plain = self.job, None
-        if backbone is not None and (lesson is None or job.terms.networks is not True):
+        rival = self.plan.learned and (self.plan.networks == "remainder" or self.plan.learned.coherent < _RIVAL)
+        if backbone is not None and (lesson is None or (rival and job.terms.networks is not True)):
             setting = Setting(
                 self.domain, Units.of(self.samples, self.domain), job.quadrature, job.net, job.equation, job.complex
             )

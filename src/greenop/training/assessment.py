@@ -24,10 +24,16 @@ _TRUSTED = 0.02  # a backbone this good determines the kernels, whatever few sha
 _NAMES = {"networks": "BsNN kernels", "ridge": "ridge regression", "offset": "an offset for a fixed load"}
 
 
+def _trusted(plan: Plan) -> bool:
+    return plan.learned is not None and plan.learned.coherent <= max(_TRUSTED, min(plan.learned.floor, 0.1))
+
+
 def _in_words(job: Job, plan: Plan, result: Assembled) -> str:
     green, others = backbone_of(result.contents.model), [_NAMES[name] for name in result.terms if name in _NAMES]
     if green:
-        return green.backbone.equation + (f". Added to that: {' and '.join(others)}." if others else ".")
+        alone = plan.learned.coherent if plan.learned else 0.0
+        rough = f". That equation is only a rough fit, {alone:.0%} off" * (not _trusted(plan))
+        return green.backbone.equation + rough + (f". Added to that: {' and '.join(others)}." if others else ".")
     others[0] = others[0] if job.recipe.name == "structured" else f"model={job.recipe.name}"
     tried = f"No second-order equation fits (the best is {plan.learned.error:.0%} off). " if plan.learned else ""
     return f"{tried}The operator is {' and '.join(others)}."
@@ -89,7 +95,7 @@ def assessed(job: Job, plan: Plan, result: Assembled, kept: np.ndarray, outliers
         float(np.mean(norms / result.sizes[held])),
         np.linalg.norm(result.errors[fitted], axis=(1, 2)) / result.sizes[fitted],
     )
-    trusted = bool(green and plan.learned and plan.learned.coherent <= max(_TRUSTED, plan.learned.floor))
+    trusted = green is not None and _trusted(plan)
     messages = _unidentified(spans, samples, trusted, contents.load is not None)
     if len(result.held):
         metrics["validation"] = _metrics(job, samples[held], differences)
