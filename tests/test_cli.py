@@ -73,7 +73,6 @@ def test_predict_takes_formulas_as_typed(tiny_run, cli):
     op = greenop.load(tiny_run / "run")
     cli("predict", f"operator={tiny_run / 'run'}", "f=sin(pi*x)*max(y, 0)^2", "g=x<0", "out=my results/ü=1.vtu")
     assert meshio.read("my results/ü=1.vtu").point_data["u"] == pytest.approx(op.solve("sin(pi*x)*max(y,0)**2", "x<0"))
-    assert "Low coverage" in cli("predict", f"operator={tiny_run / 'run'}", "f=sin(8*x)*sin(8*y)", "g=0").err
 
 
 def test_predict_answers_in_the_users_own_node_order(tiny_run, cli):

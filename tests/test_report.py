@@ -213,3 +213,10 @@ def test_the_verdict_ends_the_output_and_a_shared_discretisation_is_noted(cli, t
     assert metrics["validation"] == op.metrics["validation"] and metrics["steps"] == 0
     for text in (out, (tmp_path / "run/report.html").read_text(encoding="utf-8")):
         assert ("flattering" in text) == (refine == 0)
+
+
+def test_a_fine_mesh_is_thinned_and_its_page_stays_small(tmp_path):
+    op = fitted("free waves").op.on(box(112, (0, 0), (1, 1)))
+    u = np.ones((60, len(op.mesh.points), 1), complex)
+    text = Report(op, Solved(op, u, 2 * u)).html("fine", [], {})
+    assert "of the nodes, and the figures all" in text and len(text.encode()) < 15e6

@@ -159,9 +159,18 @@ function greenPanel(panel, { sources, values }, shape) {
   };
 }
 
+// A camera that looks, a little askew, at the boundary facet of the largest weight.
+function facingPeak({ facets, points }, weights) {
+  const peak = facets[Math.max(0, weights.indexOf(extremes(weights)[1]))], outward = normal(peak.map((node) => points[node]));
+  const eye = outward.map((value, k) => (2 * value) / Math.hypot(...outward) + [0.7, -0.9, 0.6][k]);
+  const [x, y, z] = eye.map((value) => (2.2 * value) / Math.hypot(...eye));
+  return { eye: { x, y, z } };
+}
+
 function poissonPanel(panel, { points, values }, shape) {
   const fields = new Fields(unpack(values), points.length, 1), point = panel.choice("Point", points.map(pointName));
   const slicer = panel.slicer(false), viewer = new Viewer(panel.plots, shape);
+  if (shape.dim === 3) viewer.camera = facingPeak(shape, fields.rows(0).flat().slice(shape.cells.length));
   panel.draw = () => {
     const mark = points[point.selectedIndex], weights = fields.rows(point.selectedIndex).flat(), cut = slicer.cut();
     return viewer.draw({ title: titled(`P for u at ${pointName(mark)}`, cut), values: weights, onPieces: true, colours: peakedColours(weights, HEAT), mark, cut });

@@ -4,7 +4,7 @@
 // A picture has a title, `values` at the nodes or `onPieces`, and `colours`. It may have `vectors` (`axial` ones),
 // `moved` points, a `mark`, a `cut` and, in 1D, a `reference` curve.
 
-const INK = "#1f2933", GREY = "#e4e7eb", BLUE = "#2166ac";
+const INK = "#1f2933", GREY = "#9aa5b1", BLUE = "#2166ac";
 const HAS_WEBGL = Boolean(document.createElement("canvas").getContext("webgl"));
 const NUMBERS = { exponentformat: "e", zeroline: false, gridcolor: "#eef1f4" };
 
@@ -147,7 +147,7 @@ class Viewer {
     const hovertemplate = `${colours.log ? "10^" : ""}%{intensity:.4g} at (%{x:.3g}, %{y:.3g}, %{z:.3g})<extra></extra>`;
     const traces = [
       ...surface(known, { intensity: cornerValues(known, this.shown, onPieces), hovertemplate, ...coloured(colours) }),
-      ...surface(corners.filter(blank), { color: GREY, hoverinfo: "skip" }),
+      ...surface(corners.filter(blank), { color: GREY, opacity: 0.25, hoverinfo: "skip" }),
       lineTrace(shape.outline.map((edge) => edge.map((node) => shape.points[node])), 3, "#52606d", 2),
     ];
     const vectors = this.arrowsOf(corners, placesOf(corners, shape.points), range(3), shape.size / 14);
