@@ -15,7 +15,8 @@ from greenop.nets.network import Network
 
 _MOST_PARTS = 48  # regions or faces that get a value of their own
 _CREASE = np.cos(np.radians(40))  # facets that meet at a sharper angle belong to different faces
-MODES = {1: (3, 8, 16, 32), 2: (5, 20, 44, 77), 3: (9, 34, 83)}  # as many as polynomials of some degrees have
+_STRETCH = {1: 5.0, 2: 0.6, 3: 0.6}  # on a line, many modes are cheap, and need sharper features
+MODES = {1: (4, 12, 32), 2: (5, 20, 44, 77), 3: (9, 34, 83)}  # as many as polynomials of some degrees have
 
 
 class Form(NamedTuple):
@@ -93,7 +94,7 @@ class Bases:
 
     def _features(self, network: Network, points: np.ndarray) -> np.ndarray:
         # Over so short a range the leading modes are nearly the polynomials of low degree, also across a thin part.
-        stretched = 0.6 * points / np.ptp(self.domain.points, axis=0)
+        stretched = _STRETCH[self.domain.dim] * points / np.ptp(self.domain.points, axis=0)
         return network(torch.from_numpy(stretched)).numpy()
 
     def _smooth(self, modes: int, count: int) -> np.ndarray:

@@ -53,12 +53,13 @@ def _optional(evidence: Evidence, hypothesis: Hypothesis) -> list[str]:
     return [name for name, allowed in wanted.items() if allowed]
 
 
-def with_constants(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
+def with_constants(evidence: Evidence, hypothesis: Hypothesis, far: bool) -> Iterator[Hypothesis]:
     """Steps that add a few numbers."""
     bases, forms, heated = evidence.shared.bases, hypothesis.forms, evidence.shared.heated
     if not heated.all() and heated[evidence.domain.mesh.cells].all(axis=1).any():
         yield replace(hypothesis, confined=not hypothesis.confined)
-    if not hypothesis.centred and len(evidence) > 2:
+    # An offset would also hide any small error in the response to an input that never varies.
+    if not hypothesis.centred and len(evidence) > 2 and (far or not evidence.has_fixed_input):
         yield replace(hypothesis, centred=True)
     for name in [*(name for name in ("scale", "ratio") if name in forms), *_optional(evidence, hypothesis)]:
         if name not in forms:
@@ -78,7 +79,7 @@ def all_constants(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis
 
 def all_smooth(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis]:
     """The same with a conductivity, a velocity and a reaction that all vary."""
-    forms = [Form(False, modes) for modes in MODES[evidence.domain.dim][: 1 + (evidence.domain.dim == 1)]]
+    forms = [Form(False, modes) for modes in MODES[evidence.domain.dim][: 1 if evidence.domain.dim > 1 else None]]
     return [
         hypothesis.having(scale=form, level=None, velocity=form, r=form)
         for form in forms
@@ -93,20 +94,22 @@ def smooth_from_scratch(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypo
     return [plain.having(scale=form), plain.having(scale=None, level=form)]
 
 
-def _next_modes(form: Form, dim: int) -> Form | None:
-    return next((Form(form.parts, modes) for modes in MODES[dim] if modes > form.modes), None)
+def _finer(form: Form, dim: int, leaps: int) -> list[Form]:
+    return [Form(form.parts, modes) for modes in MODES[dim] if modes > form.modes][:leaps]
 
 
-def with_modes(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
-    """Steps that let one coefficient vary smoothly, or in more detail than it does."""
+def with_modes(evidence: Evidence, hypothesis: Hypothesis, far: bool) -> Iterator[Hypothesis]:
+    """Steps that let one coefficient vary smoothly, or in more detail than it does.
+
+    A few modes may catch nothing of a coefficient that oscillates, so from `far` off the steps are also longer.
+    """
     forms, dim = hypothesis.forms, evidence.domain.dim
-    size = "level" if "level" in forms else "scale"
-    finer = _next_modes(forms[size], dim)
-    if finer and not hypothesis.cells:
+    size, leaps = "level" if "level" in forms else "scale", {1: 3, 2: 1 + far, 3: 1}[dim]
+    for finer in [] if hypothesis.cells else _finer(forms[size], dim, leaps):
         yield hypothesis.having(scale=finer, level=None)
         yield hypothesis.having(scale=None, level=finer)
     for name in (name for name in ("velocity", "tensor", "r") if name in _optional(evidence, hypothesis)):
-        if form := _next_modes(forms.get(name, CONSTANT), dim):
+        for form in _finer(forms.get(name, CONSTANT), dim, leaps):
             wider = Form(forms[size].parts, max(forms[size].modes, form.modes))
             along = {"scale": wider, "level": None} if name == "tensor" and not hypothesis.cells else {}
             yield hypothesis.having(**{name: form}, **along)

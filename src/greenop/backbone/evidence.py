@@ -84,6 +84,11 @@ class Evidence:
         return variations(self.samples.u[:, self.nodes])
 
     @cached_property
+    def has_fixed_input(self) -> bool:
+        inputs = self.samples.read_at(self.domain.nodes).values()
+        return any(v.any() and np.ptp(v, axis=0).max() <= 1e-9 * np.abs(v).max() for v in inputs)
+
+    @cached_property
     def redundancy(self) -> float:
         """The typical error of a sample as a combination of the others. Near 0, holding one out tests little."""
         rows = self.samples.u[:, self.nodes].reshape(len(self), -1) / self.sizes[:, None]

@@ -19,7 +19,7 @@ from greenop.backbone.evidence import Evidence
 from greenop.backbone.fitting import Fit, descend, robust_weights, typical
 from greenop.backbone.hypothesis import Hypothesis
 from greenop.backbone.start import from_equation, inherited, natural_unit, neutral
-from greenop.backbone.trial import State, Trial
+from greenop.backbone.trial import Trial
 from greenop.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -110,6 +110,9 @@ class Search:
     def _fit(self, hypothesis: Hypothesis, parent: Fit | None, needed: float | None = None) -> Fit | None:
         """`needed` is the gain on `parent` without which the fit is given up."""
 
+        def hopeless(squares: np.ndarray) -> bool:
+            return parent is not None and needed is not None and self._gain(squares, parent) < min(needed, 0.6 * needed)
+
         def run() -> Fit | None:
             own = hypothesis if parent else replace(hypothesis, unit=natural_unit(self.evidence, hypothesis))
             trial, spend = Trial(self.evidence, own), self._spender(self.evidence, own)
@@ -117,14 +120,15 @@ class Search:
             fresh = parent is None or (parent.error > _FAR / 2 and needed is not None and needed > 0)
             if fresh and own.family != "stokes" and not own.cells:
                 starts += filter(None, [from_equation(trial, starts[0][1]["smoothing"])])
-            best: tuple[Trial, State] | None = None
-            for trial, start in starts:
-                state, _ = trial.state(start), spend(0)
-                if state is not None and (best is None or typical(state.squares) < typical(best[1].squares)):
-                    best = trial, state
-            if best is None or parent is None or needed is None:
-                return best and descend(*best, spend)
-            return descend(*best, spend, lambda squares: self._gain(squares, parent) < min(needed, 0.6 * needed))
+            states = [(trial, state) for trial, start in starts if (state := trial.state(start))]
+            for _ in starts:
+                spend(0)
+            states.sort(key=lambda found: typical(found[1].squares))
+            fit = descend(*states[0], spend, hopeless) if states else None
+            # Near a resonance a start can be almost right and yet have the larger error.
+            if fit and len(states) > 1 and fit.error > _FAR and self.spent < self.budget / 3:
+                fit = min(fit, descend(*states[1], spend, hopeless), key=lambda fit: fit.error)
+            return fit
 
         return self._recorded(hypothesis, run)
 
@@ -159,7 +163,7 @@ class Search:
 
     def _add_constants(self, best: Fit) -> Fit:
         while not self._solved(best):
-            steps, whole = list(candidates.with_constants(self.evidence, best.hypothesis)), []
+            steps, whole = list(candidates.with_constants(self.evidence, best.hypothesis, best.error > _FAR)), []
             if best.error > _FAR and not self._elaborate(best.hypothesis):
                 whole = candidates.all_constants(self.evidence, best.hypothesis)
             step = self._best_step(
@@ -173,7 +177,7 @@ class Search:
     def _add_modes(self, best: Fit) -> Fit:
         """Having found a coefficient that varies, refine that one for as long as it pays."""
         while not self._solved(best) and len(self.evidence) > 1:
-            steps = list(candidates.with_modes(self.evidence, best.hypothesis))
+            steps = list(candidates.with_modes(self.evidence, best.hypothesis, best.error > _FAR))
             varying = {name for name, form in best.hypothesis.forms.items() if form.modes}
             deeper = [h for h in steps if {name for name, form in h.forms.items() if form.modes} == varying]
             step = self._best_step(best, deeper, _GAINS["constants"]) or self._best_step(
@@ -273,7 +277,7 @@ class Search:
             return None
         best = self._smoothing(self._fields(self._constants(simplest)))
         # Samples that are combinations of a few let wrong terms pass for right ones. Only the right ones fit closely.
-        suspect = best.error > max(SOLVED, 2 * best.floor**0.5, 5 * self.redundancy) and best.white < 0.5
+        suspect = max(3 * SOLVED, 2 * best.floor**0.5, 5 * self.redundancy) < best.error and simplest[0].error < 0.1
         return simplest[0] if suspect and self._elaborate(best.hypothesis) else best
 
     @staticmethod
