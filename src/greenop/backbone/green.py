@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from greenop.backbone.loads import Loads
+from greenop.backbone.singularity import Singularity
 from greenop.fem.forms import sample_points
 from greenop.fem.space import Space
 from greenop.fem.system import Coefficients, Solver, System
@@ -116,4 +117,15 @@ class Green:
         step = max(1, 20_000_000 // self.system.size)
         sources = (right[start : start + step].T.toarray() for start in range(0, right.shape[0], step))
         values = np.concatenate([left @ self._factors[0].solve(part, swapped) for part in sources], axis=1)
-        return (values.T if swapped else values).reshape(len(x), self.components, len(xi), self.components)
+        values = (values.T if swapped else values).reshape(len(x), self.components, len(xi), self.components)
+        if self._singularity and isinstance(x, Located) and isinstance(xi, Located):
+            conductivity = np.add.outer(self.backbone.at("a", x), self.backbone.at("a", xi)) / 2
+            missed = self._singularity.correction(x, xi) / conductivity
+            values = values + missed[:, None, :, None] * np.eye(self.components)[:, None]
+        return values
+
+    @cached_property
+    def _singularity(self) -> Singularity | None:
+        backbone = self.backbone
+        isotropic = backbone.family == "diffusion" and backbone.coefficients["a"].ndim == 2
+        return Singularity(self.system.space) if isotropic and backbone.order == 2 and self.domain.dim == 3 else None
