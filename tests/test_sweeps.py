@@ -32,7 +32,7 @@ def test_only_bare_commas_make_a_sweep():
 
 
 def test_optuna_minimises_the_validation_error(cli, tmp_path):
-    cli("train", "-m", "experiment=optuna", *QUICK, "hydra.sweeper.n_trials=2", "out=search")
+    cli("train", "-m", "experiment=optuna", *QUICK, "model.backbone=false", "hydra.sweeper.n_trials=2", "out=search")
     best = yaml.safe_load((tmp_path / "search/optimization_results.yaml").read_text())["best_value"]
     errors = [float(row["validation_mse"]) for row in summary(tmp_path / "search").values()]
     assert len(set(errors)) == 2 and best == pytest.approx(min(errors))

@@ -86,7 +86,7 @@ class _Field:
         low, high = points.min(axis=0), points.max(axis=0)
         self.centre, self.half = (low + high) / 2, np.maximum((high - low) / 2, 1e-9)
         self.axes = self.centre[:, None] + self.half[:, None] * _CHEBYSHEV
-        self.values = np.zeros((len(_CHEBYSHEV),) * len(low)) if outer is None else outer.values
+        self.values: np.ndarray = np.zeros((len(_CHEBYSHEV),) * len(low)) if outer is None else outer.values
         if outer is not None:
             for axis, nodes in enumerate(self.axes):
                 self.values = np.tensordot(self.values, outer.basis(axis, nodes), axes=(0, 1))

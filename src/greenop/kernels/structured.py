@@ -229,8 +229,8 @@ class Structured(Divisible):
             self._parts[share] = Sources(
                 share,
                 columns,
-                self.volume_features[columns["f"].index],
-                None if boundary is None else boundary[columns["g"].index],
+                self.volume_features[columns["f"].places],
+                None if boundary is None else boundary[columns["g"].places],
                 self.tensor(np.searchsorted(numbers["f"], nodes["flux"][numbers["flux"]])),
             )
         return self._parts[share]
@@ -301,7 +301,7 @@ class Structured(Divisible):
             return self.filtered(inputs)
         own = {}
         for name in [name for name in inputs if name in sources.columns]:
-            values, index = inputs[name], sources.columns[name].index
+            values, index = inputs[name], sources.columns[name].places
             if id(values) not in sources.seen:
                 part = self._gradient_part(values)[:, index] if name == "f" and self.discount is not None else None
                 sources.seen[id(values)] = values, values[:, index], part

@@ -107,7 +107,8 @@ class Sampler:
         sizes = [size for size in _SIZES if size <= min(m, n) // 3]
         for some in (pairs[start : start + batch] for start in range(0, len(pairs), batch)):
             found = self._factors(partial(self._crossed_among, level, some), len(some), sizes, most)
-            yield from ((level, *some[number].tolist(), *factors) for number, factors in found.items())
+            for number, (u, v) in found.items():
+                yield level, int(some[number, 0]), int(some[number, 1]), u, v
             failed.append(np.delete(some, list(found), axis=0))
 
     def _leaves(self, pairs: np.ndarray) -> Iterator[Found]:
@@ -142,7 +143,7 @@ class Sampler:
 
     def __iter__(self) -> Iterator[Found]:
         """Dense blocks come as one level more than the leaves'."""
-        pairs = np.indices((self.rows.top, self.columns.top)).reshape(2, -1).T
+        pairs: np.ndarray = np.indices((self.rows.top, self.columns.top)).reshape(2, -1).T
         for level in range(self.depth):
             apart = self._apart(level, pairs)
             order = np.argsort(-apart, kind="stable")  # the easy ones first, so that the ranks to try only grow

@@ -45,7 +45,7 @@ class Columns(NamedTuple):
     """Some of a support's nodes."""
 
     numbers: np.ndarray  # in rising order
-    index: Tensor  # the same, on the device
+    places: Tensor  # the same, on the device
     centroids: Tensor
     masses: Tensor
 
