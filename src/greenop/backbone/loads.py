@@ -19,7 +19,7 @@ def _applied(chain: Chain, values: np.ndarray) -> np.ndarray:
     return reduce(lambda x, matrix: matrix @ x, reversed(chain), values)
 
 
-def _sharpening(space: Space, simplices: np.ndarray) -> sparse.csr_array:
+def sharpening(space: Space, simplices: np.ndarray) -> sparse.csr_array:
     """(nodes, nodes): each value less the mean around it."""
     mass = mass_matrix(space.mesh.points, simplices)
     lumped = mass.sum(axis=1)
@@ -62,7 +62,7 @@ class Loads:
             return [
                 [plain],
                 [first, bend(space, simplices)[:, nodes]],
-                [plain, _sharpening(space, simplices)[nodes][:, nodes]],
+                [plain, sharpening(space, simplices)[nodes][:, nodes]],
             ]
         # With no mid-edge values to correct, lumping the mass has the same effect.
         return [[plain], [sparse.csr_array(sparse.diags_array(first.sum(axis=1)) - first)[:, nodes]]]

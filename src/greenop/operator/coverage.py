@@ -72,19 +72,23 @@ class Span:
         return np.divide(inside, energy * self.typical, out=np.ones(len(rows)), where=energy > 0).clip(0, 1)
 
 
+def is_narrow(name: str, span: Span) -> bool:
+    """Whether an input varied too little to determine its kernel. A short edge has few shapes to offer."""
+    entries = np.prod(span.basis.shape[1:])
+    enough = min(_ENOUGH, max(0.8 * span.samples, 8), entries / (1 if name == "f" else 4))
+    return span.directions < max(enough, min(2, entries))
+
+
 def identifiability_warnings(spans: Mapping[str, Span]) -> list[str]:
     """Say in plain words which kernels the data cannot determine, where the networks carry them.
 
-    Boundary data that is always zero, as at a clamp, is no fault. Nor is it one that a short edge has few shapes.
+    Boundary data that is always zero, as at a clamp, is no fault.
     """
     messages = []
     for name, span in spans.items():
         kernel = "the boundary kernel P" if name == "g" else "the Green's function G"
         kernel = "the response to a flux" if name == "flux" else kernel
-        enough = min(_ENOUGH, max(0.8 * span.samples, 8), np.prod(span.basis.shape[1:]) / (1 if name == "f" else 4))
-        if span.directions >= max(enough, min(2, np.prod(span.basis.shape[1:]))) or (
-            name != "f" and not span.directions
-        ):
+        if not is_narrow(name, span) or (name != "f" and not span.directions):
             continue
         if span.directions == 0:
             cause, remedy = "is zero in every training sample", f"Results hold only for {name} = 0."

@@ -1,12 +1,12 @@
 """An estimate of each answer's error: the held-out error, scaled by how much harder the input is than those were.
 
-An input is harder if it is larger, if more of it is at the scale of the cells, or, for terms that are fitted in the
-span of the training inputs, if more of it lies outside that span. All are measured by their effect on u.
+An input is harder if it is larger, if the nodes resolve it less well, or if more of it lies outside the span of the
+training inputs. All three are measured by their effect on u. docs/method.md gives the formula.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,20 +14,38 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from greenop.geometry.mesh import mass_matrix
+from greenop.backbone.loads import sharpening
+from greenop.backbone.midpoints import bend
+from greenop.fem.space import Space
+from greenop.fem.system import System
 from greenop.kernels.model import Kernel
+from greenop.kernels.sum import backbone_of
 from greenop.operator.arguments import Given
 from greenop.operator.solving import Solving
 
-_CAUTION = 1.5  # an estimate that is too low misleads more than one that is too high
+Arrays = Mapping[str, np.ndarray]  # for each input, (samples, its nodes, c)
+_QUADRATIC_NODES = 20_000
+# These were set on samples and local loads other than those that docs/results/trust.md reports.
+_CAUTION = {"backbone": 2.4, "networks": 1.5}
+_NOVELTY = 0.6
+_UNRESOLVED = 14.0
 
 
 class Hardness(NamedTuple):
-    """Norms of responses, each (samples,): to the inputs one by one, to their rough and to their unfamiliar parts."""
+    """Each is (samples,).
+
+    Attributes:
+        size: the norm of the responses to the inputs, taken one by one so that none cancels another.
+        rough: the same for the inputs' curvature between the nodes.
+        novel: the same for their parts outside the training span.
+        strange: the largest share of an input, in norm, that lies outside that span.
+        unseen: `novel`, for the inputs that varied too little to determine a kernel.
+    """
 
     size: np.ndarray
     rough: np.ndarray
     novel: np.ndarray
+    strange: np.ndarray
     unseen: np.ndarray
 
 
@@ -36,57 +54,81 @@ class Estimator:
         self.solving, self.contents, self.domain = solving, solving.contents, solving.domain
 
     @cached_property
-    def _averages(self) -> dict[str, sparse.csr_array]:
-        """For each input, the mean over each node's neighbourhood."""
-        domain, found = self.domain, {}
-        for name, simplices in {"f": domain.mesh.cells, **domain.facets}.items():
-            nodes = domain.nodes[name]
-            found[name] = (
-                sparse.diags_array(1 / domain.masses[name]) @ mass_matrix(domain.points, simplices)[nodes][:, nodes]
-            )
+    def _curvatures(self) -> dict[str, sparse.csr_array]:
+        """For each input, the nodal values that act as its bending between the nodes does."""
+        domain, green, found = self.domain, backbone_of(self.solving.model), {}
+        order = green.backbone.order if green else 1 + (len(domain.points) <= _QUADRATIC_NODES)
+        space, cells = green.system.space if green else Space(domain.mesh, order), domain.mesh.cells
+        if green and (heated := green.backbone.heated) is not None:
+            cells = cells[heated[cells].all(axis=1)]
+        for name, simplices in {"f": cells, **domain.facets}.items():
+            matrix = sharpening(space, simplices) if order == 1 else None
+            if matrix is None:
+                mass = space.lift.T @ System(domain, space).mass(simplices)
+                lumped = mass.sum(axis=1)
+                matrix = sparse.diags_array(1 / np.where(lumped > 0, lumped, 1)) @ mass @ bend(space, simplices)
+            found[name] = sparse.csr_array(matrix)[domain.nodes[name]][:, domain.nodes[name]]
         return found
 
     def _rough(self, name: str, values: np.ndarray) -> np.ndarray:
-        flat = values.transpose(1, 0, 2).reshape(values.shape[1], -1)
-        for _ in range(2):
-            flat = flat - self._averages[name] @ flat
+        flat = self._curvatures[name] @ values.transpose(1, 0, 2).reshape(values.shape[1], -1)
         return flat.reshape(len(flat), len(values), -1).transpose(1, 0, 2)
 
-    def _norms(self, inputs: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Of the linear part's response."""
-        if not inputs:
-            return np.zeros(1)
-        given = {name: self.solving.model.tensor(values) for name, values in inputs.items()}
-        u = self.solving.engine()(given)
-        if not isinstance(self.solving.model, Kernel):
-            u = u - self.solving.engine()({name: torch.zeros_like(values[:1]) for name, values in given.items()})
-        return u.cpu().double().norm(dim=(1, 2)).numpy()
+    def _squares(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Of the linear part's response to one input."""
+        model, engine = self.solving.model, self.solving.engine()
+        u = engine({name: model.tensor(values)})
+        u = u if isinstance(model, Kernel) else u - engine({name: model.tensor(0 * values[:1])})
+        return u.cpu().double().square().sum(dim=(1, 2)).numpy()
 
-    def hardness(self, inputs: Mapping[str, np.ndarray], level: np.ndarray, unseen: list[str]) -> Hardness:
+    def hardness(self, inputs: Arrays, level: np.ndarray, blind: Sequence[str] = ()) -> Hardness:
         """`level` is taken from g first: a large offset is no harder than none."""
-        given = {name: values - level * (name == "g") for name, values in inputs.items()}
-        given, spans = {name: values for name, values in given.items() if values.any()}, self.contents.spans
-        sizes = {name: self._norms({name: values}) for name, values in given.items()}
-        novel = {
-            name: spans[name].outside(inputs[name], self.domain.masses[name]) if name in spans else values
-            for name, values in given.items()
-        }
-        zero = np.zeros(len(inputs["g"]))
-        return Hardness(
-            np.sqrt(sum((size**2 for size in sizes.values()), zero)),
-            zero + self._norms({name: self._rough(name, values) for name, values in given.items()}),
-            zero + self._norms(novel),
-            sum((sizes[name] for name in unseen if name in sizes), zero),
-        )
+        squares, spans = np.zeros((len(Hardness._fields), len(inputs["g"]))), self.contents.spans
+        for name, whole in inputs.items():
+            if (values := whole - level if name == "g" else whole).any():
+                masses = self.domain.masses[name]
+                outside = spans[name].outside(whole, masses) if name in spans else values
+                own = [self._squares(name, part) for part in (values, self._rough(name, values), outside)]
+                energies = [np.einsum("snc,snc,n->s", part, part, masses) for part in (outside, values)]
+                squares[:3] += own
+                squares[3] = np.maximum(squares[3], np.minimum(energies[0] / (energies[1] + 1e-300), 1))
+                squares[4] += own[2] * (name in blind)
+        return Hardness(*np.sqrt(squares))
 
-    def absolute(self, hardness: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
-        return calibration["error"] * hardness.size + hardness.unseen
+    def calibrated(self, inputs: Arrays, held: np.ndarray, errors: np.ndarray, outside: float) -> dict[str, Any]:
+        """The constants, from the `held` samples and the norms of their `errors`.
 
-    def calibrated(self, inputs: Mapping[str, np.ndarray], held: np.ndarray, errors: np.ndarray) -> dict[str, Any]:
-        """The constants, from held-out samples' inputs and the norms of their errors."""
+        `outside` is the relative error to expect where the terms that are fitted within the span do nothing.
+        """
         level = np.median(inputs["g"], axis=(0, 1)) if inputs["g"].size else np.zeros(inputs["g"].shape[2])
-        hardness = self.hardness({name: values[held] for name, values in inputs.items()}, level, [])
-        return {"level": level.tolist(), "error": float(np.mean(errors / (hardness.size + 1e-300)))}
+        some = np.flatnonzero(errors > 0)[:200] if errors.any() else np.arange(1)
+        found = self.hardness({name: values[held[some]] for name, values in inputs.items()}, level)
+        size = np.maximum(found.size, errors[some]) + 1e-300
+        usual = {name: float(np.median(part / size)) for name, part in (("rough", found.rough), ("novel", found.novel))}
+        calibration = usual | {
+            "level": level.tolist(),
+            "outside": outside,
+            "typical": float(np.median(errors[some] / size)),
+        }
+        # Few held-out samples say less, and the best step was chosen on them.
+        caution = _CAUTION["backbone"] if backbone_of(self.solving.model) else _CAUTION["networks"] + 2 / len(held)
+        shape = self._shape(found._replace(size=size), calibration)
+        return calibration | {"factor": caution * float(np.mean(errors[some] / shape))}
+
+    def _shape(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
+        """What the error is in proportion to."""
+        if backbone_of(self.solving.model):
+            return np.sqrt(found.size * np.maximum(found.rough, found.size * (calibration["rough"] / 3 + 1e-9)))
+        share, usual = found.novel / (found.size + 1e-300), calibration["novel"] + calibration["typical"] + 1e-9
+        return found.size * (1 + share / usual) ** _NOVELTY
+
+    def _absolute(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
+        # Held-out samples may all be smooth. But what the nodes barely resolve is wrong by about its curvature.
+        unresolved = found.rough * np.minimum(_UNRESOLVED * found.rough / (found.size + 1e-300), 1.5)
+        outside = calibration["outside"] * found.strange * found.size
+        return np.linalg.norm(
+            [calibration["factor"] * self._shape(found, calibration), unresolved, outside, found.unseen], axis=0
+        )
 
     def relative(self, given: Given) -> np.ndarray:
         assessment = self.contents.assessment
@@ -95,9 +137,12 @@ class Estimator:
         if not len(tensors["g"]):
             return np.zeros(0)
         inputs, calibration = {name: values.numpy() for name, values in tensors.items()}, assessment.calibration
-        errors = self.absolute(
-            self.hardness(inputs, np.array(calibration["level"]), list(assessment.unseen)), calibration
-        )
+        found = self.hardness(inputs, np.array(calibration["level"]), calibration["blind"])
+        errors = self._absolute(found, calibration)
         norms = given.joined(self.solving.predicted(tensors).cpu().double()).norm(dim=(1, 2)).numpy()
         errors = np.hypot(*errors[:-1].reshape(2, -1)) if given.stacked else errors
-        return np.divide(errors, norms, out=1.0 * (errors > 0), where=norms > 0)
+        relative = np.divide(errors, norms, out=1.0 * (errors > 0), where=norms > 0)
+        if isinstance(self.solving.model, Kernel):
+            return relative
+        # A baseline need not respond to what it has not seen, so its responses do not show what it misses.
+        return np.maximum(relative, np.maximum(found.strange[: len(relative)], assessment.error or 0.0))

@@ -35,6 +35,7 @@ class Assembled:
         errors: on every sample. None for a model whose every solve is a training.
         held: the samples that can be judged fairly, as numbers, and `held_errors` their errors when held out.
         sizes: each sample's variation.
+        without_ridge: the held-out error before ridge regression, relative to that variation; 0 if there is none.
     """
 
     contents: Contents
@@ -42,6 +43,7 @@ class Assembled:
     held: np.ndarray
     held_errors: np.ndarray
     sizes: np.ndarray
+    without_ridge: float = 0.0
 
     @property
     def terms(self) -> list[str]:
@@ -119,6 +121,9 @@ class Assembler:
             # The networks leave less of their own samples than of new ones, so only those can judge ridge.
             plain = self.ridge.fit(left, intercept, False)
             regression = min(plain, regression, key=lambda found: self._error(found.left_out[held], held))
+        without_ridge = (
+            self._error(left[held] - intercept * left.mean(axis=0), held) if regression.term and len(held) else 0.0
+        )
         if regression.term:
             model, left = (
                 self._with_ridge(model, regression.term),
@@ -129,7 +134,7 @@ class Assembler:
             offset = np.average(left, axis=0, weights=regression.weights**2)
             contents, left = replace(contents, load=self._load(model, offset)), left - offset
         optimism = self.plan.learned.optimism if self.plan.learned and not network_of(model) else 1.0
-        return Assembled(contents, -left, held, -optimism * regression.left_out[held], self.sizes)
+        return Assembled(contents, -left, held, -optimism * regression.left_out[held], self.sizes, without_ridge)
 
     def best(self, backbone: Green | None, lesson: Lesson | None) -> Assembled:
         job, plain = self.job, None

@@ -1,6 +1,7 @@
 """The verdict on a trained operator, its warnings, and the constants of its error estimate."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from greenop.kernels.model import Kernel
 from greenop.kernels.sum import backbone_of
 from greenop.limits import GB
 from greenop.operator.contents import Assessment, Contents, verdict_on
-from greenop.operator.coverage import Span, identifiability_warnings
+from greenop.operator.coverage import Span, identifiability_warnings, is_narrow
 from greenop.operator.estimate import Estimator
 from greenop.operator.solving import Solving
 from greenop.training.assembly import Assembled
@@ -46,69 +47,76 @@ def _metrics(job: Job, samples: Samples, differences: np.ndarray) -> dict[str, f
     return errors(job.domain.mesh, job.domain.free, *fields)
 
 
-def _unidentified(spans: dict[str, Span], samples: Samples, trusted: bool, centred: bool) -> list[str]:
-    if not trusted:
-        return identifiability_warnings(spans)
-    loads = [values for values in (samples.f, samples.flux) if values is not None and values.any()]
-    if not loads:
-        return identifiability_warnings({"f": spans["f"]})
-    if centred and not any(np.ptp(values, axis=0).max() > 1e-6 * np.abs(values).max() for values in loads):
-        return [
-            "f is the same in every training sample, so the Green's function G cannot be identified apart from the "
-            "fixed load. Results hold only for that f. Add samples in which it varies."
-        ]
-    return []
+class _Assessor:
+    def __init__(self, job: Job, plan: Plan, result: Assembled, samples: Samples) -> None:
+        self.job, self.domain, self.plan, self.result, self.samples = job, job.domain, plan, result, samples
+        everyone, self.green = np.arange(len(samples)), backbone_of(result.contents.model)
+        self.fitted = everyone if len(result.held) == len(samples) else np.setdiff1d(everyone, result.held)
+        inputs = samples[self.fitted].read_at(self.domain.nodes)
+        self.spans = {name: Span.of(values, self.domain.masses[name]) for name, values in inputs.items()}
+        self.contents, self.trusted = (
+            replace(result.contents, spans=self.spans),
+            self.green is not None and _trusted(plan),
+        )
 
+    def unseen(self) -> list[str]:
+        """A backbone gives the response to g from that to f, and those to f and to the flux from each other."""
+        names = [name for name, nodes in self.domain.nodes.items() if len(nodes)]
+        zero = [name for name in names if name not in self.spans or not self.spans[name].directions]
+        loaded = any(name not in zero for name in names if name != "g")
+        return [name for name in zero if not self.trusted or (name != "g" and not loaded)]
 
-def _unseen(job: Job, spans: dict[str, Span], trusted: bool) -> list[str]:
-    """A backbone gives the response to g from that to f, and those to f and to the flux from each other."""
-    zero = [
-        name
-        for name, nodes in job.domain.nodes.items()
-        if len(nodes) and not (name in spans and spans[name].directions)
-    ]
-    if not trusted:
-        return zero
-    return (
-        [name for name in zero if name != "g"]
-        if not any(name in spans and spans[name].directions for name in ("f", "flux"))
-        else []
-    )
+    def _unidentified(self) -> list[str]:
+        if not self.trusted:
+            return identifiability_warnings(self.spans)
+        loads = [values for values in (self.samples.f, self.samples.flux) if values is not None and values.any()]
+        if not loads:
+            return identifiability_warnings({"f": self.spans["f"]})
+        if self.contents.load and not any(np.ptp(v, axis=0).max() > 1e-6 * np.abs(v).max() for v in loads):
+            return [
+                "f is the same in every training sample, so the Green's function G cannot be identified apart from the "
+                "fixed load. Results hold only for that f. Add samples in which it varies."
+            ]
+        return []
+
+    def warnings(self, error: float, fitted_error: float) -> list[str]:
+        backbone = self.green.backbone if self.green and self.trusted else None
+        messages = self._unidentified() + floating(self.domain, self.samples, backbone)
+        if isinstance(self.contents.model, Kernel) and not len(self.result.held):
+            messages.append("No sample was held out, so the verdict and the error estimate rest on the training error.")
+        if isinstance(self.contents.model, Kernel) and verdict_on(error) == "poor":
+            messages.append(poor_fit_warning(self.domain, self.samples, error, fitted_error, self.job.options))
+        return messages
+
+    def calibration(self, held: np.ndarray, norms: np.ndarray) -> dict[str, Any]:
+        learned, outside = self.plan.learned, self.result.without_ridge
+        # Noise on the samples is in their errors, but not in the operator's.
+        clean = max(learned.coherent / learned.error, 0.1) if learned and self.trusted else 1.0
+        outside = (
+            learned.coherent
+            if learned and self.green and len(self.result.terms) > 1 + bool(self.contents.load)
+            else outside
+        )
+        estimator = Estimator(Solving(self.contents, GB))
+        found = estimator.calibrated(self.samples.read_at(self.domain.nodes), held, clean * norms, outside)
+        narrow = [name for name, span in self.spans.items() if not self.trusted and is_narrow(name, span)]
+        return found | {"blind": sorted({*self.unseen(), *narrow})}
+
+    def assessment(self, all_errors: np.ndarray, more_warnings: list[str]) -> Assessment:
+        job, result, samples, fitted = self.job, self.result, self.samples, self.fitted
+        held, differences = (result.held, result.held_errors) if len(result.held) else (fitted, all_errors)
+        metrics = {"train": _metrics(job, samples[fitted], all_errors[fitted])}
+        metrics |= {"validation": _metrics(job, samples[held], differences)} if len(result.held) else {}
+        norms = np.linalg.norm(differences, axis=(1, 2))
+        error = float(np.mean(norms / result.sizes[held]))
+        own = float(np.mean(np.linalg.norm(all_errors[fitted], axis=(1, 2)) / result.sizes[fitted]))
+        messages, words = more_warnings + self.warnings(error, own), _in_words(job, self.plan, result)
+        return Assessment(error, words, messages, metrics, self.unseen(), self.calibration(held, norms))
 
 
 def assessed(job: Job, plan: Plan, result: Assembled, kept: np.ndarray, outliers: np.ndarray) -> Contents:
-    domain, samples, contents = job.domain, job.real_samples()[kept], result.contents
-    everyone, green = np.arange(len(samples)), backbone_of(contents.model)
-    fitted = everyone if len(result.held) == len(samples) else np.setdiff1d(everyone, result.held)
-    spans = {
-        name: Span.of(values, domain.masses[name]) for name, values in samples[fitted].read_at(domain.nodes).items()
-    }
-    contents = replace(contents, spans=spans)
+    assessor = _Assessor(job, plan, result, job.real_samples()[kept])
     if result.errors is None:
-        return contents
-    held, differences = (result.held, result.held_errors) if len(result.held) else (everyone, result.errors)
-    norms, metrics = (
-        np.linalg.norm(differences, axis=(1, 2)),
-        {"train": _metrics(job, samples[fitted], result.errors[fitted])},
-    )
-    error, own = (
-        float(np.mean(norms / result.sizes[held])),
-        np.linalg.norm(result.errors[fitted], axis=(1, 2)) / result.sizes[fitted],
-    )
-    trusted = green is not None and _trusted(plan)
-    messages = _unidentified(spans, samples, trusted, contents.load is not None)
-    if len(result.held):
-        metrics["validation"] = _metrics(job, samples[held], differences)
-    elif isinstance(contents.model, Kernel):
-        messages.append("No sample was held out, so the verdict and the error estimate rest on the training error.")
-    if len(outliers):
-        messages.append(outlier_warning(job.samples, outliers, len(kept) < len(job.samples)))
-    messages += floating(domain, samples, green.backbone if green and trusted else None)
-    if verdict_on(error) == "poor" and isinstance(contents.model, Kernel):
-        messages.append(poor_fit_warning(domain, samples, error, float(own.mean()), job.options))
-    estimator = Estimator(Solving(contents, GB))
-    calibration = estimator.calibrated(samples.read_at(domain.nodes), held, norms)
-    unseen = _unseen(job, spans, trusted)
-    return replace(
-        contents, assessment=Assessment(error, _in_words(job, plan, result), messages, metrics, unseen, calibration)
-    )
+        return assessor.contents
+    named = [outlier_warning(job.samples, outliers, len(kept) < len(job.samples))] if len(outliers) else []
+    return replace(assessor.contents, assessment=assessor.assessment(result.errors, named))

@@ -1,0 +1,143 @@
+"""Never wrong in silence, and no false alarms: verdicts, their causes, outliers and the error estimate."""
+
+import warnings
+
+import numpy as np
+import pytest
+from support import distance, problem, quiet_fit
+
+import greenop
+from greenop.analysis.metrics import arguments
+from greenop.geometry.domain import Domain
+from greenop.geometry.shapes import box
+from greenop.problems.equation import Equation
+from greenop.problems.fem import ReferenceSolver
+
+MESH = box(12, (0, 0), (1, 1))
+
+
+@pytest.fixture(scope="module")
+def clean():
+    found = problem(MESH, 40, refine=1)
+    found.f, found.u = found.train.f[..., 0], found.train.u[..., 0]
+    with warnings.catch_warnings(action="error", category=greenop.InputWarning):
+        found.op = greenop.fit(MESH, found.f, found.u)
+    return found
+
+
+def poor(f, u, cause, **options):
+    with pytest.warns(greenop.InputWarning) as caught:
+        op = greenop.fit(MESH, f, u, **{"max_steps": 60} | options)
+    assert op.verdict == "poor"
+    assert any("fit is poor" in str(w.message) and f"likely cause: {cause}" in str(w.message) for w in caught), (
+        op.warnings
+    )
+    return op
+
+
+def test_swapped_fields():
+    found = problem(MESH, 16, g=0, length_scale=0.12)
+    poor(found.train.u[..., 0], found.train.f[..., 0], "u and f seem to be swapped", model={"networks": False})
+
+
+def test_another_node_order(clean):
+    order = np.random.default_rng(0).permutation(clean.u.shape[1])
+    poor(clean.f[:12, order], clean.u[:12, order], "u is as rough as noise")
+
+
+def test_a_coefficient_given_as_the_source():
+    k, m = np.random.default_rng(0).uniform(-6, 6, (2, 12))
+    formulas, zero = [f"exp(sin({a}*x+{b}*y))" for a, b in zip(k, m, strict=True)], np.zeros((1, len(MESH.points), 1))
+    u = [ReferenceSolver(Domain.of(MESH), Equation(a=a)).solve(zero + 1, zero)[0, :, 0] for a in formulas]
+    poor(np.exp(np.sin(np.c_[k, m] @ MESH.points.T)), np.array(u), "f seems to be a coefficient")
+
+
+def test_a_nonlinear_response(clean):
+    poor(clean.f[:16], np.arcsinh(3 * clean.u[:16]) ** 3, "the response seems to be nonlinear")
+
+
+def test_a_wrong_dirichlet_part(clean):
+    poor(clean.f[:16], clean.u[:16], "a linear equation holds inside", dirichlet="xmin")
+
+
+def test_too_few_samples():
+    found = problem(MESH, 4, pde={"a": "exp(2*sin(7*x)*cos(5*y))"})
+    poor(found.train.f[..., 0], found.train.u[..., 0], "too few samples", model={"backbone": False}, max_steps=150)
+
+
+def test_an_offset_does_not_flatter_the_verdict(clean):
+    noise = np.random.default_rng(0).standard_normal(clean.u[:12].shape)
+    noise[:, MESH.boundary_nodes] = 0
+    op = greenop.fit(MESH, clean.f[:12], 300 + clean.u[:12] + 0.05 * noise * clean.u[:12].std(axis=1, keepdims=True))
+    assert op.verdict == "fair"
+
+
+def test_one_array_is_refused_as_both_fields(clean):
+    with pytest.raises(greenop.InputError, match="same array"):
+        greenop.fit(MESH, clean.u, clean.u)
+
+
+FAULTS = {
+    "wrong file": lambda u: np.roll(u, 1, axis=0)[7],
+    "other units": lambda u: 1000 * u[7],
+    "unconverged": lambda u: u[7] + 0.05 * u[7].std() * np.prod(np.sin(np.pi * MESH.points), axis=1),
+}
+
+
+@pytest.mark.parametrize(("fault", "model"), [*((fault, {}) for fault in FAULTS), ("other units", {"backbone": False})])
+def test_a_bad_sample_is_named_and_does_no_harm(clean, fault, model):
+    u, test, steps = clean.u.copy(), arguments(clean.test), 200 if model else None
+    u[7] = FAULTS[fault](u)
+    with pytest.warns(greenop.InputWarning, match="1 of the 40 samples disagrees with the rest: sample 7"):
+        op = greenop.fit(MESH, clean.f, u, model=model, max_steps=steps)
+    sound = greenop.fit(MESH, clean.f, clean.u, model=model, max_steps=steps)
+    assert not sound.warnings
+    assert distance(op.solve(**test), test["g"]) < 1.5 * distance(sound.solve(**test), test["g"])
+
+
+def test_the_user_can_keep_a_sample_that_disagrees(clean):
+    u = clean.u.copy()
+    u[7] = FAULTS["wrong file"](u)
+    with pytest.warns(greenop.InputWarning, match="as it was told to"):
+        op = greenop.fit(MESH, clean.f, u, outliers="keep", model={"networks": False})
+    assert op.metrics["train"]["samples"] == 40
+
+
+@pytest.mark.parametrize("model", [{}, {"backbone": False}])
+def test_the_estimate_follows_the_error_from_familiar_inputs_to_rough_ones(clean, model):
+    op = quiet_fit(clean, model=model, max_steps=200) if model else clean.op
+    for sampling in ({}, {"length_scale": 0.07, "g": 0}):
+        given = arguments(problem(MESH, 20, refine=1, **sampling).train)
+        free, u = clean.domain.free, given["g"]
+        true = np.linalg.norm((op.solve(**given) - u)[:, free], axis=1) / np.linalg.norm(u[:, free], axis=1)
+        estimate = op.error(**given)
+        assert np.mean(true <= 2 * estimate) >= 0.9
+        assert np.median(estimate) <= 5 * np.median(true)
+    assert np.ndim(op.error(1, 0)) == 0
+
+
+@pytest.mark.parametrize("model", ["ridge", "mean", {"backbone": False}])
+def test_the_estimate_is_large_for_what_a_model_cannot_know(model):
+    op = quiet_fit(problem(MESH, 12, f="c*sin(pi*x)*sin(pi*y)", g=0), model=model, max_steps=100)
+    assert op.error("sin(9*x)*sin(8*y)") > 0.3
+
+
+def test_an_input_that_training_never_saw_warns_when_it_is_used():
+    found = problem(MESH, 30, g=0)
+    op = quiet_fit(found, model={"backbone": False}, max_steps=100)
+    assert not op.warnings
+    with pytest.warns(greenop.InputWarning, match="g was zero in every training sample"):
+        op.solve(1, "x")
+    with warnings.catch_warnings(action="error"):  # the backbone knows P from G
+        assert distance(quiet_fit(found).solve(0, "x"), MESH.points[:, 0]) < 1e-4
+
+
+def test_a_short_edge_is_no_cause_for_alarm():
+    found = problem(box(10, (0, 0), (1, 1)), 40, "xmin")
+    assert not quiet_fit(found, model={"backbone": False}, max_steps=150).warnings
+
+
+def test_a_checkpoint_is_not_called_damaged(cli, tiny_run):
+    said = cli("predict", f"operator={tiny_run}/run/checkpoints/last.ckpt", "f=1", status=2).err
+    assert "is a checkpoint" in said
+    assert str(tiny_run / "run") in said
