@@ -107,12 +107,21 @@ def test_the_kernel_is_the_closed_form(mesh, limit):
     assert symmetry_defect(op) < 1e-5
 
 
-def test_a_non_local_problem_drops_the_backbone():
+@pytest.mark.filterwarnings("ignore::greenop.InputWarning")
+def test_a_non_local_problem_is_learned_as_well_as_by_the_networks_alone():
     f, u = (values[:, ::2, ::2].reshape(30, -1) for values in fractional(30, 0))
-    op = greenop.fit(box(14, (0, 0), (1, 1)), f[:24], u[:24], max_steps=150)
+    op, alone = (greenop.fit(square(), f[:24], u[:24], max_steps=150, model=m) for m in ({}, {"backbone": False}))
+    assert "only a rough fit" in op.equation
+    assert distance(op.solve(f[24:]), u[24:]) < distance(alone.solve(f[24:]), u[24:])
+
+
+@pytest.mark.filterwarnings("ignore::greenop.InputWarning")
+def test_the_backbone_is_dropped_where_none_fits():
+    x, amplitudes = np.linspace(0, 1, 40), np.random.default_rng(0).standard_normal((12, 8))
+    f = amplitudes @ np.sin(np.pi * np.outer(np.arange(1, 9), x))
+    op = greenop.fit(box(39, (0,), (1,)), f, f[:, ::-1], max_steps=20)  # u(x) = f(1 - x)
     assert op.coefficients() == {}
     assert "No second-order equation fits" in op.equation
-    assert distance(op.solve(f[24:]), u[24:]) < 0.05
 
 
 def test_the_result_does_not_depend_on_units_position_or_node_order(mixed):

@@ -25,7 +25,7 @@ def fitted(found, model):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_fin_that_is_cooled_to_an_ambient_of_300_k(model):
-    pde = {"a": 4, "robin": {"xmax": 9, "ymin": 0, "ymax": 0, "xmin": 0}, "ambient": 300}
+    pde = {"a": 4, "robin": {"xmax": 9, "ymin": 0, "ymax": 0}, "ambient": 300}
     found = problem(box(16, (0, 0), (2, 1)), 30, "xmin", pde, g="310+8*grf", f="30*grf", balance=False, refine=1)
     op, x = fitted(found, model), found.mesh.points[:, 0]
     slope = -50 * 9 / (4 + 2 * 9)
@@ -74,7 +74,7 @@ def test_a_problem_with_no_unique_solution_is_named():
 
 @pytest.mark.parametrize(("model", "limit"), [("backbone", 0.005), ("networks", 0.1)])
 def test_waves_with_an_absorbing_wall(model, limit, tmp_path):
-    pde = {"r": "-16*(1+0.1j)", "robin": {"xmax": "-4j", "ymin": 0, "ymax": 0, "xmin": 0}}
+    pde = {"r": "-16*(1+0.1j)", "robin": {"xmax": "-4j", "ymin": 0, "ymax": 0}}
     found = problem(SQUARE, 20, "xmin", pde, f="grf*exp(1j*c)", refine=1)
     fitted(found, model).save(tmp_path / "op")
     op, given = greenop.load(tmp_path / "op"), arguments(found.test)

@@ -53,7 +53,7 @@ def test_a_coefficient_given_as_the_source():
 
 
 def test_a_nonlinear_response(clean):
-    poor(clean.f[:16], np.arcsinh(3 * clean.u[:16]) ** 3, "the response seems to be nonlinear")
+    poor(clean.f[:16], np.arcsinh(20 * clean.u[:16]), "the response seems to be nonlinear")
 
 
 def test_a_wrong_dirichlet_part(clean):

@@ -28,7 +28,7 @@ _QUADRATIC_NODES = 20_000
 # These were set on samples and local loads other than those that docs/results/trust.md reports.
 _CAUTION = {"backbone": 2.4, "networks": 1.5}
 _NOVELTY = 0.6
-_UNRESOLVED = 14.0
+_UNRESOLVED = 20.0
 
 
 class Hardness(NamedTuple):
@@ -124,7 +124,8 @@ class Estimator:
 
     def _absolute(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
         # Held-out samples may all be smooth. But what the nodes barely resolve is wrong by about its curvature.
-        unresolved = found.rough * np.minimum(_UNRESOLVED * found.rough / (found.size + 1e-300), 1.5)
+        excess = found.rough / (found.size + 1e-300) - calibration["rough"]
+        unresolved = found.rough * np.clip(_UNRESOLVED * excess, 0, 1.5)
         outside = calibration["outside"] * found.strange * found.size
         return np.linalg.norm(
             [calibration["factor"] * self._shape(found, calibration), unresolved, outside, found.unseen], axis=0

@@ -42,11 +42,10 @@ def _require_same_domain(old: Mesh, new: Mesh) -> None:
         f"The new mesh ({_extent(new)}) {'does not fill' if new.measure < old.measure else 'reaches outside'} the "
         f"operator's domain ({_extent(old)}). {advice}",
     )
-    names = {new: "the new mesh", old: "the operator's domain"}
-    for mesh, other in permutations(names):
+    for (mesh, name), (other, other_name) in permutations([(new, "the new mesh"), (old, "the operator's domain")]):
         if (point := stray_wall(mesh, other)) is not None:
             raise InputError(
-                f"The new mesh is of another domain: {names[mesh]} has a wall at {_place(point)} that {names[other]} "
+                f"The new mesh is of another domain: {name} has a wall at {_place(point)} that {other_name} "
                 f"lacks, as of a hole, a slit or a notch. {advice}"
             )
 

@@ -164,7 +164,7 @@ def floating(domain: Domain, samples: Samples, backbone: Backbone | None) -> lis
     means = [np.tensordot(domain.masses["f"], samples.u, (0, 1)) / domain.masses["f"].sum(), samples.u.mean(axis=1)]
     pinned = any((np.abs(mean).max(axis=1) < 2e-3 * spread).all() for mean in means)
     pinned |= bool((np.abs(samples.u).max(axis=2) < 1e-9 * spread[:, None]).all(axis=0).any())
-    if not (balanced or pinned) or (backbone and _sink(backbone, domain) > 0.3):
+    if not (balanced or pinned) or (backbone and _sink(backbone, domain) > (5.0 if pinned else 0.3)):
         return []
     sign = "the sources and fluxes of every sample add up to zero" if balanced else "u is pinned in every sample"
     return [

@@ -7,11 +7,12 @@ from greenop.io.samples import Samples
 
 _FEWEST = 5  # samples, below which there is no majority to disagree with
 _RATIO = 7.0  # of a sample's error to the one that is expected of it
+_OWN_RATIO = 4.5  # networks even out the errors of their own samples, and partly fit a bad one
 _HARMLESS = 2e-3
 _SPOILS = 0.1  # networks err this much on some sound samples
 
 
-def disagreeing(errors: np.ndarray, roughness: np.ndarray | None = None) -> np.ndarray:
+def disagreeing(errors: np.ndarray, roughness: np.ndarray | None = None, ratio: float = _RATIO) -> np.ndarray:
     """The samples whose relative error is far above the others', and above what their `roughness` explains.
 
     If more than a quarter are, it is the model that fails, and none is blamed.
@@ -20,7 +21,7 @@ def disagreeing(errors: np.ndarray, roughness: np.ndarray | None = None) -> np.n
     expected = np.full(len(errors), usual)
     if roughness is not None:
         expected = np.maximum(expected, roughness * max(np.median(errors / (roughness + 1e-300)).clip(max=1.0), 0.1))
-    found = np.flatnonzero(errors > np.maximum(_RATIO * expected, _HARMLESS))
+    found = np.flatnonzero(errors > np.maximum(ratio * expected, _HARMLESS))
     return found if len(errors) >= _FEWEST and 4 * len(found) <= len(errors) else found[:0]
 
 
@@ -29,7 +30,7 @@ def spoiling(errors: np.ndarray, held: np.ndarray) -> np.ndarray:
     if len(held) == len(errors):
         return disagreeing(errors)
     own = np.setdiff1d(np.arange(len(errors)), held)
-    found = [k for k in own[disagreeing(errors[own])] if errors[k] > _SPOILS]
+    found = [k for k in own[disagreeing(errors[own], ratio=_OWN_RATIO)] if errors[k] > _SPOILS]
     found += [
         k for k in held if len(held) > 2 and errors[k] > max(_RATIO * np.median(errors[held[held != k]]), _SPOILS)
     ]
