@@ -14,7 +14,7 @@ hydra:
   sweep: {dir: "${out}", subdir: .}
   job: {name: greenop, chdir: false}
   callbacks:
-    sweep: {_target_: greenop.cli.sweeps.Watcher}
+    sweep: {_target_: greenop.cli.config.sweeps.Watcher}
 
 data:
   train: null  # for case=files: a folder, a glob or a file

@@ -17,8 +17,8 @@ from typing import Any
 
 import yaml
 
+from greenop.cli.config.settings import given
 from greenop.cli.main import run
-from greenop.cli.settings import given
 from greenop.io.writers import write_records
 
 RUNS = Path(os.environ.get("GREENOP_RUNS", "runs/experiments"))
@@ -92,7 +92,7 @@ class Run:
     def launch(self) -> int:
         if (self.folder / "study.json").exists():
             return 0
-        import greenop.cli.job  # noqa: F401  so that importing is not counted
+        import greenop.cli.runs.job  # noqa: F401  so that importing is not counted
 
         shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(parents=True)

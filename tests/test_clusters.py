@@ -17,8 +17,8 @@ from support import ROOT
 from torch.nn.parallel import DistributedDataParallel
 
 from greenop.cli import job, tracking
-from greenop.cli.ranks import launched
-from greenop.cli.sweeps import Sweep, Watcher
+from greenop.cli.cluster.ranks import launched
+from greenop.cli.config.sweeps import Sweep, Watcher
 from greenop.errors import InputWarning, Interrupted
 from greenop.training.supervisor import Supervisor, host_group
 

@@ -11,8 +11,8 @@ from omegaconf import OmegaConf
 from support import ROOT, distance, problem
 
 from greenop import InputError
-from greenop.cli.overrides import prepared
-from greenop.cli.problem import load_problem
+from greenop.cli.config.overrides import prepared
+from greenop.cli.data.problem import load_problem
 from greenop.geometry.domain import Domain
 from greenop.geometry.mesh import Mesh, measures
 from greenop.geometry.refine import refined

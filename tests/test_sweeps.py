@@ -6,7 +6,7 @@ import pytest
 import yaml
 from support import QUICK, metrics_of
 
-from greenop.cli.overrides import prepared
+from greenop.cli.config.overrides import prepared
 
 
 def summary(folder):

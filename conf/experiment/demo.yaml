@@ -1,7 +1,7 @@
 # @package _global_
-# A small plate that trains in well under a minute.
+# The chip package from ten solver runs.
 defaults:
-  - override /case: plate
+  - override /case: package
 
-mesh: {resolution: 10}
-trainer: {max_steps: 600}
+case: {n_train: 10, n_test: 5}
+sampling: {refine: 1}

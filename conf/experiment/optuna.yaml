@@ -4,6 +4,7 @@ defaults:
   - override /hydra/sweeper: optuna
 
 report: false
+model: {backbone: false}  # these are the networks' settings, and a backbone that fits leaves them idle
 hydra:
   sweeper:
     direction: minimize

@@ -17,6 +17,7 @@ _HIDDEN = (64, 64)
 class DeepONet(Model):
     """u(x) = Σ_k (b_k(f) + b'_k(g)) t_k(x) + t_0(x). Adding the branches suits a linear problem."""
 
+    name = "deeponet"
     schedule = Schedule(steps=5000, block_size=400, lr=0.02)
     positions: Tensor
     centre: Tensor
@@ -62,6 +63,7 @@ class DeepONet(Model):
 class PhysicsInformedDeepONet(DeepONet):
     """Adds `physics` times the residuals of the PDE and of the boundary condition to the loss."""
 
+    name = "pi_deeponet"
     schedule = Schedule(steps=5000, block_size=200, lr=0.02)
 
     def __init__(self, setting: Setting, basis: int = 64, physics: float = 0.1) -> None:

@@ -39,6 +39,7 @@ class FourierOperator(Model):
         batch: samples in each step.
     """
 
+    name = "fno"
     schedule = Schedule(steps=1500, block_size=10**9, lr=0.01)
     geometry: Tensor
 

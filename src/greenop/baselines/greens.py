@@ -45,6 +45,8 @@ class _FixedBoundary(Paper):
 class Boulle(_FixedBoundary):
     """Boullé, Earls and Townsend (2022): rational networks, fitted to the solutions."""
 
+    name = "boulle"
+    terms_allowed = ()
     schedule = Schedule(steps=3000, block_size=8, lr=0.01)
 
     def __init__(self, setting: Setting) -> None:
@@ -62,6 +64,8 @@ def _scalar_physics(setting: Setting, name: str) -> Physics:
 class Aldirany(_FixedBoundary):
     """Aldirany et al. (2024): the residual of the PDE for u = ∫ G f, with no solutions in the loss."""
 
+    name = "aldirany"
+    terms_allowed = ()
     schedule = Schedule(steps=3000, block_size=6, lr=0.01)
     activation = "silu"
 
@@ -81,6 +85,8 @@ class Aldirany(_FixedBoundary):
 class Teng(Paper):
     """Teng et al. (2022): L G = a Gaussian of standard deviation `width` (in domain sizes), with no samples at all."""
 
+    name = "teng"
+    terms_allowed = ()
     schedule = Schedule(steps=3000, block_size=64, lr=0.01)
     hidden, activation = (32, 32, 32), "silu"
     divisible = False

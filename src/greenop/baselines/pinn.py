@@ -20,6 +20,7 @@ _BOUNDARY_WEIGHT = 10.0
 class PINN(Model):
     """`steps`, `seconds` and `lr` are the trainer's and hold for each sample. Only `samples` of them are scored."""
 
+    name = "pinn"
     schedule = Schedule(steps=0, block_size=10**9, lr=0.01)
     free: Tensor
 

@@ -29,6 +29,7 @@ def ridge(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 class Mean(Model):
     """Ignores its inputs. A model that cannot beat it has learned nothing."""
 
+    name = "mean"
     schedule = Schedule(steps=0, block_size=10**9, lr=1.0)
 
     def __init__(self, setting: Setting) -> None:
@@ -43,6 +44,8 @@ class Mean(Model):
 
 
 class Ridge(Mean):
+    name = "ridge"
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.centre, self.basis, self.coefficients = (nn.Parameter(torch.zeros(0)) for _ in range(3))

@@ -1,1 +1,1 @@
-"""The command line, and the only code that knows Hydra."""
+"""The `greenop` command."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from greenop import __version__
 from greenop.cli import usage
-from greenop.cli.choices import suggestion
+from greenop.cli.config.choices import suggestion
 from greenop.errors import InputError, Interrupted, listing, require
 
 
@@ -20,8 +20,8 @@ def run(arguments: Sequence[str]) -> int:
     if not arguments or {"-h", "--help"} & set(arguments) or arguments[0] == "help":
         print(usage.text(next((word for word in arguments if word in usage.COMMANDS), None)))
         return 0
+    from greenop.cli.config.dispatch import dispatch
     from greenop.cli.console import plain_warnings
-    from greenop.cli.dispatch import dispatch
 
     try:
         command = arguments[0]

@@ -3,7 +3,7 @@
 import re
 import textwrap
 
-from greenop.cli.choices import options
+from greenop.cli.config.choices import options
 
 # <group> stands for the options in conf/group.
 COMMANDS = {

@@ -89,6 +89,8 @@ class Batch:
 class Model(nn.Module):
     """Maps inputs to u at a block of x points, all in model units."""
 
+    name: ClassVar[str]  # a subclass that sets it is `model=name`
+    terms_allowed: ClassVar[tuple[str, ...]] = ()  # the fields of `registry.Terms` that it takes as options
     schedule: ClassVar[Schedule]
     scored: int | None = None  # how many test samples to score, where each is expensive
     anchor: Tensor

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +28,8 @@ class SharedBlock(NamedTuple):
 class Paper(Divisible):
     """A system has a c x c matrix of networks. `gradient=autodiff` differentiates G in place of the Branch Net."""
 
+    name = "paper"
+    terms_allowed: ClassVar[tuple[str, ...]] = ("offset",)
     schedule = Schedule(steps=3000, block_size=16, lr=0.01)
     hidden: tuple[int, ...] = (12, 12, 12)
     activation = "relu"

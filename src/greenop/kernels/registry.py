@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
+from pathlib import Path
+from pkgutil import iter_modules
 from typing import Any
 
 import torch
@@ -11,28 +13,24 @@ import torch
 from greenop.errors import listing, require
 from greenop.kernels.model import Model, Setting
 
-# Imported on demand. Only what is listed here can be named by a file.
-MODELS = {
-    "structured": "kernels.structured:Structured",
-    "paper": "kernels.paper:Paper",
-    "mean": "baselines.regression:Mean",
-    "ridge": "baselines.regression:Ridge",
-    "deeponet": "baselines.deeponet:DeepONet",
-    "pi_deeponet": "baselines.deeponet:PhysicsInformedDeepONet",
-    "fno": "baselines.fno:FourierOperator",
-    "pinn": "baselines.pinn:PINN",
-    "boulle": "baselines.greens:Boulle",
-    "teng": "baselines.greens:Teng",
-    "aldirany": "baselines.greens:Aldirany",
-}
-# Only `structured` is a sum. `paper` may have an offset, and a baseline is what it is.
-_TERMS = {"structured": ("backbone", "networks", "ridge", "offset"), "paper": ("offset",)}
+_PACKAGES = ("kernels", "baselines")  # only a model in one of these can be named by a file
+
+
+def _named(kind: type[Model]) -> dict[str, type[Model]]:
+    own = {kind.name: kind} if "name" in vars(kind) and kind.__module__.startswith("greenop.") else {}
+    return own | {name: found for child in kind.__subclasses__() for name, found in _named(child).items()}
 
 
 def model_class(name: str) -> type[Model]:
-    require(name in MODELS, f"model must be one of {listing(MODELS)}, not {name!r}.")
-    module, attribute = MODELS[name].split(":")
-    return getattr(import_module(f"greenop.{module}"), attribute)
+    """The subclass of `Model` that has this `name`. Modules are imported only until it turns up."""
+    folder = Path(__file__).parents[1]
+    for package in _PACKAGES:
+        for module in iter_modules([str(folder / package)]):
+            if name not in _named(Model):
+                import_module(f"greenop.{package}.{module.name}")
+    models = _named(Model)
+    require(name in models, f"model must be one of {listing(sorted(models))}, not {name!r}.")
+    return models[name]
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ class Terms:
 
     @classmethod
     def of(cls, name: str, given: Mapping[str, Any]) -> "Terms":
-        allowed = _TERMS.get(name, ())
+        allowed = model_class(name).terms_allowed
         for key, value in given.items():
             require(key in allowed or value is False, f"model={name} has no option {key!r}.")
             require(
@@ -82,7 +80,7 @@ class Recipe:
         _, *parameters = inspect.signature(model_class(self.name)).parameters.values()
         defaults = {parameter.name: parameter.default for parameter in parameters}
         for key, value in self.options.items():
-            known = listing([*defaults, *_TERMS.get(self.name, ())])
+            known = listing([*defaults, *model_class(self.name).terms_allowed])
             require(key in defaults, f"model={self.name} has no option {key!r}. It has: {known}.")
             kind = type(defaults[key])
             require(

@@ -82,6 +82,8 @@ class Structured(Divisible):
         gradient_filter: for vectors, learn to discount the part of f that is a gradient.
     """
 
+    name = "structured"
+    terms_allowed = ("backbone", "networks", "ridge", "offset")
     schedule = Schedule(steps=2500, block_size=200, lr=0.02)
     volume_features: Tensor
     boundary_features: Tensor

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy import sparse
 
 from greenop.backbone.loads import sharpening

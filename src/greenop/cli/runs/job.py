@@ -11,12 +11,12 @@ from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch.nn.parallel import DistributedDataParallel
 
-from greenop.cli import runs
-from greenop.cli.problem import load_problem
-from greenop.cli.ranks import Ranks
-from greenop.cli.results import conclude
-from greenop.cli.settings import Config, built, given, switch
-from greenop.cli.tracking import tracking
+from greenop.cli.cluster.ranks import Ranks
+from greenop.cli.config.settings import Config, built, given, switch
+from greenop.cli.data.problem import load_problem
+from greenop.cli.runs.folder import CHECKPOINT, claimed, write_config
+from greenop.cli.runs.results import conclude
+from greenop.cli.runs.tracking import tracking
 from greenop.errors import InputWarning, require
 from greenop.kernels.registry import Recipe
 from greenop.nets.network import Net
@@ -71,14 +71,14 @@ def run_job(config: Config, folder: Path, ranks: Ranks | None, count: int, messa
     problem = load_problem(config, shown=first)
     data_seconds = time.perf_counter() - started
     job = Job(problem.domain, problem.train, recipe, net, quadrature, options, problem.equation, problem.fields)
-    lightning, checkpoint = trainer_options(config, ranks, count), folder / runs.CHECKPOINT
+    lightning, checkpoint = trainer_options(config, ranks, count), folder / CHECKPOINT
     if not first:
         train(job, lightning, checkpoint, period)
         return
     with ExitStack() as stack:
-        stack.enter_context(runs.claimed(folder))
+        stack.enter_context(claimed(folder))
         if not checkpoint.exists():
-            runs.write_config(folder, config)
+            write_config(folder, config)
         tracker = stack.enter_context(tracking(folder, config))
         print(
             f"{problem.domain.mesh}, {len(problem.domain.free)} to predict; {len(problem.train)} training samples",

@@ -1,7 +1,6 @@
 """Start a job's ranks on this machine, as fresh processes.
 
 Lightning's own launcher runs the whole command line again in each rank, which in a sweep repeats every job.
-Run as a module, this file is one rank.
 """
 
 import json
@@ -13,6 +12,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -32,8 +32,8 @@ def _environment(count: int) -> dict[str, str]:
     return {"OMP_NUM_THREADS": str(max(1, cores // count)), **os.environ, **shared, "LOCAL_WORLD_SIZE": str(count)}
 
 
-def spawn(config: dict[str, Any], count: int) -> None:
-    """Return once all ranks have finished. If one fails, end the others and raise its error."""
+def spawn(module: str, config: dict[str, Any], count: int) -> None:
+    """Run `module`, which calls `serve`, as each rank. If one fails, end the others and raise its error."""
     workers: list[subprocess.Popen[bytes]] = []
     received: list[int] = []
 
@@ -49,7 +49,7 @@ def spawn(config: dict[str, Any], count: int) -> None:
             stack.callback(signal.signal, number, signal.signal(number, forward))
         for rank in map(str, range(count)):
             command, env = (
-                [sys.executable, "-P", "-m", __name__, str(folder)],
+                [sys.executable, "-P", "-m", module, str(folder)],
                 environment | {"RANK": rank, "LOCAL_RANK": rank},
             )
             workers.append(stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, env=env)))
@@ -82,11 +82,11 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-def _work(folder: Path) -> int:
+def serve(run: Callable[[dict[str, Any]], object]) -> int:
+    """Be one of the ranks that `spawn` started, and return its exit status."""
+    folder = Path(sys.argv[1])
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
-        from greenop.cli.train import run
-
         run(json.loads((folder / "config.json").read_text()))
     except InputError as error:
         (folder / f"{os.environ['RANK']}.error").write_text(str(error), encoding="utf-8", errors="replace")
@@ -96,7 +96,3 @@ def _work(folder: Path) -> int:
         (folder / f"{os.environ['RANK']}.signal").write_text(json.dumps([int(stop.number), stop.saved]))
         return 128 + stop.number
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(_work(Path(sys.argv[1])))

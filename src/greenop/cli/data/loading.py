@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from greenop.cli.settings import Config, field_names, print_notes, switch
+from greenop.cli.config.settings import Config, field_names, print_notes, switch
 from greenop.errors import InputError, require
 from greenop.io import datasets
 from greenop.io.fields import Frame

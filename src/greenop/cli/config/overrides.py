@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from greenop.cli.choices import closest, suggestion
-from greenop.cli.keys import known_keys
+from greenop.cli.config.choices import closest, suggestion
+from greenop.cli.config.keys import known_keys
 from greenop.errors import InputError, require
 
 _FORMULAS = {"f", "g", "flux", "data.f", "pde.a", "pde.r", "pde.robin", "pde.velocity"}

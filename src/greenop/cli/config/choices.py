@@ -9,7 +9,7 @@ _ALIKE = 0.66  # out for output, or two letters swapped in three
 
 def config_folder() -> Path:
     """Inside the package when it is installed from a wheel, and at the top of a checkout."""
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parents[2]
     return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from greenop.analysis.metrics import keywords
-from greenop.cli.loading import frames_on, load_operator, names_for
-from greenop.cli.settings import Config, switch
+from greenop.cli.config.settings import Config, switch
+from greenop.cli.data.loading import frames_on, load_operator, names_for
 from greenop.errors import InputError, InputWarning, listing, require
 from greenop.io import datasets
 from greenop.io.fields import Frame

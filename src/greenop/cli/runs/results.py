@@ -10,11 +10,11 @@ from greenop.analysis.metrics import Solved, solve_splits
 from greenop.analysis.report import Report
 from greenop.analysis.wording import SHARED_DISCRETISATION, SPLITS, error_table, verdict_sentence
 from greenop.baselines.yardsticks import reference_errors
-from greenop.cli import runs
+from greenop.cli.config.settings import Config
 from greenop.cli.console import print_table
-from greenop.cli.problem import Problem
-from greenop.cli.settings import Config
-from greenop.cli.tracking import Tracker
+from greenop.cli.data.problem import Problem
+from greenop.cli.runs.folder import write_config
+from greenop.cli.runs.tracking import Tracker
 from greenop.io.atomic import write_file
 from greenop.io.matching import Layout
 from greenop.io.samples import Samples
@@ -76,7 +76,7 @@ def conclude(
     rows = {name: metrics[name] for name in SPLITS if name in metrics}
     rows |= metrics.get("baselines", {})
     report, notes = Report(operator, solved, trained.history, split=judged), _notes(config, operator)
-    text = runs.write_config(folder, config)
+    text = write_config(folder, config)
     tracker.update(trained.history)
     if config["report"]:
         metrics |= {name: value for name, value in report.facts.items() if name != "points"}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from greenop.cli.settings import Config, built, field_names, given, print_notes, switch
+from greenop.cli.config.settings import Config, built, field_names, given, print_notes, switch
 from greenop.errors import InputWarning, listing, require
 from greenop.geometry.domain import Domain
 from greenop.geometry.mesh import Mesh

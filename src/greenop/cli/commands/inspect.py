@@ -10,8 +10,8 @@ import numpy as np
 from greenop.analysis.coefficients import write_coefficients
 from greenop.analysis.metrics import solve_splits
 from greenop.analysis.report import Report
-from greenop.cli.loading import load_operator, test_samples
-from greenop.cli.settings import Config
+from greenop.cli.config.settings import Config
+from greenop.cli.data.loading import load_operator, test_samples
 from greenop.errors import require
 from greenop.io.atomic import write_file
 from greenop.io.writers import write_fields

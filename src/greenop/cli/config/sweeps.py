@@ -22,8 +22,8 @@ from typing import Any, ClassVar
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 
+from greenop.cli.cluster.ranks import launched
 from greenop.cli.console import plain_warnings, print_table
-from greenop.cli.ranks import launched
 from greenop.errors import InputError, Interrupted, require
 from greenop.io.atomic import write_file
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from greenop.analysis.metrics import arguments, solve_splits
 from greenop.analysis.wording import error_table
+from greenop.cli.config.settings import Config
 from greenop.cli.console import print_table
-from greenop.cli.loading import load_operator, test_samples
-from greenop.cli.settings import Config
+from greenop.cli.data.loading import load_operator, test_samples
 from greenop.errors import require
 from greenop.io.atomic import write_file
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
-from greenop.cli.runs import CHECKPOINT
+from greenop.cli.runs.folder import CHECKPOINT
 from greenop.errors import require
 from greenop.io.atomic import write_file
 from greenop.io.writers import write_records

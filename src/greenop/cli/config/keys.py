@@ -6,7 +6,7 @@ from typing import Any
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from greenop.cli.choices import config_folder, options
+from greenop.cli.config.choices import config_folder, options
 
 
 def _flattened(section: Any, prefix: str = "") -> Iterator[str]:

@@ -28,11 +28,16 @@ def read_metrics(folder: Path) -> dict[str, Any]:
     return json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
 
 
+def _set(value: Any) -> Any:
+    """Without the keys that are null, of which a later release has more."""
+    return {key: _set(part) for key, part in value.items() if part is not None} if isinstance(value, dict) else value
+
+
 def is_finished(folder: Path, config: dict[str, Any]) -> bool:
     """Whether `folder` holds the complete result of these very settings."""
     try:
         stored = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
-        same = all(stored.get(key) == value for key, value in config.items() if key not in _INCIDENTAL)
+        same = all(_set(stored.get(key)) == _set(value) for key, value in config.items() if key not in _INCIDENTAL)
         return same and "train" in read_metrics(folder) and (folder / "operator.safetensors").exists()
     except (OSError, ValueError, AttributeError, yaml.YAMLError):
         return False

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from greenop.cli.overrides import split_commas
+from greenop.cli.config.overrides import split_commas
 from greenop.errors import InputError, require
 from greenop.io.names import Names
 from greenop.io.reading import Source

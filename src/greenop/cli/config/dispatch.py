@@ -12,10 +12,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from greenop.cli import sweeps
-from greenop.cli.choices import config_folder, suggestion
-from greenop.cli.keys import known_keys
-from greenop.cli.overrides import prepared
+from greenop.cli.config import sweeps
+from greenop.cli.config.choices import config_folder, suggestion
+from greenop.cli.config.keys import known_keys
+from greenop.cli.config.overrides import prepared
+from greenop.cli.config.presets import as_started
 from greenop.cli.process import command_line, environment
 from greenop.errors import InputError, listing
 
@@ -48,7 +49,7 @@ def _run(command: str, arguments: Sequence[str], sweep: sweeps.Sweep) -> None:
     def task(composed: DictConfig) -> float | None:
         def run(**changes: Any) -> Any:
             config = cast(Config, OmegaConf.to_container(composed, resolve=True))
-            return import_module(f"greenop.cli.{command}").run(config | changes)
+            return import_module(f"greenop.cli.commands.{command}").run(config | changes)
 
         if (job := HydraConfig.get()).mode == RunMode.MULTIRUN:
             return sweep.run_job(job, run)
@@ -67,6 +68,7 @@ def _run(command: str, arguments: Sequence[str], sweep: sweeps.Sweep) -> None:
 
 def dispatch(command: str, arguments: Sequence[str]) -> int:
     flags, overrides = prepared(command, arguments)
+    overrides = as_started(overrides)
     OmegaConf.register_new_resolver("ranks_per_node", _ranks_per_node, replace=True)
     try:
         sweep = sweeps.Sweep.begin(command, overrides, wanted=bool({"-m", "--multirun"} & set(flags)))

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from greenop.cli.problem import load_problem
-from greenop.cli.runs import write_config
-from greenop.cli.settings import Config
+from greenop.cli.config.settings import Config
+from greenop.cli.data.problem import load_problem
+from greenop.cli.runs.folder import write_config
 from greenop.errors import require
 from greenop.geometry.domain import Domain
 from greenop.io.matching import Layout

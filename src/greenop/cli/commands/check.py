@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from greenop.cli.config.settings import Config, field_names, print_notes
 from greenop.cli.console import plain_warnings, print_table
-from greenop.cli.problem import Problem, open_files, problem_of
-from greenop.cli.settings import Config, field_names, print_notes
+from greenop.cli.data.problem import Problem, open_files, problem_of
 from greenop.errors import InputWarning, listing
 from greenop.geometry.mesh import Mesh, measures
 from greenop.io.meshes import census

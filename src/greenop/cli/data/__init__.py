@@ -1,0 +1,1 @@
+"""From a configuration to the samples and operators that it names."""
