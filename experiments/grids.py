@@ -1,4 +1,4 @@
-"""Data on the unit square with u = 0 on its edge, solved on a fine grid by sine transforms and sampled on a coarse one."""
+"""Data on the unit square with g = 0, solved on a fine grid by sine transforms and sampled on a coarse one."""
 
 from collections.abc import Callable
 from pathlib import Path

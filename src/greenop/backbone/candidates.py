@@ -53,19 +53,25 @@ def _optional(evidence: Evidence, hypothesis: Hypothesis) -> list[str]:
     return [name for name, allowed in wanted.items() if allowed]
 
 
-def with_constants(evidence: Evidence, hypothesis: Hypothesis, far: bool) -> Iterator[Hypothesis]:
-    """Steps that add a few numbers."""
+def _with_one_constant(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
     bases, forms, heated = evidence.shared.bases, hypothesis.forms, evidence.shared.heated
     if not heated.all() and heated[evidence.domain.mesh.cells].all(axis=1).any():
         yield replace(hypothesis, confined=not hypothesis.confined)
-    # An offset would also hide any small error in the response to an input that never varies.
-    if not hypothesis.centred and len(evidence) > 2 and (far or not evidence.has_fixed_input):
-        yield replace(hypothesis, centred=True)
     for name in [*(name for name in ("scale", "ratio") if name in forms), *_optional(evidence, hypothesis)]:
         if name not in forms:
             yield hypothesis.having(**{name: CONSTANT})
         if (bases.faces if name == "robin" else bases.regions).any() and not forms.get(name, CONSTANT).parts:
             yield hypothesis.having(**{name: Form(True, forms.get(name, CONSTANT).modes)})
+
+
+def with_constants(evidence: Evidence, hypothesis: Hypothesis, far: bool) -> list[Hypothesis]:
+    """Steps that add a few numbers, the likeliest first. From `far` off, some add several terms at once."""
+    # An offset would also hide any small error in the response to an input that never varies.
+    offset = not hypothesis.centred and len(evidence) > 2 and (far or not evidence.has_fixed_input)
+    whole = all_constants(evidence, hypothesis) * far
+    steps = [replace(hypothesis, centred=True)] * offset + whole[: int(evidence.shared.bases.regions.any())]
+    steps += [*_with_one_constant(evidence, hypothesis), *whole]
+    return [step for k, step in enumerate(steps) if step not in (hypothesis, *steps[:k])]
 
 
 def all_constants(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis]:

@@ -43,9 +43,9 @@ class Learned:
 
 def _heated(samples: Samples) -> np.ndarray:
     """The nodes that carry a source, but for a lone sample that heats more than all others do together."""
-    carriers = samples.f.any(axis=2)
-    others = np.delete(carriers, widest := carriers.sum(axis=1).argmax(), axis=0).any(axis=0)
-    return others if len(samples) > 4 and others.any() and carriers[widest, others].all() else carriers.any(axis=0)
+    carriers = np.abs(samples.f).max(axis=2) > 0
+    others = np.delete(carriers, widest := carriers.sum(axis=1).argmax(), axis=0).sum(axis=0) > 0
+    return others if len(samples) > 4 and others.any() and carriers[widest, others].all() else carriers.sum(axis=0) > 0
 
 
 def _discrepancies(shared: Discretisations, samples: Samples, fit: Fit) -> tuple[np.ndarray, np.ndarray] | None:

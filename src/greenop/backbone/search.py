@@ -36,6 +36,7 @@ _GAINS = {
     "unresolved": 0.55,
     "fixed load": 0.75,
     "leap": 0.75,
+    "decisive": 0.98,
 }
 _SLOWEST = 6.0  # seconds for a factorisation, past which the elements are linear
 
@@ -139,7 +140,7 @@ class Search:
             if self._affordable(hypothesis) and (fit := self._fit(hypothesis, best, needed)):
                 idle = hypothesis.centred and not best.hypothesis.centred and not self._has_fixed_load(fit, 0.5)
                 fits += [fit] * (self._gain(fit.squares, best) > needed and not idle)
-                if fits and fits[-1].error < SOLVED:
+                if fits and (fits[-1].error < SOLVED or self._gain(fits[-1].squares, best) > _GAINS["decisive"]):
                     break
         least = min(fits, key=lambda fit: fit.error, default=None)
         return next((fit for fit in fits if least and self._gain(least.squares, fit) < 0.2), None)
@@ -159,15 +160,18 @@ class Search:
         return bool((np.abs(common) ** 2).sum() > ratio * typical((np.abs(left - common) ** 2).sum(axis=0)))
 
     def _solved(self, fit: Fit) -> bool:
-        return fit.error < SOLVED or not self.timely
+        """A few constants that leave far less than the inputs' resolution might are the whole story."""
+        return (
+            fit.error < SOLVED
+            or not self.timely
+            or (fit.error**2 < fit.floor / 16 and not self._elaborate(fit.hypothesis))
+        )
 
     def _add_constants(self, best: Fit) -> Fit:
         while not self._solved(best):
-            steps, whole = list(candidates.with_constants(self.evidence, best.hypothesis, best.error > _FAR)), []
-            if best.error > _FAR and not self._elaborate(best.hypothesis):
-                whole = candidates.all_constants(self.evidence, best.hypothesis)
+            far = best.error > _FAR and not self._elaborate(best.hypothesis)
             step = self._best_step(
-                best, steps + [h for h in whole if h not in (*steps, best.hypothesis)], _GAINS["constants"]
+                best, candidates.with_constants(self.evidence, best.hypothesis, far), _GAINS["constants"]
             )
             if step is None:
                 break
@@ -290,7 +294,7 @@ class Search:
         def run() -> Fit | None:
             trial = Trial(evidence, best.hypothesis)
             state = trial.state(best.parameters)
-            return state and descend(trial, state, self._spender(evidence, best.hypothesis), tolerance=0.002)
+            return descend(trial, state, self._spender(evidence, best.hypothesis), tolerance=0.002) if state else None
 
         self.spent = min(self.spent, self.budget)
         return self._recorded(best.hypothesis, run) or best

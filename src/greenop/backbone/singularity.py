@@ -56,7 +56,7 @@ class Singularity:
         return where.interpolation(self.mesh) @ self.mesh.points
 
     def correction(self, x: Located, xi: Located) -> np.ndarray:
-        """(x, ξ), for a conductivity of 1. It is symmetric: either point serves as the source, if it is off the wall."""
+        """(x, ξ), for a conductivity of 1. It is symmetric: each point that is off the wall serves as the source."""
         points = [self._points(where) for where in (x, xi)]
         sizes = [(6 * self.mesh.cell_measures[where.cells]) ** (1 / 3) for where in (x, xi)]
         clear = [_ramp(self._wall.query(p)[0] / size, *_CLEARANCE) for p, size in zip(points, sizes, strict=True)]

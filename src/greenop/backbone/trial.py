@@ -14,8 +14,8 @@ from greenop.backbone.evidence import Evidence
 from greenop.backbone.hypothesis import LOGARITHMS, Fields, Hypothesis
 from greenop.fem.system import Coefficients, Solver, System
 
-# (columns, channels) for each field, and "smoothing" (3, 1 or 2). With a value for each cell there are also "cells" (m, 1)
-# and "optimism", the held-out squared error of those values over the fitted one.
+# (columns, channels) for each field, and "smoothing" (3, 1 or 2). With a value for each cell there are also
+# "cells" (m, 1) and "optimism", the held-out squared error of those values over the fitted one.
 Parameters = dict[str, np.ndarray]
 INPUTS = ("f", "g", "flux")
 SMOOTHING = (-0.25, 1.5)  # left free, these weights would make up for a wrong equation

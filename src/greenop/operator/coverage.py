@@ -74,7 +74,7 @@ class Span:
 
 def is_narrow(name: str, span: Span) -> bool:
     """Whether an input varied too little to determine its kernel. A short edge has few shapes to offer."""
-    entries = np.prod(span.basis.shape[1:])
+    entries = int(np.prod(span.basis.shape[1:]))
     enough = min(_ENOUGH, max(0.8 * span.samples, 8), entries / (1 if name == "f" else 4))
     return span.directions < max(enough, min(2, entries))
 

@@ -48,7 +48,7 @@ def _within(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarr
 
 def _stored_sum(model: Sum) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     description: dict[str, Any] = {"networks": model.network is not None, "share": model.share, "backbone": None}
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     if model.backbone:
         backbone = model.backbone.backbone
         description["backbone"] = {key: vars(backbone)[key] for key in ("family", "order", "smoothing", "equation")}

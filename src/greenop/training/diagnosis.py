@@ -87,7 +87,7 @@ class _Tests:
             backwards = self.balance.misfit(self.balance.linear(self.f)[:-1], self.balance.mass @ self.u)
             found = backwards < min(0.3, self.misfit / 2)
         else:
-            found = 0 < 3 * self.roughness(self.f) < self.roughness(self.u) and self.domain.dirichlet.all()
+            found = 0 < 3 * self.roughness(self.f) < self.roughness(self.u) and not self.domain.mixed
         return "u and f seem to be swapped: f is the smoother, and looks like the solution for u" if found else None
 
     def coefficient(self) -> str | None:

@@ -36,7 +36,7 @@ class Job:
 
     @property
     def complex(self) -> bool:
-        return any(np.iscomplexobj(values) for values in (self.samples.f, self.samples.u, self.samples.flux))
+        return any(v is not None and np.iscomplexobj(v) for v in (self.samples.f, self.samples.u, self.samples.flux))
 
     @property
     def terms(self) -> Terms:

@@ -59,7 +59,7 @@ def train(
     started, session = time.monotonic(), Session(job, trainer_options, checkpoint, checkpoint_seconds, watch)
     job, progress, samples = session.job, session.store.progress, job.real_samples()
     plan, drop, first = session.plan(samples), job.options.outliers == "drop", session.trainer.is_global_zero
-    backbone = plan.learned and green_of(plan.learned, job.domain, samples)
+    backbone = green_of(plan.learned, job.domain, samples) if plan.learned else None
     while True:
         outliers = np.union1d(plan.outliers, progress["outliers"]).astype(int)
         kept = np.setdiff1d(np.arange(len(samples)), outliers if drop else [])
