@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
-from support import TINY, problem, quiet_fit
+from support import TINY, networks_fit, problem
 
 from greenop.cli.main import run
 from greenop.geometry.shapes import box
@@ -47,9 +47,9 @@ def cli(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture(scope="session")
 def square():
-    """Poisson on the unit square, with a trained operator."""
+    """Poisson on the unit square, with trained networks."""
     found = problem(box(12, (0, 0), (1, 1)), train=40)
-    found.op = quiet_fit(found, max_steps=300)
+    found.op = networks_fit(found, max_steps=300)
     return found
 
 

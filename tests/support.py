@@ -43,6 +43,11 @@ def quiet_fit(found, **options):
         )
 
 
+def networks_fit(found, **options):
+    """The networks alone, unless another model is named."""
+    return quiet_fit(found, **{"model": {"backbone": False}} | options)
+
+
 def rel_l2(op, found, count=None):
     test = found.test[:count]
     return errors(found.mesh, found.domain.free, op.solve(**arguments(test)).reshape(test.u.shape), test.u)["rel_l2"]

@@ -172,6 +172,6 @@ def test_nothing_is_overwritten(tiny_run, cli, tmp_path):
 
 def test_the_authors_plate_is_learned_past_the_papers_error(shared_data, cli):
     files = [f"data.{split}={shared_data / 'authors/plate' / split}" for split in ("train", "test")]
-    cli("train", "case=files", *files, "data.skip_foreign=true", "trainer.max_steps=150", "report=false", "out=run")
-    assert metrics_of("run")["test"]["mse"] < 5.22e-4
+    cli("train", "case=files", *files, "data.skip_foreign=true", "report=false", "out=run")
+    assert metrics_of("run")["test"]["mse"] < 6e-7
     assert metrics_of("run")["baselines"]["mean"]["mse"] == pytest.approx(0.9, rel=0.3)

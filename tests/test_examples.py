@@ -6,7 +6,7 @@ from experiments.examples.square import Square
 
 @pytest.fixture(scope="module")
 def small():
-    return Square(resolution=14, steps=150)
+    return Square(resolution=14)
 
 
 def test_a_source_is_recovered_from_sensors(small, tmp_path):

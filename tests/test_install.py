@@ -13,8 +13,9 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     code = """
-from greenop.cli import dispatch, main
-print(dispatch.config_folder())
+from greenop.cli import main
+from greenop.cli.config import choices
+print(choices.config_folder())
 assert main.run("train case=plate mesh.resolution=4 trainer.max_steps=2 report=false out=run".split()) == 0
 assert main.run("predict operator=run f=sin(pi*x)*y g=1 out=u.vtu".split()) == 0
 """

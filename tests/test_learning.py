@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import distance, problem, quiet_fit, rel_l2
+from support import distance, networks_fit, problem, rel_l2
 
 import greenop
 from experiments.accuracy import green_error
@@ -16,7 +16,7 @@ def small(**options):
     return problem(box(7, (0, 0), (1, 1)), **options)
 
 
-def test_the_default_model_learns_the_solutions_and_the_greens_function(square):
+def test_the_networks_learn_the_solutions_and_the_greens_function(square):
     assert rel_l2(square.op, square) < 0.005
     assert green_error(square.op, box_green) < 0.05
     assert symmetry_defect(square.op) < 0.03
@@ -39,7 +39,7 @@ def test_the_boundary_kernel_integrates_to_one(square):
 )
 def test_harder_problems(options, limit):
     found = small(train=40, **options)
-    op = quiet_fit(found, max_steps=200)
+    op = networks_fit(found, max_steps=200)
     assert rel_l2(op, found) < limit
     if "velocity" in found.pde:
         assert symmetry_defect(op) > 0.5
@@ -49,7 +49,7 @@ def test_the_relative_error_is_the_same_in_other_units_and_at_another_origin():
     found, moved = small(), small()
     moved.mesh = greenop.Mesh(found.mesh.points * 1e-3 + [5, -7], found.mesh.cells)
     moved.train, moved.test = (Samples(split.f * 3e9, split.u * 3e3) for split in (found.train, found.test))
-    ops = [quiet_fit(case, max_steps=30, precision="64-true") for case in (found, moved)]
+    ops = [networks_fit(case, max_steps=30, precision="64-true") for case in (found, moved)]
     assert rel_l2(ops[1], moved) == pytest.approx(rel_l2(ops[0], found), rel=1e-3)
     x = np.array([[0.3, 0.4], [0.8, 0.7]])
     assert ops[1].green(x[:1] * 1e-3 + [5, -7], x[1:] * 1e-3 + [5, -7]) == pytest.approx(
@@ -76,7 +76,7 @@ def test_the_relative_error_is_the_same_in_other_units_and_at_another_origin():
 )
 def test_every_model_learns_smooth_poisson_and_survives_saving(options, limit, tmp_path):
     found = small(train=40, length_scale=0.7)
-    op, count = quiet_fit(found, **options), 1 if options.get("model") == "pinn" else None
+    op, count = networks_fit(found, **options), 1 if options.get("model") == "pinn" else None
     op.save(tmp_path)
     assert rel_l2(greenop.load(tmp_path), found, count) < limit
 
@@ -84,7 +84,7 @@ def test_every_model_learns_smooth_poisson_and_survives_saving(options, limit, t
 @pytest.mark.parametrize("model", ["boulle", "aldirany"])
 def test_methods_for_fixed_boundary_data_learn_the_source_term(model):
     found = small(g=0, length_scale=0.7)
-    assert rel_l2(quiet_fit(found, model=model, max_steps=300), found) < 0.25
+    assert rel_l2(networks_fit(found, model=model, max_steps=300), found) < 0.25
 
 
 @pytest.mark.parametrize(
@@ -97,13 +97,13 @@ def test_methods_for_fixed_boundary_data_learn_the_source_term(model):
 )
 def test_the_pinn_solves_systems_and_flux_conditions(options):
     found = problem(box(12, (0, 0), (1, 1)), 2, length_scale=2, **options)
-    assert rel_l2(quiet_fit(found, model="pinn", max_steps=400), found, 1) < 0.15
+    assert rel_l2(networks_fit(found, model="pinn", max_steps=400), found, 1) < 0.15
 
 
 def test_the_mean_is_the_mean():
     found = small()
     free = found.domain.free
-    assert distance(quiet_fit(found, model="mean").solve(1.0, 2.0)[free], found.train.u.mean(axis=0)[free, 0]) < 1e-6
+    assert distance(networks_fit(found, model="mean").solve(1.0, 2.0)[free], found.train.u.mean(axis=0)[free, 0]) < 1e-6
 
 
 @pytest.mark.parametrize("model", ["pinn", "pi_deeponet", "teng", "aldirany"])
@@ -114,13 +114,13 @@ def test_physics_informed_models_say_when_the_pde_is_unknown(model, square):
 
 def test_a_diverging_loss_is_one_clear_error():
     with pytest.raises(greenop.InputError, match=r"diverged.*optimizer\.lr"):
-        quiet_fit(small(), lr=1e4, max_steps=50)
+        networks_fit(small(), lr=1e4, max_steps=50)
 
 
 def test_one_source_for_all_samples_is_reported_and_remembered(tmp_path):
     found = small(f="1 + x")
     with pytest.warns(greenop.InputWarning, match=r"f has the same shape.*cannot be identified"):
-        greenop.fit(found.mesh, found.train.f, found.train.u, max_steps=2).save(tmp_path)
+        greenop.fit(found.mesh, found.train.f, found.train.u, model={"backbone": False}, max_steps=2).save(tmp_path)
     op = greenop.load(tmp_path)
     assert op.directions["f"] == 1 and op.directions["g"] > 10
     assert "Green's function" in op.warnings[0]

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from support import distance, problem, quiet_fit, rel_l2
+from support import distance, networks_fit, problem, rel_l2
 
 import greenop
 from greenop.analysis.metrics import arguments
@@ -14,7 +14,7 @@ from greenop.geometry.shapes import box
 @pytest.fixture(scope="module")
 def flow():
     found = problem(box(5, (0, 0), (1, 1)), 8, dirichlet="x == 0", pde={"kind": "stokes"}, flux="grf")
-    found.op = quiet_fit(found, max_steps=5)
+    found.op = networks_fit(found, max_steps=5)
     return found
 
 
@@ -83,7 +83,7 @@ def test_coverage_tells_familiar_inputs_from_strange_ones(square):
     [
         ({"f": np.zeros(7)}, r"f has shape \(7,\), but this mesh needs \(169,\)"),
         ({"f": np.full(169, np.nan)}, "f is NaN or infinite at node 0"),
-        ({"f": np.zeros(169, complex)}, "complex"),
+        ({"f": 1, "at": [[0.5j, 0.5]]}, "at must be real"),
         ({"f": np.zeros((2, 169)), "g": np.zeros((3, 169))}, "batch sizes differ"),
         ({"f": 1, "at": [[0.5, 1.01]]}, "outside the domain"),
         ({"flux": 1}, "whole boundary is Dirichlet"),
@@ -97,7 +97,7 @@ def test_bad_arguments_are_refused(square, given, cause):
 def test_a_job_that_cannot_fit_says_what_to_change(square, monkeypatch):
     monkeypatch.setattr("greenop.limits.available_memory", lambda: 1000)
     with pytest.raises(greenop.InputError, match=r"Training needs about.*blocks\.size"):
-        quiet_fit(square)
+        networks_fit(square)
 
 
 def test_solving_imports_neither_lightning_nor_hydra(square, tmp_path):

@@ -3,5 +3,6 @@
 defaults:
   - override /case: package
 
+mesh: {resolution: 8}
 case: {n_train: 10, n_test: 5}
 sampling: {refine: 1}

@@ -13,17 +13,17 @@ import greenop
 
 
 class Square:
-    def __init__(self, resolution: int = 24, steps: int = 600) -> None:
+    def __init__(self, resolution: int = 24) -> None:
         grid = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, resolution + 1)] * 2)
-        self.mesh, self.basis = greenop.Mesh(grid.p.T, grid.t.T), skfem.Basis(grid, skfem.ElementTriP2())
+        self.mesh, self.basis = greenop.Mesh(grid.p.T, grid.t.T), skfem.Basis(grid.refined(), skfem.ElementTriP2())
         self.stiffness, self.fixed = laplace.assemble(self.basis), self.basis.get_dofs().all()
         self.free = self.basis.complement_dofs(self.fixed)
         self.lift = skfem.Basis(grid, skfem.ElementTriP1()).probes(self.basis.doflocs).tocsr()  # linear -> quadratic
         self.load = mass.assemble(self.basis) @ self.lift
         self.lu = splu(self.stiffness[self.free][:, self.free].tocsc())
         rng = np.random.default_rng(0)
-        f, g = (rng.standard_normal((60, len(self.mesh.points))) @ self.root(0.15) for _ in range(2))
-        self.operator = greenop.fit(self.mesh, 30 * f, self.fem(30 * f, g), max_steps=steps)
+        f, g = (rng.standard_normal((10, len(self.mesh.points))) @ self.root(0.15) for _ in range(2))
+        self.operator = greenop.fit(self.mesh, 30 * f, self.fem(30 * f, g))
 
     def root(self, length: float) -> np.ndarray:
         """R with RᵀR the squared-exponential covariance of the nodes."""
@@ -32,7 +32,7 @@ class Square:
         return (vectors * np.sqrt(values.clip(0))).T
 
     def fem(self, f: np.ndarray, g: np.ndarray) -> np.ndarray:
-        """P2 solutions at the nodes, for batches of nodal f and g."""
+        """P2 solutions on a mesh twice as fine, at the nodes, for batches of nodal f and g."""
         u = self.lift @ g.T
         u[self.free] = self.lu.solve((self.load @ f.T - self.stiffness[:, self.fixed] @ u[self.fixed])[self.free])
         return u[: len(self.mesh.points)].T
