@@ -70,7 +70,7 @@ class Search:
         self.redundancy = redundancy
         self.evidence, self.complex, self.clock = evidence, complex_, clock
         self.spent, self.fits, self.timely = 0.0, 0, True
-        self.budget = (60.0, 60.0, 120.0)[evidence.domain.dim - 1] + min(240.0, len(evidence.domain.points) / 300)
+        self.budget = (60.0, 60.0, 120.0)[evidence.domain.dim - 1] + min(180.0, len(evidence.domain.points) / 300)
 
     def _recorded(self, hypothesis: Hypothesis, run: Callable[[], Fit | None]) -> Fit | None:
         journal = self.clock.journal
@@ -117,13 +117,13 @@ class Search:
         def run() -> Fit | None:
             own = hypothesis if parent else replace(hypothesis, unit=natural_unit(self.evidence, hypothesis))
             trial, spend = Trial(self.evidence, own), self._spender(self.evidence, own)
-            starts = [(trial, inherited(trial, parent) if parent else neutral(trial))]
-            fresh = parent is None or (parent.error > _FAR / 2 and needed is not None and needed > 0)
-            if fresh and own.family != "stokes" and not own.cells:
-                starts += filter(None, [from_equation(trial, starts[0][1]["smoothing"])])
-            states = [(trial, state) for trial, start in starts if (state := trial.state(start))]
-            for _ in starts:
-                spend(0)
+            start = inherited(trial, parent) if parent else neutral(trial)
+            states, _ = [(trial, state) for state in [trial.state(start)] if state], spend(0)
+            far = not states or typical(states[0][1].squares) > (_FAR / 2) ** 2
+            if far and (parent is None or (needed or 0) > 0) and own.family != "stokes" and not own.cells:
+                if found := from_equation(trial, start["smoothing"]):
+                    states += [(found[0], state) for state in [found[0].state(found[1])] if state]
+                self.spent += 4 * _seconds(self.evidence, replace(own, order=1), 0) + _seconds(self.evidence, own, 0)
             states.sort(key=lambda found: typical(found[1].squares))
             fit = descend(*states[0], spend, hopeless) if states else None
             # Near a resonance a start can be almost right and yet have the larger error.

@@ -17,7 +17,7 @@ from greenop.geometry.mesh import measures
 from greenop.limits import available_memory, require_memory
 
 Coefficients = Mapping[str, np.ndarray]  # as in `forms`
-_DIRECT_FLOPS = 2e12  # about a minute on one core. Past it multigrid takes over, whose cost is linear in the mesh.
+_DIRECT_FLOPS = 6e11  # about 20 s on one core. Past it multigrid takes over, whose cost is linear in the mesh.
 
 
 class Solver(Protocol):
