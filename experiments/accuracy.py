@@ -36,7 +36,6 @@ def _from_authors() -> dict[str, list[str]]:
     if found:
         found |= {f"pipe, seed {seed}": [*found["pipe"], f"seed={seed}"] for seed in (1, 2)}
         found["heat, mixed boundary"] = [*found["heat"], "data.dirichlet=z > 0.0419 or z < -0.0039"]
-        found["plate, 4 s"] = [*found["plate"], "trainer.max_time=4"]
     return found
 
 

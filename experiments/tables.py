@@ -1,7 +1,6 @@
-"""Fill the tables of docs/results.md from the CSVs. Each stands between <!-- name --> and <!-- end -->."""
+"""Fill the manual's tables from the CSVs. Each stands between <!-- name --> and <!-- end -->."""
 
 import csv
-import json
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,18 +9,20 @@ from statistics import mean
 
 from experiments.harness import CASES, RESULTS
 
-PAGE = Path(__file__).parents[1] / "docs" / "results.md"
+_ROOT = Path(__file__).parents[1]
+PAGES = [_ROOT / "README.md", *sorted((_ROOT / "docs").rglob("*.md"))]
 Row = Mapping[str, str]
-# Test MSE as the paper prints it, in the order of CASES.
+# Test MSE as the paper prints it, in the order of CASES and then for its Case 0.
 PUBLISHED = {
-    "paper": (2.64e-5, 5.22e-4, 4.63e-4, 5.83e-4),
-    "fno": (6.32e-4, 2.89e-3, 2.14e-3, 2.21e-3),
-    "deeponet": (1.37e-3, 3.45e-2, 2.84e-2, 2.17e-3),
-    "pi_deeponet": (1.78e-3, 3.93e-2, 4.63e-2, 5.31e-3),
-    "pinn": (2.56e-2, 6.54e-2, 1.64, 1.08e-2),
+    "paper": (2.64e-5, 5.22e-4, 4.63e-4, 5.83e-4, 3.75e-4),
+    "fno": (6.32e-4, 2.89e-3, 2.14e-3, 2.21e-3, None),
+    "deeponet": (1.37e-3, 3.45e-2, 2.84e-2, 2.17e-3, None),
+    "pi_deeponet": (1.78e-3, 3.93e-2, 4.63e-2, 5.31e-3, None),
+    "pinn": (2.56e-2, 6.54e-2, 1.64, 1.08e-2, None),
+    "boulle": (None, None, None, None, 2.56e-2),
+    "teng": (None, None, None, None, 1.05e-1),
+    "aldirany": (None, None, None, None, 3.91e-2),
 }
-PUBLISHED_H1 = {"paper": (0.0149, 0.1836, 0.0999, 0.0447)}
-PUBLISHED_2D = {"paper": 3.75e-4, "boulle": 2.56e-2, "teng": 1.05e-1, "aldirany": 3.91e-2}
 
 
 def read(name: str, **wanted: str) -> list[Row]:
@@ -34,105 +35,183 @@ def shown(value: str | float, column: str = "") -> str:
         number = float(value)
     except ValueError:
         return str(value)
-    if re.search("rel_l2|error|defect|share", column):
-        return f"{100 * number:.{3 if number >= 0.1 else 2}g}%" if number < 10 else f"{number:.0f}×"
-    if number == 0 or abs(number) >= 100:
-        return f"{number:,.0f}"
-    return (
-        f"{number:.3g}"
-        if abs(number) >= 0.01 and "mse" not in column
-        else re.sub(r"e([-+])0", r"e\1", f"{number:.2e}").replace("e+0", "")
-    )
+    if re.search("rel_|error|defect|share|gain", column):
+        return (
+            "< 0.01%"
+            if number < 1e-4
+            else f"{100 * number:.{0 if number >= 0.0995 else 1 if number >= 0.00995 else 2}f}%"
+        )
+    if "mse" in column or column == "published":
+        return re.sub(r"e([-+])0", r"e\1", f"{number:.2e}").replace("e+0", "")
+    return f"{number:,.0f}" if abs(number) >= 100 else f"{number:.3g}"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join("| " + " | ".join(row) + " |\n" for row in [header, ["---"] * len(header), *rows])
 
 
-def plain(name: str, columns: str = "", **wanted: str) -> Callable[[], str]:
-    def table() -> str:
-        rows = read(name, **wanted)
-        keys = columns.split() or list(rows[0])
-        return markdown(
-            [key.replace("_", " ") for key in keys], ([shown(row[key], key) for key in keys] for row in rows)
-        )
-
-    return table
+def plain(name: str, columns: Mapping[str, str], **wanted: str) -> Callable[[], str]:
+    """`columns` maps the CSV's columns to their titles."""
+    return lambda: markdown(
+        list(columns.values()), ([shown(row[key], key) for key in columns] for row in read(name, **wanted))
+    )
 
 
-def by_model(data: str, column: str, published: Mapping[str, Sequence[float]]) -> str:
+def _pair(problem: str, samples: int, model: str) -> str:
+    rows = read("field", problem=problem, samples=str(samples), model=model)
+    return " / ".join(shown(rows[0][key], key) for key in ("test_rel_l2", "spots_rel_l2")) if rows else ""
+
+
+def parts() -> str:
+    runs = [(10, "default"), (70, "default"), (70, "networks")]
+    rows = (
+        [row["problem"], *(_pair(row["problem"], *run) for run in runs), f"{float(row['cpu_seconds']):.0f}"]
+        for row in read("field", samples="10", model="default")
+    )
+    return markdown(["Part", "10 samples", "70 samples", "70, no backbone", "CPU seconds for 10"], rows)
+
+
+def terms() -> str:
+    problems = [row["problem"] for row in read("field", model="backbone")]
+    models = ("networks", "backbone", "backbone + networks", "backbone + ridge", "default")
+    return markdown(["Terms", *problems], ([model, *(_pair(p, 70, model) for p in problems)] for model in models))
+
+
+def trust() -> str:
+    groups = defaultdict(list)
+    for row in read("trust"):
+        groups[row["model"], row["samples"], row["inputs"]].append(row)
+
+    def cells(rows: Sequence[Row]) -> list[str]:
+        covered, ratios = ([float(row[key]) for row in rows] for key in ("covered_share", "median_ratio"))
+        missed = [row["problem"] for row, a, b in zip(rows, covered, ratios, strict=True) if a < 0.9 or b > 5]
+        return [shown(min(covered), "share"), f"{min(ratios):.1f} to {max(ratios):.1f}", ", ".join(missed) or "none"]
+
+    header = [
+        "Model",
+        "Samples",
+        "Inputs",
+        "Least share covered",
+        "Median estimate over median error",
+        "Parts that miss",
+    ]
+    return markdown(header, ([*key, *cells(rows)] for key, rows in groups.items()))
+
+
+def compared(cases: Sequence[str], column: str, published: bool) -> str:
     values: dict[str, dict[str, float]] = defaultdict(dict)
-    for row in read("comparison", data=data):
-        if row["case"] in CASES:
+    for row in read("comparison"):
+        if row["case"] in cases:
             values[row["model"]][row["case"]] = float(row[column])
 
     def cell(model: str, k: int) -> str:
-        text, best = shown(values[model][CASES[k]], column), min(values, key=lambda other: values[other][CASES[k]])
-        return (f"**{text}**" if model == best else text) + (
-            f" ({shown(published[model][k], column)})" if model in published else ""
+        if cases[k] not in values[model]:
+            return ""
+        text, best = shown(values[model][cases[k]], column), min(v.get(cases[k], 1e300) for v in values.values())
+        printed = PUBLISHED[model][k] if published and model in PUBLISHED else None
+        return (f"**{text}**" if values[model][cases[k]] == best else text) + (
+            f" ({shown(printed, column)})" if printed else ""
         )
 
-    return markdown(["model", *CASES], ([model, *(cell(model, k) for k in range(len(CASES)))] for model in values))
+    return markdown(["Model", *cases], ([model, *(cell(model, k) for k in range(len(cases)))] for model in values))
 
 
-def case_0() -> str:
-    printed, varied = (read("comparison", case="poisson2d", data=data) for data in ("paper_sources", "generated"))
-    rows = (
-        [
-            a["model"],
-            *(shown(v, "mse") for v in (PUBLISHED_2D.get(a["model"], ""), a["mse_all_nodes"])),
-            *(shown(r["rel_l2"], "rel_l2") for r in (a, b)),
-        ]
-        for a, b in zip(printed, varied, strict=True)
-    )
-    return markdown(["model", "published mse", "mse all nodes", "rel l2", "rel l2, random sources"], rows)
+def appendix() -> str:
+    groups = defaultdict(list)
+    for row in read("appendix"):
+        groups[row["variant"]].append(row)
+
+    def cells(rows: Sequence[Row]) -> list[str]:
+        errors, gains = ([float(row[key]) for row in rows] for key in ("mse_all_nodes", "last_gain"))
+        spread = f"{shown(min(errors), 'mse')} to {shown(max(errors), 'mse')}"
+        return [shown(rows[0]["steps"]), shown(mean(errors), "mse"), spread, shown(max(gains), "gain")]
+
+    header = ["Variant", "Steps", "Mean", "Range", "Largest late gain"]
+    return markdown(header, ([variant, *cells(rows)] for variant, rows in groups.items()))
 
 
-def over_seeds(study: str, columns: str) -> Callable[[], str]:
-    """Means, with the range where there are several seeds."""
-
-    def cell(rows: Sequence[Row], key: str) -> str:
-        values = [float(row[key]) for row in rows]
-        spread = len(set(values)) > 1 and "seconds" not in key
-        return shown(mean(values), key) + (
-            f" ({shown(min(values), key)} to {shown(max(values), key)})" if spread else ""
-        )
-
-    def table() -> str:
-        groups = defaultdict(list)
-        for row in read("appendix", study=study):
-            groups[row["variant"]].append(row)
-        body = ([variant, *(cell(rows, key) for key in columns.split())] for variant, rows in groups.items())
-        return markdown(["", *columns.replace("_", "\0").split()], body).replace("\0", " ")
-
-    return table
-
-
-def kernels() -> str:
-    keys = ["problem", "model", "green_error", "symmetry_defect", "eigenvalue_error", "rel_l2_at_scale_0.1"]
-    rows = ([shown(row[key], key) for key in keys] for row in read("accuracy") if any(row[key] for key in keys[2:]))
-    return markdown([key.replace("_", " ") for key in keys], rows)
-
-
+_RUN = {"verdict": "Verdict", "terms": "Terms", "cpu_seconds": "CPU seconds"}
 TABLES: dict[str, Callable[[], str]] = {
-    "hardware": lambda: "; ".join(sorted(set(json.loads((RESULTS / "hardware.json").read_text()).values()))) + "\n",
+    "parts": parts,
+    "terms": terms,
+    "trust": trust,
+    "appendix": appendix,
+    "baselines": lambda: compared([*CASES, "poisson2d"], "mse_all_nodes", published=True),
+    "baselines on parts": lambda: compared(["serpentine", "inclusions", "lug"], "rel_l2", published=False),
+    "examples": plain("examples", {"example": "Example", "quantity": "Of", "error": "Error"}),
     "authors": plain(
-        "accuracy", "problem model seed test_mse mse_all_nodes h1 mean_mse ridge_mse train_seconds", data="authors"
+        "accuracy",
+        {"problem": "Data", "test_mse": "MSE", "ridge_mse": "Ridge", "mean_mse": "Mean", **_RUN},
+        data="authors",
     ),
-    "generated": plain("accuracy", "problem model rel_l2 test_mse ridge_mse train_seconds", data="generated"),
-    "kernels": kernels,
-    "coverage": plain("coverage"),
-    "examples": plain("examples"),
-    "compared on the authors' data": lambda: by_model("authors", "mse_all_nodes", PUBLISHED),
-    "compared in h1": lambda: by_model("authors", "h1", PUBLISHED_H1),
-    "compared on generated data": lambda: by_model("generated", "rel_l2", {}),
-    "case 0": case_0,
-    "quadrature": over_seeds("quadrature", "test_mse h1 train_seconds peak_memory_gb"),
-    "memory": over_seeds("memory", "peak_memory_gb"),
-    "networks": over_seeds("network", "parameters test_mse h1 train_seconds"),
-    "ingredients": over_seeds("cube", "rel_l2 green_error"),
-    "stokes ingredients": over_seeds("stokes", "rel_l2"),
-    **{name: plain(f"bench_{name}") for name in ("solve", "train", "ddp", "read", "scale", "compress")},
+    "generated": plain(
+        "accuracy",
+        {
+            "problem": "Case",
+            "rel_l2": "Error",
+            "rel_variation": "Against variation",
+            "symmetry_defect": "Symmetry defect",
+            **_RUN,
+        },
+        data="generated",
+    ),
+    "kernels": plain(
+        "accuracy", {"problem": "Domain", "green_error": "Error of G", "rel_l2": "Error of u"}, data="kernels"
+    ),
+    "line": plain(
+        "line", {"problem": "Data set", "rel_l2": "Error of u", "green_error": "Error of G", "equation": "Found"}
+    ),
+    "efficiency": plain(
+        "efficiency",
+        {"samples": "Samples", "default_error": "greenop", "networks_error": "greenop, no backbone"}
+        | {"greenlearning_error": "GreenLearning, published", "deeponet_error": "DeepONet, published"},
+    ),
+    "reproduce": plain(
+        "reproduce",
+        {
+            "case": "Case",
+            "published": "Published",
+            "mse_all_nodes": "Ours",
+            "steps": "Steps",
+            "cpu_seconds": "CPU seconds",
+        },
+    ),
+    "solve": plain(
+        "bench_solve",
+        {"case": "Case", "method": "Method", "batch_ms": "1,000 inputs (ms)", "one_sample_ms": "One input (ms)"}
+        | {"rel_l2": "Error", "share_of_matmul": "Speed of a bare matmul"},
+    ),
+    "scale": plain(
+        "bench_scale",
+        {"mesh": "Mesh", "seconds": "Whole command (s)", "peak_memory_gb": "Memory (GB)", "rel_l2": "Error"}
+        | {
+            "solve_seconds": "One solve (s)",
+            "multigrid_seconds": "Multigrid (s)",
+            "probes_speedup": "Speed-up with 100 probes",
+        },
+    ),
+    "compress": plain(
+        "bench_compress",
+        {
+            "nodes": "Nodes",
+            "compress_seconds": "Seconds",
+            "growth": "Growth",
+            "compressed_gb": "GB",
+            "error_f": "Error",
+        },
+    ),
+    "ranks": plain(
+        "bench_ddp",
+        {
+            "kind": "Kind",
+            "model": "Model",
+            "nodes": "Nodes",
+            "ranks": "Ranks",
+            "seconds": "Seconds",
+            "val_mse": "Validation MSE",
+            "speedup": "Speed-up",
+        },
+    ),
 }
 
 
@@ -143,4 +222,5 @@ def filled(page: str) -> str:
 
 
 if __name__ == "__main__":
-    PAGE.write_text(filled(PAGE.read_text(encoding="utf-8")), encoding="utf-8")
+    for path in PAGES:
+        path.write_text(filled(path.read_text(encoding="utf-8")), encoding="utf-8")

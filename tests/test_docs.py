@@ -8,7 +8,7 @@ from support import ROOT
 
 from experiments import tables
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SMALL = {
     "generate": ["mesh.resolution=4", "case.n_train=6", "case.n_test=2"],
     "train": ["trainer.max_steps=2", "report=false"],
@@ -54,15 +54,7 @@ def test_links_lead_somewhere():
                 )
 
 
-def test_the_results_page_shows_the_stored_results():
-    page = tables.PAGE.read_text(encoding="utf-8")
-    assert tables.filled(page) == page
-
-
-def test_each_folder_imports_only_from_those_above_it():
-    order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
-    for k, folder in enumerate(order):
-        for path in (ROOT / "src/greenop" / folder).rglob("*.py"):
-            assert not set(re.findall(r"from greenop\.(\w+)", path.read_text(encoding="utf-8"))) & set(
-                order[k + 1 :]
-            ), path
+def test_the_pages_show_the_stored_results():
+    for page in tables.PAGES:
+        text = page.read_text(encoding="utf-8")
+        assert tables.filled(text) == text, page

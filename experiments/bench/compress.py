@@ -45,7 +45,7 @@ def main() -> None:
     for row in rows:
         row["growth"] = row["compress_seconds"] / rows[0]["compress_seconds"]
         print(row)
-    save("bench_compress_growth", rows)
+    save("bench_compress", rows)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def plate(model: str, samples: int) -> BlockData:
     data = prepare(
         Job(Domain.of(mesh), Samples(f, u), Recipe(model), Net(), Quadrature("gauss2"), Options(validation=0)),
         torch.float32,
-    )
+    ).data
     data.load(0, 1)
     return data
 
@@ -125,7 +125,7 @@ def many_samples(model: str) -> Row:
 def time_to_the_papers_error() -> list[Row]:
     if not (files := authors("plate")):
         return []
-    sweep = Sweep("bench/fast", [*files, "trainer.max_time=12"])
+    sweep = Sweep("bench/fast", [*files, "trainer.max_time=4"])
     shutil.rmtree(RUNS / sweep.name, ignore_errors=True)
     sweep.launch()
     return [

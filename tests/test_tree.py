@@ -1,0 +1,54 @@
+"""The shape of the source tree."""
+
+import ast
+import re
+from graphlib import TopologicalSorter
+
+from support import ROOT
+
+from greenop.cli.config.choices import options
+from greenop.kernels.registry import model_class
+
+SOURCE = ROOT / "src"
+
+
+def imports():
+    """For each module, those of the package that it imports, even inside a function or for types alone."""
+    paths = {".".join(path.relative_to(SOURCE).with_suffix("").parts): path for path in SOURCE.rglob("*.py")}
+    graph = {}
+    for module, path in paths.items():
+        named = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                named |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+            elif isinstance(node, ast.Import):
+                named |= {alias.name for alias in node.names}
+        assert not any(name.startswith("unittest") for name in named), module
+        graph[module] = named & set(paths)
+    return graph
+
+
+def test_there_is_no_import_circle():
+    graph = imports()
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_each_folder_imports_only_from_those_above_it():
+    order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert set(order) == {path.parent.name for path in SOURCE.glob("greenop/*/__init__.py")}
+    for module, used in imports().items():
+        if (folder := module.split(".")[1]) in order:
+            assert not {name.split(".")[1] for name in used} & set(order[order.index(folder) + 1 :]), module
+
+
+def test_only_one_folder_knows_hydra():
+    users = [
+        path
+        for path in SOURCE.rglob("*.py")
+        if re.search(r"(?m)^\s*(from|import) (hydra|omegaconf)", path.read_text("utf-8"))
+    ]
+    assert {path.parent.name for path in users} == {"config"}
+
+
+def test_every_configured_model_is_found_by_its_own_name():
+    assert [model_class(name).name for name in options("model")] == options("model")
