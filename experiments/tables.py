@@ -138,7 +138,7 @@ TABLES: dict[str, Callable[[], str]] = {
     "appendix": appendix,
     "baselines": lambda: compared([*CASES, "poisson2d"], "mse_all_nodes", published=True),
     "baselines on parts": lambda: compared(["serpentine", "inclusions", "lug"], "rel_l2", published=False),
-    "examples": plain("examples", {"example": "Example", "quantity": "Of", "error": "Error"}),
+    "examples": plain("examples", {"example": "Example", "quantity": "Of", "rel_l2": "Error"}),
     "authors": plain(
         "accuracy",
         {"problem": "Data", "test_mse": "MSE", "ridge_mse": "Ridge", "mean_mse": "Mean", **_RUN},

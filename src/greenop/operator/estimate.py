@@ -24,9 +24,10 @@ from greenop.operator.solving import Solving
 
 Arrays = Mapping[str, np.ndarray]  # for each input, (samples, its nodes, c)
 _QUADRATIC_NODES = 20_000
-# These were set on samples and local loads other than those that docs/results/trust.md reports.
-_CAUTION = {"backbone": 2.4, "networks": 1.5}
-_NOVELTY = 0.6
+# These, and the exponents below, were set on samples and local loads other than those
+# that docs/results/trust.md reports.
+_CAUTION = {"backbone": 2.4, "networks": 2.7}
+_HARDEST = 7.0
 _UNRESOLVED = 20.0
 
 
@@ -104,13 +105,9 @@ class Estimator:
         found = self.hardness({name: values[held[some]] for name, values in inputs.items()}, level)
         size = np.maximum(found.size, errors[some]) + 1e-300
         usual = {name: float(np.median(part / size)) for name, part in (("rough", found.rough), ("novel", found.novel))}
-        calibration = usual | {
-            "level": level.tolist(),
-            "outside": outside,
-            "typical": float(np.median(errors[some] / size)),
-        }
+        calibration = usual | {"strange": float(np.median(found.strange)), "level": level.tolist(), "outside": outside}
         # Few held-out samples say less, and the best step was chosen on them.
-        caution = _CAUTION["backbone"] if backbone_of(self.solving.model) else _CAUTION["networks"] + 2 / len(held)
+        caution = _CAUTION["backbone"] if backbone_of(self.solving.model) else _CAUTION["networks"] + 1.5 / len(held)
         shape = self._shape(found._replace(size=size), calibration)
         return calibration | {"factor": caution * float(np.mean(errors[some] / shape))}
 
@@ -118,8 +115,9 @@ class Estimator:
         """What the error is in proportion to."""
         if backbone_of(self.solving.model):
             return np.sqrt(found.size * np.maximum(found.rough, found.size * (calibration["rough"] / 3 + 1e-9)))
-        share, usual = found.novel / (found.size + 1e-300), calibration["novel"] + calibration["typical"] + 1e-9
-        return found.size * (1 + share / usual) ** _NOVELTY
+        novel = np.maximum(found.novel / (found.size + 1e-300) / (calibration["novel"] + 1e-9), 1)
+        strange = np.maximum(found.strange / (calibration["strange"] + 1e-9), 1)
+        return found.size * np.minimum(novel**0.45 * strange**0.3, _HARDEST)
 
     def _absolute(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
         # Held-out samples may all be smooth. But what the nodes barely resolve is wrong by about its curvature.
@@ -141,7 +139,8 @@ class Estimator:
         errors = self._absolute(found, calibration)
         norms = given.joined(self.solving.predicted(tensors).cpu().double()).norm(dim=(1, 2)).numpy()
         errors = np.hypot(*errors[:-1].reshape(2, -1)) if given.stacked else errors
-        relative = np.divide(errors, norms, out=1.0 * (errors > 0), where=norms > 0)
+        # An answer that is all error tells nothing of the truth's size, so the estimate ends at 200%.
+        relative = np.divide(errors, norms, out=1.0 * (errors > 0), where=norms > 0).clip(max=2.0)
         if isinstance(self.solving.model, Kernel):
             return relative
         # A baseline need not respond to what it has not seen, so its responses do not show what it misses.
