@@ -28,7 +28,7 @@ JOBS = {
     for model, optimizer in product(("structured", "paper"), ("soap", "adam", "lbfgs"))
 }
 JOBS |= {name: [*settings, "model.backbone=false"] for name, settings in JOBS.items() if "structured" in name}
-# Networks on what a backbone leaves; a backbone alone, which the first rank finds; and ranks that share the x points.
+# Networks on what a backbone leaves; a backbone alone, which the first rank finds; and a baseline.
 JOBS |= {"sum": ["model.networks=true"], "backbone": ["model.networks=false"], "deeponet": ["model=deeponet"]}
 DRIVER = (
     "import json, sys\nfrom greenop.cli.main import run\nsys.exit(max(run(job) for job in json.loads(sys.argv[1])))"

@@ -1,8 +1,12 @@
-"""Ranks that split a kernel's sources, played by threads. tests/test_distributed.py has real processes."""
+"""Ranks that split a block's x points and gather the factors at the sources, played by threads.
+
+tests/test_distributed.py has real processes.
+"""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -19,6 +23,7 @@ from greenop.nets.network import Net
 from greenop.problems.boundary import dirichlet_facets
 from greenop.quadrature.rules import Quadrature
 from greenop.training.data import BlockData
+from greenop.training.module import GreenModule
 from greenop.training.options import Options
 
 LINE, SQUARE = Mesh(np.linspace(0, 1, 3)[:, None], np.array([[0, 1], [1, 2]])), box(5, (0, 0), (1, 1))
@@ -46,45 +51,78 @@ def data_of(name, mesh, components=1, dirichlet=None, remainder=False, rule="gau
         (("structured", SQUARE, 3, "xmin"), {"remainder": True}),
         (("structured", SQUARE, 1, False), {}),
         (("structured", SQUARE), {"row_sums": False, "shrinkage": 0.0}),
-        (("structured", LINE, 1, "xmin"), {}),  # here some ranks have no nodes at all
+        (("structured", LINE, 1, "xmin"), {}),  # here some ranks have neither x points nor sources
         (("paper", LINE, 1, "xmin"), {}),
         (("paper", SQUARE, 2, "xmin"), {"rule": "nodal"}),
         (("paper", SQUARE), {"gradient": "autodiff"}),
     ],
 )
 def test_the_ranks_losses_and_gradients_add_up_to_the_serial_ones(arguments, options, monkeypatch):
-    world, parts = 4, []
+    world, posted, exchanges, own = 4, {}, [], threading.local()
     barrier = threading.Barrier(world, timeout=30)
 
-    def all_reduce(tensor):
-        parts.append(tensor.clone())
+    def everyones(tensor):
+        assert tensor.is_contiguous()  # as NCCL demands
+        posted[own.rank] = tensor.clone()
+        exchanges.append(own.rank)
         barrier.wait()
-        tensor.copy_(sum(parts[-world:]))
+        found = torch.stack([posted[rank] for rank in range(world)])
         barrier.wait()
+        return found
+
+    def all_gather(outputs, tensor):
+        for output, part in zip(outputs, everyones(tensor), strict=True):
+            output.copy_(part)
 
     def step(data, rank, world):
+        own.rank = rank
         data.load(rank, world)
         batch = data.batch(0)
         loss = data.model.loss(batch, 0) * batch.weight
         return torch.cat([loss[None], *(grad.flatten() for grad in torch.autograd.grad(loss, data.model.parameters()))])
 
-    monkeypatch.setattr(dist, "all_reduce", all_reduce)
+    monkeypatch.setattr(dist, "all_gather", all_gather)
+    monkeypatch.setattr(dist, "all_to_all_single", lambda out, sent: out.copy_(everyones(sent)[:, own.rank]))
     serial, *others = (data_of(*arguments, **options) for _ in range(world + 1))
     with ThreadPoolExecutor(world) as pool:
         shared = sum(pool.map(step, others, range(world), [world] * world))
-    assert len(parts) == world  # one exchange in a step
+    assert exchanges.count(0) == (2 if arguments[0] == "structured" else 0)  # one each way
     torch.testing.assert_close(shared, step(serial, 0, 1), rtol=1e-9, atol=1e-11)
 
 
-def test_no_rank_repeats_the_sources_of_another():
-    data, seen = data_of("structured", SQUARE), []
-    for rank in range(3):
-        data.load(rank, 3)
+@pytest.mark.parametrize("name", ["structured", "paper", "deeponet"])
+def test_ranks_split_the_x_points_of_a_block(name):
+    data, seen = data_of(name, SQUARE), []
+    for rank in range(4):
+        data.load(rank, 4)
         data.prepared.clear()
-        block = data.batch(0).block
-        assert len(block.sources.volume_features) == block.weights["f"][0].shape[-1] == 12
-        seen += block.sources.columns["f"].numbers.tolist()
-    assert sorted(seen) == list(range(36))
+        batch = data.batch(0)
+        assert len(batch.nodes) == batch.u.shape[1] == len(data.blocks[0]) // 4
+        if name == "structured":  # the weights of its own points only, against all sources
+            assert batch.block.weights["f"][0].shape[1:] == (4, 1, 1, 36)
+        seen += batch.nodes.tolist()
+    assert sorted(seen) == sorted(data.blocks[0])
+
+
+def test_a_rank_evaluates_the_networks_at_its_part_of_the_sources(monkeypatch):
+    data, sizes = data_of("structured", SQUARE), []
+    monkeypatch.setattr(dist, "all_gather", lambda outputs, own: [output.copy_(own) for output in outputs])
+    for network in (data.model.green_net, data.model.source_net):
+        network.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    data.load(1, 4)
+    data.model.rows(data.batch(0).block)
+    assert sizes == [(36 + 16) // 4, 20 // 4]
+
+
+def test_the_validation_error_of_a_remainder_is_in_the_users_units():
+    whole = data_of("structured", SQUARE)
+    errors = []
+    for data in (whole, BlockData(whole.model, *whole.samples.values(), Options(), share=0.1)):
+        data.load(0, 1)
+        module = GreenModule(data)
+        module.trainer = lightning.Trainer(accelerator="cpu", logger=False)
+        errors.append(module.error("validation"))
+    assert errors[0] > 0 and errors[1] == pytest.approx(0.01 * errors[0])
 
 
 @pytest.mark.filterwarnings("error")

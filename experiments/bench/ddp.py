@@ -1,6 +1,7 @@
 """Two single-thread ranks against one, with default blocks on a cube of 15,625 nodes, and an estimate for GPUs.
 
-`--against SRC` also times one rank of the greenop in another source folder. `--share 0.5` halves the steps.
+`--against SRC` also times one rank of the greenop in another source folder. Each run takes a third of its default
+steps, or all of them with `--share 1`. `--resolution` sets the cells along an edge of the cube.
 """
 
 import argparse
@@ -21,19 +22,20 @@ import psutil
 from experiments.harness import RUNS, save
 from greenop.geometry.shapes import box
 
-FOLDER, NODES, PAPER_STEPS = RUNS / "bench/ddp", 25**3, 11
-STEPS, FIRST_STEPS = 1875, 2500  # the default on this mesh, and that of the first release, whose blocks are smaller
+FOLDER, PAPER_STEPS = RUNS / "bench/ddp", 6
+STEPS, FIRST_STEPS = 1875, 2500  # the default on 15,625 nodes, and the first release's, with smaller blocks
 
 # Assumptions of the estimate. None of them was measured here.
 GPU_OVER_CORE = 50  # how much faster a GPU does this memory-bound work than one core
 LAUNCH_SECONDS = 0.004  # a step's kernel launches, which no rank shares
-HOP_SECONDS, EXCHANGES = 10e-6, 2  # ring all-reduces of the predictions and the gradients, too small for size to count
+HOP_SECONDS, PASSES = 10e-6, 4  # round the ring: one each way for the factors, and two for the parameters' gradients
+SECONDS_PER_NODE = 2 * 200 / 25e9  # the bytes of a node's factors, there and back, over a link of 200 Gbit/s
 
 
-def write_samples(path: Path, count: int = 60) -> None:
+def write_samples(path: Path, resolution: int, count: int = 60) -> None:
     """-Δu = f in closed form: waves, and sources outside the cube, which make g independent of f."""
-    mesh, random = box(24, (0, 0, 0), (1, 1, 1)), np.random.default_rng(0)
-    f, u = np.zeros((2, count, NODES))
+    mesh, random = box(resolution, (0, 0, 0), (1, 1, 1)), np.random.default_rng(0)
+    f, u = np.zeros((2, count, len(mesh.points)))
     for sample in range(count):
         k, poles, sizes = random.normal(0, 3, (3, 8)), random.normal(size=(8, 3)), random.normal(size=(2, 8))
         waves = np.cos(mesh.points @ k + random.uniform(0, 2 * np.pi, 8)) * sizes[0] / (1 + (k**2).sum(axis=0) / 20)
@@ -68,17 +70,17 @@ def measured(kind: str, model: str, ranks: int, steps: int, source: str | None =
     settings += ["model.backbone=false"] if model == "structured" and source is None else []
     curve = history(f"{kind}-{model}-{ranks}", settings, steps, source)
     seconds = curve[-1]["seconds"] - (curve[0]["seconds"] if model == "paper" else 0)
-    row = {"kind": kind, "model": model, "nodes": NODES, "ranks": ranks, "steps": steps, "seconds": seconds}
+    row = {"kind": kind, "model": model, "ranks": ranks, "steps": steps, "seconds": seconds}
     return row | {"val_mse": curve[-1]["val_mse"]}
 
 
-def estimates(step_seconds: float) -> list[dict[str, Any]]:
+def estimates(step_seconds: float, measured_nodes: int) -> list[dict[str, Any]]:
     """From one core's step of 64 points, for blocks of 1,000. The networks at the sources cost as much as 64 points."""
     rows = []
-    for nodes in (NODES, 100_000):
-        work = step_seconds * nodes / NODES * (1000 + 64) / (64 + 64) / GPU_OVER_CORE
+    for nodes in (measured_nodes, 100_000):
+        work = step_seconds * nodes / measured_nodes * (1000 + 64) / (64 + 64) / GPU_OVER_CORE
         for gpus in (8, 64):
-            seconds = LAUNCH_SECONDS + work / gpus + EXCHANGES * 2 * (gpus - 1) * HOP_SECONDS
+            seconds = LAUNCH_SECONDS + work / gpus + PASSES * (gpus - 1) * HOP_SECONDS + nodes * SECONDS_PER_NODE
             row = {"kind": "estimate", "model": "structured", "nodes": nodes, "ranks": gpus}
             rows.append(row | {"speedup": (LAUNCH_SECONDS + work) / seconds})
     return rows
@@ -86,19 +88,21 @@ def estimates(step_seconds: float) -> list[dict[str, Any]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--share", type=float, default=1.0)
+    parser.add_argument("--share", type=float, default=1 / 3)
+    parser.add_argument("--resolution", type=int, default=24)
     parser.add_argument("--against")
     given, rows = parser.parse_args(), []
+    nodes = (given.resolution + 1) ** 3
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir(parents=True)
-    write_samples(FOLDER / "samples.npz")
+    write_samples(FOLDER / "samples.npz", given.resolution)
     for model, steps in (("structured", round(given.share * STEPS)), ("paper", PAPER_STEPS)):
         runs = [measured("measured", model, ranks, steps) for ranks in (1, 2)]
         if given.against and model == "structured":
             runs.append(measured("against", model, 1, round(given.share * FIRST_STEPS), given.against))
-        rows += [run | {"speedup": runs[0]["seconds"] / run["seconds"]} for run in runs]
+        rows += [run | {"nodes": nodes, "speedup": runs[0]["seconds"] / run["seconds"]} for run in runs]
     print(*rows, sep="\n")
-    save("bench_ddp", rows + estimates(rows[0]["seconds"] / rows[0]["steps"]))
+    save("bench_ddp", rows + estimates(rows[0]["seconds"] / rows[0]["steps"], nodes))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,6 @@ from greenop.baselines.physics import Physics, drawn
 from greenop.errors import require
 from greenop.kernels.model import Batch, Inputs, Schedule, Setting
 from greenop.kernels.paper import STRETCH, Paper
-from greenop.kernels.shares import WHOLE, Share
 from greenop.quadrature.layer import integrate
 from greenop.quadrature.rules import Quadrature
 
@@ -38,7 +37,7 @@ class _FixedBoundary(Paper):
         mean = inputs["g"].mean(dim=0).T
         self.usual.copy_(mean / inputs["g"].square().sum(dim=(1, 2)).mean().clamp(min=1e-30))
 
-    def boundary_rows(self, x: Tensor, share: Share = WHOLE) -> Tensor:
+    def boundary_rows(self, x: Tensor) -> Tensor:
         return self.homogeneous(STRETCH * x)[:, :, None, None] * self.usual
 
 

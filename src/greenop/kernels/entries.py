@@ -30,7 +30,7 @@ class Entries:
     def __init__(self, model: Structured, name: str, nodes: np.ndarray) -> None:
         table, setting = model.domain.node_sites(nodes), model.setting
         sites, self.product = model.tensor(table), model.products()[name]
-        terms = model.terms(sites, model.features(sites), model.sources())
+        terms = model.terms(sites, model.features(sites))
         self.factors = model.boundary if name == "g" else model.volume
         left, right = self.factors.sides(terms.psi[name], terms.chi[name])
         self.left = [_with_blank(part.transpose(0, 1)) for part in left]  # each (nodes, k, p, rank)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -10,19 +10,14 @@ from torch import Tensor, nn
 
 from greenop.errors import require
 from greenop.geometry.domain import Targets
-from greenop.kernels.model import Inputs, Schedule, Setting
+from greenop.kernels.model import Schedule, Setting
 from greenop.kernels.shares import WHOLE, Divisible, Share
 from greenop.nets.network import Network
 from greenop.nets.pairs import all_pairs, plain_pairs
-from greenop.quadrature.layer import QuadraturePoints, integrate
+from greenop.quadrature.layer import QuadraturePoints
 
 STRETCH = 4.0  # inputs span [-2, 2]
 _GPU_PAIRS = 20_000_000  # in a step, by default
-
-
-class SharedBlock(NamedTuple):
-    x: Tensor
-    share: Share
 
 
 class Paper(Divisible):
@@ -40,7 +35,6 @@ class Paper(Divisible):
         require(gradient in ("branch", "autodiff"), f"model.gradient must be branch or autodiff, not {gradient!r}.")
         supports = self.domain.supports
         self.rules = nn.ModuleDict({name: QuadraturePoints(s, setting.quadrature) for name, s in supports.items()})
-        self._parts: dict[tuple[str, Share], QuadraturePoints] = {}
         # Networks of order one should give integrals of order one.
         self.green_scale = 1 / float(supports["f"].masses.sum())
         self.trunk = self._networks()
@@ -76,12 +70,10 @@ class Paper(Divisible):
     def _green(self, x: Tensor, xi: Tensor) -> Tensor:
         return self._matrix(self.trunk, lambda net: all_pairs(net, STRETCH * x, STRETCH * xi))
 
-    def rule(self, name: str, share: Share = WHOLE) -> QuadraturePoints:
+    def rule(self, name: str) -> QuadraturePoints:
         rule = self.rules[name]
         assert isinstance(rule, QuadraturePoints)
-        if share != WHOLE and (name, share) not in self._parts:
-            self._parts[name, share] = rule.part(share.rank, share.world)
-        return self._parts.get((name, share), rule)
+        return rule
 
     @property
     def _pairs_per_row(self) -> int:
@@ -94,9 +86,9 @@ class Paper(Divisible):
     def step_seconds(self, rows: int) -> float:
         return 200e-9 * rows * self._pairs_per_row
 
-    def boundary_rows(self, x: Tensor, share: Share = WHOLE) -> Tensor:
+    def boundary_rows(self, x: Tensor) -> Tensor:
         """P = -a ∂G/∂n, from the Branch Net or by autodiff."""
-        rule = self.rule("g", share)
+        rule = self.rule("g")
         x, xi = STRETCH * x, STRETCH * rule.points
         if self.branch is not None:
             return rule(self._matrix(self.branch, lambda net: all_pairs(net, x, xi))) * self.boundary_scale
@@ -108,22 +100,16 @@ class Paper(Divisible):
         graph = 500 * points["g"] if hasattr(self, "factor") else 0
         return self.anchor.element_size() * self.components**2 * (12.0 * sum(points.values()) + graph), 0.0
 
-    def prepare(self, targets: Targets, keep: bool = False, share: Share = WHOLE) -> Tensor | SharedBlock:
-        x = self.tensor(targets.points)
-        return x if share == WHOLE else SharedBlock(x, share)
+    def prepare(self, targets: Targets, keep: bool = False, share: Share = WHOLE) -> Tensor:
+        """Only half of the first layer belongs to the sources alone, and sending it would cost more than it does."""
+        return self.tensor(targets.points)
 
-    def volume_rows(self, x: Tensor, name: str = "f", share: Share = WHOLE) -> Tensor:
-        rule = self.rule(name, share)
+    def volume_rows(self, x: Tensor, name: str = "f") -> Tensor:
+        rule = self.rule(name)
         return rule(self._green(x, rule.points)) * self.green_scale
 
-    def rows(self, block: Tensor, share: Share = WHOLE) -> dict[str, Tensor]:
-        return {
-            k: self.boundary_rows(block, share) if k == "g" else self.volume_rows(block, k, share) for k in self.rules
-        }
-
-    def forward(self, block: Tensor | SharedBlock, inputs: Inputs) -> Tensor:
-        x, share = block if isinstance(block, SharedBlock) else (block, WHOLE)
-        return share.total(integrate(self.rows(x, share), inputs))[0]
+    def rows(self, block: Tensor) -> dict[str, Tensor]:
+        return {k: self.boundary_rows(block) if k == "g" else self.volume_rows(block, k) for k in self.rules}
 
     def green(self, x: Targets, xi: Targets) -> Tensor:
         return self._green(self.tensor(x.points), self.tensor(xi.points)) * self.green_scale

@@ -5,7 +5,7 @@ The envelopes E_k carry the singularity and the boundary condition. The networks
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from greenop.kernels.modulation import Factors
 from greenop.kernels.shares import WHOLE, Divisible, Share
 from greenop.nets.network import Network
 from greenop.quadrature.layer import full_precision, integrate
-from greenop.quadrature.singular import Columns, NearWeights, ProductWeights
+from greenop.quadrature.singular import NearWeights, ProductWeights
 
 _SHARPNESS = 3.0  # positions are stretched by this, so that the first layer starts with features of some detail
 _PAIRS = 600_000  # in a step, by default
@@ -33,22 +33,10 @@ _PROBES = 256  # nodes at which the prior is measured
 
 
 @dataclass(frozen=True)
-class Sources:
-    """The nodes that one rank integrates over, and the networks' inputs there."""
-
-    share: Share
-    columns: dict[str, Columns]  # empty if the rank has them all
-    volume_features: Tensor
-    boundary_features: Tensor | None
-    flux_nodes: Tensor  # positions among those of f
-    seen: dict[int, tuple[Tensor, Tensor, Tensor | None]] = field(default_factory=dict)  # see `Structured._own`
-
-
-@dataclass(frozen=True)
 class Block:
     sites: Tensor
     features: Tensor
-    sources: Sources
+    share: Share
     near: dict[str, NearWeights]
     weights: dict[str, list[Tensor]] | None = None
 
@@ -96,7 +84,7 @@ class Structured(Divisible):
     gain: Tensor
     boundary_gain: Tensor
     remainder = False
-    _shared: dict[Share, dict[str, Tensor]] | None = None
+    _shared: dict[str, Tensor] | None = None
 
     def __init__(
         self,
@@ -120,7 +108,6 @@ class Structured(Divisible):
         for name, support in domain.supports.items():
             functions = shapes.boundary if name == "g" else shapes.volume
             self.weights[name] = ProductWeights(support, setting.quadrature, functions, shapes.layout(name != "g"))
-        self._parts: dict[Share, Sources] = {}
         self.volume = Factors(shapes.layout(volume=True), c, rank)
         if domain.grounded:
             self.boundary = Factors(shapes.layout(volume=False), c, rank)
@@ -210,37 +197,18 @@ class Structured(Divisible):
         return self.anchor.element_size() * (stored + 5.0 * c2 * columns), self.anchor.element_size() * stored
 
     def prepare(self, targets: Targets, keep: bool = False, share: Share = WHOLE) -> Block:
-        table, sources, device = targets.sites, self.sources(share), self.anchor.device
-        near = {name: p.near(table, sources.columns.get(name)).to(device) for name, p in self.products().items()}
+        table = targets.sites
+        near = {name: product.near(table).to(self.anchor.device) for name, product in self.products().items()}
         sites = self.tensor(table)
-        block = Block(sites, self.features(sites), sources, near)
+        block = Block(sites, self.features(sites), share, near)
         return replace(block, near={}, weights=self._weights(block)) if keep else block
 
     def products(self) -> dict[str, ProductWeights]:
         return {name: module for name, module in self.weights.items() if isinstance(module, ProductWeights)}
 
-    def sources(self, share: Share = WHOLE) -> Sources:
-        boundary = self.boundary_features if self.domain.grounded else None
-        if share == WHOLE:
-            return Sources(share, {}, self.volume_features, boundary, self.flux_nodes)
-        if share not in self._parts:
-            points, nodes = self.domain.points, self.domain.nodes
-            numbers = {"f": share.of(points), "g": share.of(points[nodes["g"]])}
-            numbers["flux"] = np.flatnonzero(np.isin(nodes["flux"], numbers["f"]))  # so that f's outputs serve
-            columns = {name: product.columns(numbers[name]) for name, product in self.products().items()}
-            self._parts[share] = Sources(
-                share,
-                columns,
-                self.volume_features[columns["f"].places],
-                None if boundary is None else boundary[columns["g"].places],
-                self.tensor(np.searchsorted(numbers["f"], nodes["flux"][numbers["flux"]])),
-            )
-        return self._parts[share]
-
     def _weights(self, block: Block) -> dict[str, list[Tensor]]:
         return block.weights or {
-            name: product.dense(block.sites, block.near[name], block.sources.columns.get(name))
-            for name, product in self.products().items()
+            name: product.dense(block.sites, block.near[name]) for name, product in self.products().items()
         }
 
     @contextmanager
@@ -251,23 +219,27 @@ class Structured(Divisible):
         finally:
             self._shared = None
 
-    def _at_sources(self, sources: Sources, green: Tensor) -> dict[str, Tensor]:
-        chi = {"f": green}
+    def _at_sources(self, green: Tensor, share: Share) -> dict[str, Tensor]:
+        """The factors at all nodes, from G's outputs at this rank's."""
+        own = {"f": self.volume.read(green)}
+        if self.domain.grounded:
+            own["g"] = self.boundary.read(self.source_net(share.of(self.boundary_features)).T.to(green.dtype))
+        counts = [len(self.domain.nodes[name]) for name in own]
+        chi = dict(zip(own, share.gather(list(own.values()), counts), strict=True))
         if self.domain.mixed:
-            chi["flux"] = green[:, sources.flux_nodes]
-        if sources.boundary_features is not None:
-            chi["g"] = self.boundary.read(self.source_net(sources.boundary_features).T.to(green.dtype))
+            chi["flux"] = chi["f"][:, self.flux_nodes]
         if self._shared is not None:
-            self._shared[sources.share] = chi
+            self._shared = chi
         return chi
 
-    def terms(self, sites: Tensor, features: Tensor, sources: Sources, probed: bool = False) -> Terms:
+    def terms(self, sites: Tensor, features: Tensor, share: Share = WHOLE, probed: bool = False) -> Terms:
         """G's network sees all its points in one call: on a GPU each call costs the same, whatever its size."""
-        known, c = (self._shared or {}).get(sources.share), self.components
-        nodes, probes = sources.volume_features[: 0 if known else None], self.probe_features[: None if probed else 0]
+        known, c = self._shared, self.components
+        nodes = self.volume_features[:0] if known else share.of(self.volume_features)
+        probes = self.probe_features[: None if probed else 0]
         outputs = self._green_outputs([nodes, probes], [probes, features])
         at_nodes, at_probes, at_x = outputs.split([len(nodes), 2 * len(probes), len(features)], dim=1)
-        chi = known or self._at_sources(sources, self.volume.read(at_nodes))
+        chi = known or self._at_sources(at_nodes, share)
         psi, wanted = dict.fromkeys(chi, self.volume.read(at_x)), None
         if self.domain.grounded:
             sums, outputs = self.target_net(features).T.to(features.dtype).split([c * c, self.boundary.width])
@@ -277,66 +249,30 @@ class Structured(Divisible):
                 wanted = wanted if self.remainder else self.boundary.identity + wanted
         return Terms(psi, chi, wanted, at_probes.unflatten(1, (2, len(probes))))
 
-    def _plain_rows(self, weights: dict[str, list[Tensor]], terms: Terms) -> dict[str, Tensor]:
-        """The rows, before P's are given their sums and their gain."""
-        rows = {
-            k: self.volume.combine(w, terms.psi[k], terms.chi[k], self.gain) for k, w in weights.items() if k != "g"
+    def _poisson(self, weights: list[Tensor], terms: Terms) -> Tensor:
+        rows, spread = self.boundary.combine(weights, terms.psi["g"], terms.chi["g"]), weights[0][0]
+        if terms.row_sums is not None:
+            missing = shortfall(terms.row_sums, rows.sum(dim=3, keepdim=True), spread.sum(dim=3, keepdim=True))
+            rows = torch.addcmul(rows, missing, spread)
+        return rows * self.boundary_gain if self.remainder else rows
+
+    def _rows(self, block: Block, terms: Terms) -> dict[str, Tensor]:
+        return {
+            k: self._poisson(w, terms) if k == "g" else self.volume.combine(w, terms.psi[k], terms.chi[k], self.gain)
+            for k, w in self._weights(block).items()
         }
-        if self.domain.grounded:
-            rows["g"] = self.boundary.combine(weights["g"], terms.psi["g"], terms.chi["g"])
-        return rows
 
     def rows(self, block: Block) -> dict[str, Tensor]:
-        weights, terms = self._weights(block), self.terms(block.sites, block.features, block.sources)
-        rows = self._plain_rows(weights, terms)
-        if terms.row_sums is not None:
-            spread = weights["g"][0][0]
-            missing = shortfall(terms.row_sums, rows["g"].sum(dim=3, keepdim=True), spread.sum(dim=3, keepdim=True))
-            rows["g"] = torch.addcmul(rows["g"], missing, spread)
-        if self.remainder and self.domain.grounded:
-            rows["g"] = rows["g"] * self.boundary_gain
-        return rows
-
-    def _own(self, sources: Sources, inputs: Inputs) -> Inputs:
-        """The filtered inputs at a rank's nodes. Ranks only train, on the same samples at each step, so it is kept."""
-        if not sources.columns:
-            return self.filtered(inputs)
-        own = {}
-        for name in [name for name in inputs if name in sources.columns]:
-            values, index = inputs[name], sources.columns[name].places
-            if id(values) not in sources.seen:
-                part = self._gradient_part(values)[:, index] if name == "f" and self.discount is not None else None
-                sources.seen[id(values)] = values, values[:, index], part
-            _, taken, part = sources.seen[id(values)]
-            own[name] = taken if part is None or self.discount is None else taken - self.discount * part
-        return own
-
-    def _response(self, block: Block, terms: Terms, inputs: Inputs) -> Tensor:
-        """`integrate(rows, inputs)`, arranged so that the ranks need to add up their parts only once."""
-        weights, share, own = self._weights(block), block.sources.share, self._own(block.sources, inputs)
-        rows, wanted = self._plain_rows(weights, terms), terms.row_sums
-        if self.remainder and self.domain.grounded:
-            rows["g"], wanted = rows["g"] * self.boundary_gain, None if wanted is None else wanted * self.boundary_gain
-        if wanted is None or "g" not in own:
-            return share.total(integrate(rows, own))[0]
-        g, spread = own["g"], weights["g"][0][0]
-        with full_precision(g.device):
-            means = g.mT.flatten(0, 1) @ spread.flatten(1).T
-        sums = rows["g"].sum(dim=3, keepdim=True), spread.sum(dim=3, keepdim=True)
-        u, means, found, spreads = share.total(integrate(rows, own), means, *sums)
-        means = means.view(len(g), 1, self.components, len(spread)).permute(0, 3, 1, 2)
-        return u + (shortfall(wanted, found, spreads).squeeze(3) * means).sum(dim=3)
-
-    def _gradient_part(self, f: Tensor) -> Tensor:
-        with full_precision(f.device):
-            basis = self.gradients.flatten(1)
-            return ((f.mT * self.products()["f"].masses).flatten(1) @ basis.T @ basis).view(f.mT.shape).mT
+        return self._rows(block, self.terms(block.sites, block.features, block.share))
 
     def filtered(self, inputs: Inputs) -> Inputs:
         """f less a share of its projection on gradients: all of it for Stokes, none for uncoupled components."""
         if self.discount is None or "f" not in inputs:
             return inputs
-        return {**inputs, "f": inputs["f"] - self.discount * self._gradient_part(inputs["f"])}
+        with full_precision(self.anchor.device):
+            f, basis = inputs["f"].mT, self.gradients.flatten(1)
+            part = ((f * self.products()["f"].masses).flatten(1) @ basis.T @ basis).view(f.shape)
+        return {**inputs, "f": (f - self.discount * part).mT}
 
     def _correction(self, rows: Tensor, basis: Tensor) -> Tensor:
         """What `filtered` takes from G, at the points where the gradient `basis` (modes, c, points) is given."""
@@ -352,7 +288,7 @@ class Structured(Divisible):
         return rows
 
     def forward(self, block: Block, inputs: Inputs) -> Tensor:
-        return self._response(block, self.terms(block.sites, block.features, block.sources), inputs)
+        return integrate(self.rows(block), self.filtered(inputs))
 
     def green(self, x: Targets, xi: Targets) -> Tensor:
         at, source = self.tensor(x.sites), self.tensor(xi.sites)
@@ -372,8 +308,8 @@ class Structured(Divisible):
 
     def loss(self, batch: Batch, step: int) -> Tensor:
         block = batch.block
-        terms = self.terms(block.sites, block.features, block.sources, probed=bool(self.shrinkage))
-        misfit = squared_error(self._response(block, terms, batch.inputs), batch.u)
+        terms = self.terms(block.sites, block.features, block.share, probed=bool(self.shrinkage))
+        misfit = squared_error(integrate(self._rows(block, terms), self.filtered(batch.inputs)), batch.u)
         if not self.shrinkage:
             return misfit
         return misfit.addcmul(misfit, self.volume.variation(terms.probes), value=self.shrinkage / len(batch.u))
@@ -393,9 +329,9 @@ class Structured(Divisible):
             self.gain.fill_(1.0)
             sums = self.anchor.new_zeros(3, self.components)
             for batch in batches:
-                given = dict(batch.inputs)
-                rest = batch.u - self(batch.block, {"g": given.pop("g")}) if "g" in given else batch.u
-                response = self(batch.block, given)
+                rows, given = self.rows(batch.block), dict(self.filtered(batch.inputs))
+                rest = batch.u - integrate(rows, {"g": given.pop("g")}) if "g" in given else batch.u
+                response = integrate(rows, given)
                 if len(rest) > 2:  # what all samples share could as well come from g
                     varying = response - response.mean(dim=0)
                     shared = total(batch.weight * torch.stack([varying.square().sum(), response.square().sum()]))

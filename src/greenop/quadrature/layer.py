@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from copy import copy
 
 import numpy as np
 import torch
@@ -60,17 +59,6 @@ class QuadraturePoints(nn.Module):
             index, weights = support.simplices, barycentric * rule[:, None] * support.measures[:, None, None]
         for name, array in {"points": points, "normals": normals, "index": index.T, "weights": weights.T}.items():
             self.register_buffer(name, torch.tensor(np.ascontiguousarray(array)), persistent=False)
-
-    def part(self, rank: int, world: int) -> "QuadraturePoints":
-        """The rule on one of `world` runs of the simplices. The parts' rows add up to those of the whole."""
-        part, count = copy(self), self.index.shape[1]
-        start, stop = count * rank // world, count * (rank + 1) // world
-        own = slice(start, max(stop, start + 1))  # an idle rank takes one simplex at no weight
-        buffers = {"index": self.index[:, own].contiguous(), "weights": self.weights[..., own] * (stop > start)}
-        for name in ("points", "normals"):
-            buffers[name] = getattr(self, name).unflatten(0, (-1, count))[:, own].flatten(0, 1)
-        part._buffers = dict(buffers)
-        return part
 
     def forward(self, kernel: Tensor) -> Tensor:
         """(..., q) kernel values -> (..., nodes) rows."""

@@ -41,15 +41,6 @@ def _blocks_last(value: Tensor, leading: int) -> Tensor:
     return value[None, None] if value.ndim == leading else value
 
 
-class Columns(NamedTuple):
-    """Some of a support's nodes."""
-
-    numbers: np.ndarray  # in rising order
-    places: Tensor  # the same, on the device
-    centroids: Tensor
-    masses: Tensor
-
-
 class ProductWeights(nn.Module):
     """The weights of some envelopes over one support. `kinds` counts the runs of them that are stacked together."""
 
@@ -79,18 +70,11 @@ class ProductWeights(nn.Module):
         self.centres = corners.mean(axis=1)
         self.close = close * np.linalg.norm(corners - self.centres[:, None], axis=2).max(axis=1)
 
-    def columns(self, numbers: np.ndarray) -> Columns:
-        index = torch.tensor(numbers, device=self.masses.device)
-        return Columns(numbers, index, self.centroids[:, index], self.masses[index])
-
-    def near(self, targets: np.ndarray, among: Columns | None = None) -> NearWeights:
+    def near(self, targets: np.ndarray) -> NearWeights:
         """The weights of the nodes near `targets`, a table (2 dim + 2, x points) of sites."""
         support, count = self.support, targets.shape[1]
         dim, n = support.points.shape[1], len(support.nodes)
         rows, columns = self.reach.around(targets[:dim].T)
-        if among is not None:
-            own = np.isin(columns, among.numbers)
-            rows, columns = rows[own], columns[own]
         pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(count, n))
         all_i, all_s = (pattern @ support.incidence).tocoo().coords
         keys = np.append(rows * n + columns, count * n)  # the last slot collects what falls outside the pattern
@@ -108,9 +92,8 @@ class ProductWeights(nn.Module):
                 slots[keys[slots] != wanted] = len(rows)
                 for total, value in zip(totals, self._integrals(targets[:, i], s, barycentric, weights), strict=True):
                     total.index_add_(0, torch.from_numpy(slots), value)
-        places = columns if among is None else np.searchsorted(among.numbers, columns)
         values = [torch.stack(totals[kind], dim=1)[:-1] for kind in self.kinds]
-        return NearWeights(torch.from_numpy(rows), torch.from_numpy(places), values)
+        return NearWeights(torch.from_numpy(rows), torch.from_numpy(columns), values)
 
     def _regular(self, x: np.ndarray, i: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, ...]:
         points, weights = self.rule
@@ -144,9 +127,9 @@ class ProductWeights(nn.Module):
         with full_precision(tests.device):
             return [torch.einsum("abpq,pqv->pvab", _blocks_last(value, 2), tests).flatten(0, 1) for value in values]
 
-    def dense(self, targets: Tensor, near: NearWeights, among: Columns | None = None) -> list[Tensor]:
+    def dense(self, targets: Tensor, near: NearWeights) -> list[Tensor]:
         """For each kind of envelope, the weights (k, x points, 1, 1, nodes) or (k, x points, c, c, nodes)."""
-        centroids, masses = (self.centroids, self.masses) if among is None else (among.centroids, among.masses)
+        centroids, masses = self.centroids, self.masses
         count, n = targets.shape[1], len(masses)
         weights = [masses.new_empty(value.shape[1], count, *value.shape[2:], n) for value in near.values]
         each = [weight for kind in weights for weight in kind]

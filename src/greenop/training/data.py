@@ -1,7 +1,4 @@
-"""The DataModule. A batch is a block of x points with all samples, and each rank has its own share of every block.
-
-A kernel's share is a part of the sources, and any other model's is some of the x points.
-"""
+"""The DataModule. A batch is a block of x points with all samples, and ranks split the x points of every block."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,10 +28,14 @@ def hold_out(count: int, share: float, seed: int) -> tuple[np.ndarray, np.ndarra
 
 
 class BlockData(lightning.LightningDataModule):
-    """The blocks, and their order, do not depend on the number of ranks. Neither, then, does the result."""
+    """The blocks, and their order, do not depend on the number of ranks. Neither, then, does the result.
 
-    def __init__(self, model: Model, train: Samples, validation: Samples, options: Options) -> None:
+    The model's answers are worth `share` times the samples' u, which may be a remainder that was scaled up.
+    """
+
+    def __init__(self, model: Model, train: Samples, validation: Samples, options: Options, share: float = 1.0) -> None:
         super().__init__()
+        self.share = share
         self.model, self.options, self.samples = model, options, {"train": train, "validation": validation}
         self.cut(options.block_size or model.block_size)
         self.rank, self.world = 0, 1
@@ -78,12 +79,12 @@ class BlockData(lightning.LightningDataModule):
 
     def _prepare(self, number: int) -> Batch:
         model, block, keep = self.model, self.blocks[number], number < self.kept
-        if isinstance(model, Divisible) and model.divisible:  # every rank arrives at the whole block's loss
-            nodes, weight = block, 1 / (len(block) * self.world)
+        own = block[self.rank :: self.world]
+        # An idle rank still needs a gradient for every parameter, so it takes one point at no weight.
+        nodes, weight = (own, 1 / len(block)) if len(own) else (block[:1], 0.0)
+        if isinstance(model, Divisible):
             prepared = model.prepare(Targets(model.domain, nodes), keep, Share(self.rank, self.world))
-        else:  # an idle rank still needs a gradient for every parameter, so it takes one point at no weight
-            share = block[self.rank :: self.world]
-            nodes, weight = (share, 1 / len(block)) if len(share) else (block[:1], 0.0)
+        else:
             prepared = model.prepare(Targets(model.domain, nodes), keep)
         (inputs, u), index = self.tensors["train"], model.tensor(nodes)
         return Batch(prepared, index, inputs, u[:, index], weight)

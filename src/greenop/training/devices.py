@@ -31,6 +31,7 @@ def default_blocks(model: Model, device: torch.device) -> tuple[int, int]:
 def warn_if_too_small(model: Divisible, rows: int, world: int) -> None:
     """Ranks gain little once their share of a step, over `rows` x points, is less than what each must do anyway."""
     useful = int(model.step_seconds(rows) / (1 if model.anchor.is_cpu else _GPU_OVER_CORE) / _OVERHEAD_SECONDS)
+    useful = min(useful, rows)
     if world > max(useful, 1):
         warnings.warn(
             f"This job is too small to gain from {world} ranks: a step has work for about {max(useful, 1)}. Use fewer "

@@ -76,4 +76,4 @@ def prepare(
         u[:, domain.free] = left / share
         samples = replace(samples, u=u)
     network = built_network(job.recipe, setting, dtype, backbone is not None, options.seed)
-    return Lesson(BlockData(network, whole(samples[fitted]), whole(samples[held]), options), fitted, held, share)
+    return Lesson(BlockData(network, whole(samples[fitted]), whole(samples[held]), options, share), fitted, held, share)

@@ -67,4 +67,5 @@ class GreenModule(lightning.LightningModule):
                 batch, points = self.data.batch(number, split), len(self.data.blocks[number])
                 prediction = self.model(batch.block, batch.inputs)
                 total += squared_error(prediction * (unit / size), batch.u * (unit / size)) * (batch.weight * points)
-        return float(self.total(total)) * size**2 / sum(len(self.data.blocks[number]) for number in numbers)
+        mean = float(self.total(total)) / sum(len(self.data.blocks[number]) for number in numbers)
+        return mean * size**2 * self.data.share**2
