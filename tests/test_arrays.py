@@ -1,6 +1,8 @@
 """Data sets that are stored as arrays."""
 
+import io
 import pickle
+import struct
 import warnings
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from scipy import sparse
 
 from greenop import InputError, InputWarning, read_samples
 from greenop.geometry.shapes import ball, box
@@ -292,9 +295,85 @@ def test_declared_sizes_are_limited(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("u", (10**6, 10**6), "f8", chunks=True)
     torch.save({"u": torch.zeros(1).expand(10**6, 10**6)}, tmp_path / "a.pt")
-    for name in ("a.h5", "a.pt"):
+    torch.save({"u": [torch.zeros(1).expand(10**4, 10**4)] * 100}, tmp_path / "many.pt")
+    for name in ("a.h5", "a.pt", "many.pt"):
         with pytest.raises(InputError, match="the limit is"):
             read_samples(tmp_path / name)
+
+
+def matlab_element(kind, content):
+    return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+
+def test_a_whole_matlab_workspace(tmp_path):
+    """With a stiffness matrix, a string, which MATLAB stores as an object, and an anonymous function."""
+    path = save(tmp_path / "v5.mat", p=MESH.points, t=MESH.cells + 1, u=U, f=F, K=sparse.eye(10**5, format="csc"))
+    scipy.io.savemat(number := io.BytesIO(), {"a": np.uint32(1)})
+    names = b"".join(matlab_element(1, name) for name in (b"title", b"MCOS", b"string"))
+    text = matlab_element(14, matlab_element(6, struct.pack("<II", 17, 0)) + names + number.getvalue()[128:])
+    function = Path(scipy.io.__file__).parent / "matlab/tests/data/parabola.mat"
+    path.write_bytes(path.read_bytes() + text + (function.read_bytes()[128:] if function.exists() else b""))
+    assert_right(read_samples(path))
+
+
+@pytest.mark.parametrize("classic", [True, False])
+def test_packed_and_missing_values_of_netcdf(classic, tmp_path):
+    def written(packed):
+        arrays = {"u": (U, {}), "f": (packed, {"scale_factor": 1e-4, "add_offset": 0.5, "_FillValue": -32767})}
+        with (scipy.io.netcdf_file if classic else h5py.File)(tmp_path / "a.nc", "w") as file:
+            for name, size in {"s": 6, "n": N}.items() if classic else ():
+                file.createDimension(name, size)
+            for name, (values, attributes) in arrays.items():
+                if classic:
+                    variable = file.createVariable(name, values.dtype, ("s", "n"))
+                    variable[:] = values
+                    for pair in attributes.items():
+                        setattr(variable, *pair)
+                else:
+                    file.create_dataset(name, data=values).attrs.update(attributes)
+                    file[name].dims[0].attach_scale(file.require_dataset("s", (6,), "f4"))
+        return tmp_path / "a.nc"
+
+    packed = np.round((F - 0.5) * 1e4).astype(np.int16)
+    assert_right(read_samples(written(packed), MESH), tolerance=1e-4)
+    packed[2, 7] = -32767
+    with pytest.raises(InputError, match="@ 2: field f is NaN or infinite at point 7"):
+        read_samples(written(packed), MESH)
+
+
+def test_a_virtual_array_is_not_read_as_zeros(tmp_path):
+    def written(home):
+        layout = h5py.VirtualLayout(F.shape, float)
+        layout[:] = h5py.VirtualSource(home, "stored", F.shape)
+        with h5py.File(tmp_path / "a.h5", "w") as file:
+            file.update(u=U, stored=F)
+            file.create_virtual_dataset("f", layout)
+        return tmp_path / "a.h5"
+
+    assert_right(read_samples(written("."), MESH))
+    with pytest.raises(InputError, match="f is stored in another file"):
+        read_samples(written("left_behind.h5"), MESH)
+
+
+def test_numbered_keys_are_samples_unless_they_can_be_components(tmp_path):
+    arrays = {f"{name}_{k}": values[k] for name, values in {"u": U, "f": F}.items() for k in range(6)}
+    assert_right(read_samples(save(tmp_path / "a.npz", **arrays), MESH))
+    assert_right(read_samples(tmp_path / "a.npz", MESH, u="u_0", f="f_0"), 1)
+    found = read_samples(save(tmp_path / "a.npz", u_0=U, u_1=2 * U, f_0=F, f_1=F), MESH)
+    assert found.u == pytest.approx(np.stack([U, 2 * U], axis=2))
+
+
+@pytest.mark.parametrize("side", [6, 11])
+def test_a_grid_with_as_many_samples_as_nodes(side, tmp_path):
+    mesh, points = box(side - 1, (0, 0), (1, 1)), grid(*[np.linspace(0, 1, side)] * 2)
+    path = save(tmp_path / "a.npz", u=u_at(points, side**2), f=f_at(points, side**2))
+    assert_right(read_samples(path, mesh, axes="sxy"), side**2, measure=1, tolerance=1e-9)
+
+
+def test_a_meshgrid_is_not_taken_for_inputs_and_targets(tmp_path):
+    x, y, z = np.meshgrid(X, X, X, indexing="ij")
+    with pytest.raises(InputError, match=r"has no field u\. Its fields are: .*T.*data\.u=NAME"):
+        read_samples(save(tmp_path / "a.npz", X=x, Y=y, Z=z, T=np.stack([x * y, z]), Q=np.stack([x, y])))
 
 
 @pytest.mark.parametrize("name", CONTAINERS[:-1])

@@ -23,7 +23,10 @@ def may_be_grid(raw: Raw, fields: Arrays, rest: Arrays, names: Names, mesh: Mesh
     if coordinates.axis_keys(rest) or coordinates.points_key(rest):
         flat = np.prod([rest[key].size for key in coordinates.axis_keys(rest)], dtype=float) in lead.shape[1:]
         return lead.ndim > 2 or flat or not alone or bool(names.axes) or (mesh is not None and mesh.dim == 2)
-    return mesh is None or len(mesh.points) not in lead.shape
+    if mesh is None or len(mesh.points) not in lead.shape:
+        return True
+    runs = [lead.shape[k : k + mesh.dim] for k in range(lead.ndim - mesh.dim + 1)]  # as many samples as nodes
+    return mesh.dim > 1 and any(min(run) > 3 and np.prod(run) == len(mesh.points) for run in runs)
 
 
 def _lines(lead: np.ndarray, rest: Arrays, names: Names, mesh: Mesh | None) -> tuple[list[np.ndarray] | None, bool]:

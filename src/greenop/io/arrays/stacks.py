@@ -1,6 +1,6 @@
 """From arrays as other programs stack them, to one field for each sample at known points."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +31,14 @@ def _roles(data: Mapping[str, object], names: Names, place: object) -> dict[str,
     return found
 
 
+def _inputs_and_targets(pair: Sequence[object]) -> bool:
+    """Whether x and y hold samples, and not coordinates. Those from meshgrid each change along one axis only."""
+    arrays = [np.squeeze(np.asarray(values)) for values in pair]
+    if len(arrays) < 2 or any(values.ndim < 2 or not values.size for values in arrays):
+        return False
+    return any(sum((values != values.take([0], axis)).any() for axis in range(values.ndim)) > 1 for values in arrays)
+
+
 def _renamed(raw: Raw, names: Names) -> Raw:
     """The keys that other libraries use for u and f, where ours are absent."""
     data, notes = with_complex(raw.data), list(raw.notes)
@@ -38,7 +46,7 @@ def _renamed(raw: Raw, names: Names) -> Raw:
     keys = {coordinates.plain(key): key for key in data if key not in taken}
     aliases = {role: [keys[name] for name in usual if name in keys] for role, usual in _ALIASES.items()}
     pair = [data[keys[name]] for name in "xy" if name in keys]
-    if not taken and not aliases["u"] and len(pair) == 2 and all(np.squeeze(np.asarray(v)).ndim > 1 for v in pair):
+    if not taken and not aliases["u"] and _inputs_and_targets(pair):
         aliases = {"u": [keys["y"]], "f": [keys["x"]]}  # machine learning's inputs and targets
     for role, found in aliases.items():
         if len(found) == 1 and getattr(names, role) is None and role not in taken.values():

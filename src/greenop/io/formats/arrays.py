@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -41,6 +41,13 @@ def _of_split(arrays: Arrays, split: str, notes: list[str]) -> Arrays:
         notes.append(f"Left out of the {split} set: {listing(left)}.")
     kept = {key: arrays[key] for key in arrays if key not in marks or "/" not in key}  # the user may name them
     return kept | {new: arrays[key] for new, key in wanted.items()}
+
+
+def _numbered(arrays: Arrays) -> Arrays:
+    """u_0, u_1 and so on are also u/0, u/1, where they are too many to be components. The user may name them."""
+    matches = [match for key in arrays if (match := re.fullmatch(r"(?i)((?:.*/)?(?:u|f|g|flux))[_. -]?(\d+)", key))]
+    counts = Counter(match[1] for match in matches)
+    return arrays | {f"{m[1]}/{m[2]}": arrays[m[0]] for m in matches if counts[m[1]] > 3 and m[1] not in arrays}
 
 
 def _flattened(path: Path, arrays: Arrays) -> Arrays:
@@ -152,7 +159,7 @@ def _add_dirichlet(raw: Raw, base: int) -> None:
 
 def from_arrays(path: Path, arrays: Arrays, split: str = "train") -> Raw:
     notes: list[str] = []
-    data = _flattened(path, _of_split(arrays, split, notes))
+    data = _flattened(path, _numbered(_of_split(arrays, split, notes)))
     kinds = _cell_keys(data)
     numbers = {key: cells for key in kinds if (cells := _whole(data[key])) is not None and cells.size}
     for key in kinds.keys() - numbers.keys():

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 import scipy.io
 from scipy import sparse
+from scipy.io.matlab import MatlabFunction, MatlabOpaque, varmats_from_mat
 
 from greenop.errors import InputError, require
 from greenop.io.text import check_count, check_size, read_bytes
@@ -70,33 +71,43 @@ def pytorch(path: Path) -> Arrays:
             f"{path} holds Python objects other than tensors, which are never loaded. Save a dict of tensors."
         ) from None
     arrays: Arrays = {}
+    size = 0
     for name, value in _leaves(content):
         if isinstance(value, torch.Tensor):
             _check_shape(tuple(value.shape), name, path)
+            check_size(size := size + value.numel() * value.element_size(), path)  # views and sparse ones unfold
             value = value.float() if value.dtype == torch.bfloat16 else value
             arrays[name or path.stem] = value.to_dense().numpy(force=True)
     return arrays
 
 
 def _members(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """A MATLAB variable's arrays: itself, or those in its struct or its cells."""
+    """A MATLAB variable's arrays: itself, or those in its struct or its cells. Functions and objects have none."""
+    if isinstance(value, MatlabFunction | MatlabOpaque) or not hasattr(value, "dtype"):
+        return
     if sparse.issparse(value) or value.dtype.kind not in "OV":
         yield name, value
         return
     for k, item in enumerate(value.ravel()):
         inner = f"{name}/{k}" if value.size > 1 else name
         for field in value.dtype.names or [None]:
-            if (part := item if field is None else item[field]) is not None:
-                yield from _members(inner if field is None else f"{inner}/{field}", part)
+            yield from _members(inner, item) if field is None else _members(f"{inner}/{field}", item[field])
+
+
+def _variables(content: bytes) -> list[IO[bytes]]:
+    """Without objects, such as strings and tables. SciPy calls each of those None, and cannot list its shape."""
+    if b"\0" in content[:4]:  # version 4 has none
+        return [io.BytesIO(content)]
+    return [stream for name, stream in varmats_from_mat(io.BytesIO(content)) if name not in ("", "None")]
 
 
 def matlab(path: Path) -> Arrays:
-    content = read_bytes(path)
-    listed = scipy.io.whosmat(io.BytesIO(content))
-    for name, shape, _ in listed:
+    variables = _variables(read_bytes(path))
+    dense = [(name, shape) for part in variables for name, shape, kind in scipy.io.whosmat(part) if kind != "sparse"]
+    for name, shape in dense:
         _check_shape(shape, name, path)
-    check_size(int(sum(np.prod(shape, dtype=float) for _, shape, kind in listed if kind != "sparse")), path)
-    stored, arrays = scipy.io.loadmat(io.BytesIO(content)), Arrays()
+    check_size(int(sum(np.prod(shape, dtype=float) for _, shape in dense)), path)
+    stored, arrays = {key: value for part in variables for key, value in scipy.io.loadmat(part).items()}, Arrays()
     for name, value in (found for key in stored if key[:2] != "__" for found in _members(key, stored[key])):
         if sparse.issparse(value) and np.prod(value.shape, dtype=float) > 1e7:  # a stiffness matrix, most likely
             arrays[name] = InputError(f"{path}: {name} is a large sparse matrix. Save it as full({name}).")
@@ -105,13 +116,27 @@ def matlab(path: Path) -> Arrays:
     return arrays
 
 
+def _unpacked(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """netCDF's conventions: numbers may be stored scaled, and with a mark for those that are missing."""
+    if values.dtype.kind not in "fiu":
+        return values
+    marks = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
+    absent = np.any([np.isin(values, mark) for mark in marks], axis=0)
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        values = values.astype(float) * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+    return np.where(absent, np.nan, values) if absent.any() else values
+
+
 def datasets_of(path: Path, file: h5py.File) -> dict[str, h5py.Dataset]:
     """Within the limits. Links are not followed, since they may lead to other files."""
     found: dict[str, h5py.Dataset] = {}
     file.visititems(lambda name, item: found.update({name: item} if isinstance(item, h5py.Dataset) else {}))
     for name, item in found.items():
         _check_shape(item.shape or (), name, path)
-        require(not item.external, f"{path}: {name} is stored in another file. Save it within this one.")
+        # A virtual array reads as zeros where its file is missing.
+        parts = item.virtual_sources() if item.is_virtual else []
+        elsewhere = item.external or any(part.file_name != "." for part in parts)
+        require(not elsewhere, f"{path}: {name} is stored in another file. Save it within this one.")
     check_size(sum((item.size or 0) * item.dtype.itemsize for item in found.values()), path)
     return found
 
@@ -123,7 +148,8 @@ def hdf5(path: Path) -> Arrays:
             # netCDF keeps an empty array for each of its dimensions.
             if name[0] == "#" or not item.size or b"not a netCDF variable" in np.bytes_(item.attrs.get("NAME", "")):
                 continue
-            values = np.asarray(item[()])
+            # Only netCDF, which names each array's dimensions, fixes what the attributes mean.
+            values = _unpacked(np.asarray(item[()]), item.attrs if "DIMENSION_LIST" in item.attrs else {})
             if values.dtype.names in (("real", "imag"), ("re", "im")):
                 values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
             arrays[name] = values.T if "MATLAB_class" in item.attrs else values  # MATLAB stores by columns
@@ -135,5 +161,5 @@ def netcdf(path: Path) -> tuple[Arrays, dict[str, dict[str, Any]]]:
     content = read_bytes(path)
     require(content[3] != 5, f"{path} is netCDF of the kind CDF-5, which is not read. Convert it: nccopy -k nc4.")
     with scipy.io.netcdf_file(io.BytesIO(content)) as file:
-        arrays: Arrays = {name: np.array(variable.data) for name, variable in file.variables.items()}
+        arrays: Arrays = {name: _unpacked(np.array(v.data), vars(v)) for name, v in file.variables.items()}
         return arrays, {name: vars(variable) for name, variable in file.variables.items()}
