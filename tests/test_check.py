@@ -1,10 +1,15 @@
 """`greenop check`."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from test_arrays import MESH, F, U
+
+from greenop.geometry.shapes import box
+from greenop.io.matching import Layout
+from greenop.io.writers import write_fields
 
 LEFT = MESH.points[:, 0] == 0
 GOOD = {"points": MESH.points, "cells": MESH.cells, "u": U, "f": F}
@@ -53,3 +58,14 @@ def test_it_says_what_looks_wrong(cli, changes, finding):
     np.savez("a.npz", **GOOD | changes)
     said = cli("check", "data.train=a.npz")
     assert finding in said.err and "Nothing looks wrong" not in said.out
+
+
+def test_the_mesh_is_described_by_its_own_cells_and_fields_without_region_masks(cli):
+    np.savez("grid.npz", u=np.random.default_rng(0).random((3, 5, 5)))
+    assert "32 triangles, split from 16 quads" in cli("check", "data.train=grid.npz", "data.f=0").out
+    assert "32 triangles\n" in cli("check", "data.train=grid.npz", "data.f=0", "mesh=square", "mesh.resolution=4").out
+    mesh = box(4, (0, 0), (1, 1))
+    layout = Layout.of(mesh.named({}, {"steel": np.arange(8)}))
+    write_fields(Path("a.vtu"), layout, {"u": mesh.points[:, 0], "f": mesh.points[:, 1]}, regions=True)
+    said = cli("check", "data.train=a.vtu").out
+    assert "steel" in said and "Fields in the first: u, f\n" in said

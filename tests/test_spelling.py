@@ -4,7 +4,8 @@ import sys
 import pytest
 from support import ROOT
 
-from greenop.cli import choices, usage
+from greenop.cli import usage
+from greenop.cli.config import choices
 from greenop.cli.process import environment
 
 
@@ -32,6 +33,14 @@ from greenop.cli.process import environment
 def test_a_slip_gets_the_right_spelling(cli, line, hint):
     err = cli(*line.split(), status=2).err
     assert hint in err and err.startswith("greenop: error:") and err.count("\n") == 1
+
+
+def test_a_bare_path_gets_its_key(cli, tmp_path):
+    for name in ("my data", "out"):
+        (tmp_path / name).mkdir()
+    assert "Write data.train='my data'." in cli("check", "my data", status=2).err
+    assert "Write operator=." in cli("export", ".", "out=op.npz", status=2).err
+    assert "Write out=DIR." in cli("train", "out", "DIR", status=2).err
 
 
 def test_a_word_like_no_other_gets_no_guess(cli):

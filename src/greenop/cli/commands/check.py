@@ -10,10 +10,11 @@ from greenop.cli.console import plain_warnings, print_table
 from greenop.cli.data.problem import Problem, open_files, problem_of
 from greenop.errors import InputWarning, listing
 from greenop.geometry.mesh import Mesh, measures
+from greenop.io.formats.guard import REGION
 from greenop.io.meshes import census
 from greenop.io.names import Names
 from greenop.io.oddities import oddities
-from greenop.io.raw import span
+from greenop.io.raw import Block, span
 from greenop.io.reading import Source
 from greenop.training.diagnosis import suspicions
 
@@ -32,10 +33,10 @@ def _print_parts(title: str, unit: str, mesh: Mesh, parts: Mapping[str, np.ndarr
         print(f"and {len(parts) - _MOST_ROWS} more")
 
 
-def _print_mesh(source: Source) -> None:
-    mesh, own = source.mesh, source.frames[0].layout.blocks
+def _print_mesh(mesh: Mesh) -> None:
+    own = [Block(shape, cells) for shape, cells in mesh.elements.items()]
     kind, size = (("segments", "length"), ("triangles", "area"), ("tetrahedra", "volume"))[mesh.dim - 1]
-    origin = f", split from {census(own)}" * (not all(block.simplex for block in own))
+    origin = f", split from {census(own)}" * bool(own)
     print(f"Mesh: {mesh.dim}D, {len(mesh.points)} nodes, {len(mesh.cells)} {kind}{origin}")
     print(f"Extent: {span(mesh.points)}; {size} {mesh.measure:.7g}")
     _print_parts("Boundary group", "facets", mesh, {**mesh.box_faces, **mesh.boundary_groups})
@@ -72,9 +73,10 @@ def _findings(source: Source, problem: Problem, config: Config) -> list[str]:
 def run(config: Config) -> None:
     with plain_warnings() as messages:
         source = open_files(config)
-        _print_mesh(source)
+        _print_mesh(source.mesh)
         print(f"\nSamples: {len(source.frames)}: {listing((frame.place for frame in source.frames), 2)}")
-        print(f"Fields in the first: {listing(source.frames[0].present, 20)}")
+        fields = [name for name in source.frames[0].present if not name.startswith(REGION)]
+        print(f"Fields in the first: {listing(fields, 20)}")
         print_notes(source)
         problem = problem_of(source, config, None)
         _print_fields(source, problem, field_names(config["data"]))

@@ -20,6 +20,8 @@ def run(config: Config) -> None:
     operator, _ = load_operator(config)
     affine = tabulated(operator, config["at"], "flux" in operator.directions, kind.most_bytes)
     kind.write(affine, out)
-    rows = f"{len(affine.free)} free nodes" if affine.at is None else f"{len(affine.at)} probes"
+    rows = (
+        f"{len(affine.free)} free nodes" if affine.at is None else f"{len(affine.at)} probe{'s' * (len(affine.at) > 1)}"
+    )
     size = f"{out.stat().st_size / 1e6:.3g} MB of {affine.offset.dtype}"
     print(f"Wrote {out} ({size}): u at {rows}, from {', '.join(affine.matrices)}")

@@ -1,5 +1,6 @@
 """Make a command line safe for Hydra's grammar, so that formulas and paths need only the shell's quotes."""
 
+import os
 import re
 import shlex
 from collections.abc import Sequence
@@ -16,6 +17,9 @@ _TEXTS = {"out", "operator", "inputs", "mesh.path", "data.train", "data.test", "
 _TEXTS |= {"logger.project", "logger.entity", "logger.group"}
 _SWITCHES = {"-m", "--multirun", "--resolve"}
 _OPTIONS = {"-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-cn", "--config-name", "-i", "--info"}
+# The key that a bare path is most likely meant for.
+_SUBJECTS = dict.fromkeys(("check", "train"), "data.train")
+_SUBJECTS |= dict.fromkeys(("predict", "evaluate", "inspect", "export"), "operator")
 _SWEEP = re.compile(r"(choice|range|interval|tag|sort|shuffle)\(.*\)")
 
 
@@ -42,11 +46,14 @@ def _quoted(value: str, formula: bool) -> str:
 
 
 def _misspelt(command: str, word: str, rest: Sequence[str], arguments: Sequence[str]) -> InputError:
-    """For `--out DIR`, `--out=DIR`, `out DIR` or `--resume`: how it is written here."""
+    """For `--out DIR`, `--out=DIR`, `out DIR`, `--resume` or a bare path: how it is written here."""
     name, _, value = word.lstrip("-").partition("=")
     following = next((text.removeprefix("=") for text in rest if text != "="), "--")
     value = value or ("true" if following.startswith("--") or "=" in following else following)
-    if keys := closest(name, known_keys(command, arguments)):
+    keys = closest(name, known_keys(command, arguments))
+    if command in _SUBJECTS and os.path.exists(word) and name not in keys:
+        hint = f" Write {_SUBJECTS[command]}={shlex.quote(word)}."
+    elif keys:
         known = value != "true" or word.startswith("-")
         hint = " Write " + " or ".join(f"{key}={shlex.quote(value) if known else 'VALUE'}" for key in keys) + "."
     else:
