@@ -16,9 +16,9 @@ import torch.distributed as dist
 from support import ROOT
 from torch.nn.parallel import DistributedDataParallel
 
-from greenop.cli import job, tracking
 from greenop.cli.cluster.ranks import launched
 from greenop.cli.config.sweeps import Sweep, Watcher
+from greenop.cli.runs import job, tracking
 from greenop.errors import InputWarning, Interrupted
 from greenop.training.supervisor import Supervisor, host_group
 
