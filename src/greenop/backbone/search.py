@@ -240,7 +240,17 @@ class Search:
         return sorted(fits, key=lambda fit: fit.error)
 
     def _constants(self, simplest: list[Fit]) -> Fit:
-        grown = list[Fit]()
+        grown, first = list[Fit](), simplest[0]
+        if (
+            first.error > _FAR
+            and first.hypothesis.family == "diffusion"
+            and len(self.evidence) > 1
+            and not self.evidence.shared.bases.regions.any()
+        ):
+            # Wrong constants can each mimic a little of a varying conductivity, and take long to be found out.
+            smooth = candidates.smooth_from_scratch(self.evidence, first.hypothesis)[-1:]
+            if step := self._best_step(first, smooth, _GAINS["decisive"]):
+                return self._prune(step)
         for fit in simplest:
             if not grown or min(fit.error for fit in grown) > 0.1:
                 grown.append(self._add_constants(fit))
@@ -254,6 +264,8 @@ class Search:
     def _fields(self, constants: Fit) -> Fit:
         """Let coefficients vary smoothly, or from cell to cell."""
         smooth = plain = constants
+        if self._elaborate(constants.hypothesis):
+            return self._prune(self._add_constants(self._add_modes(constants)))
         if constants.error > _FAR / 2 and len(self.evidence) > 1 and constants.hypothesis.family == "diffusion":
             fresh = candidates.smooth_from_scratch(self.evidence, constants.hypothesis)
             if step := self._best_step(constants, fresh, _GAINS["modes"]):

@@ -39,6 +39,7 @@ class Hardness(NamedTuple):
         rough: the same for the inputs' curvature between the nodes.
         novel: the same for their parts outside the training span.
         strange: the largest share of an input, in norm, that lies outside that span.
+        ridge: what ridge regression adds.
         unseen: `novel`, for the inputs that varied too little to determine a kernel.
     """
 
@@ -47,6 +48,7 @@ class Hardness(NamedTuple):
     novel: np.ndarray
     strange: np.ndarray
     unseen: np.ndarray
+    ridge: np.ndarray
 
 
 class Estimator:
@@ -93,6 +95,9 @@ class Estimator:
                 squares[:3] += own
                 squares[3] = np.maximum(squares[3], np.minimum(energies[0] / (energies[1] + 1e-300), 1))
                 squares[4] += own[2] * (name in blind)
+        if ridge := getattr(self.solving.model, "ridge", None):
+            added = ridge.apply({name: np.moveaxis(values, 0, 2) for name, values in inputs.items()}, self.domain.free)
+            squares[5] = (added**2).sum(axis=(0, 1))
         return Hardness(*np.sqrt(squares))
 
     def calibrated(self, inputs: Arrays, held: np.ndarray, errors: np.ndarray, outside: float) -> dict[str, Any]:
@@ -106,6 +111,8 @@ class Estimator:
         size = np.maximum(found.size, errors[some]) + 1e-300
         usual = {name: float(np.median(part / size)) for name, part in (("rough", found.rough), ("novel", found.novel))}
         calibration = usual | {"strange": float(np.median(found.strange)), "level": level.tolist(), "outside": outside}
+        # Samples that are rough and yet exact came from these very elements, and so will the user's next ones.
+        calibration["resolved"] = min(1.5, 50 * float(np.median(errors[some] / (found.rough + 1e-9 * size))))
         # Few held-out samples say less, and the best step was chosen on them.
         caution = _CAUTION["backbone"] if backbone_of(self.solving.model) else _CAUTION["networks"] + 1.5 / len(held)
         shape = self._shape(found._replace(size=size), calibration)
@@ -122,8 +129,10 @@ class Estimator:
     def _absolute(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
         # Held-out samples may all be smooth. But what the nodes barely resolve is wrong by about its curvature.
         excess = found.rough / (found.size + 1e-300) - calibration["rough"]
-        unresolved = found.rough * np.clip(_UNRESOLVED * excess, 0, 1.5)
-        outside = calibration["outside"] * found.strange * found.size
+        unresolved = found.rough * np.clip(_UNRESOLVED * excess, 0, calibration["resolved"])
+        # Outside the span, ridge neither removes the other terms' error nor can be believed itself.
+        doubt = np.clip(found.strange - calibration["strange"], 0, 0.1) * 10
+        outside = np.hypot(calibration["outside"] * found.strange * found.size, doubt * found.ridge)
         return np.linalg.norm(
             [calibration["factor"] * self._shape(found, calibration), unresolved, outside, found.unseen], axis=0
         )

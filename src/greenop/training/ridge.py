@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from greenop.kernels.terms import LowRank
 
 _RANK = 256
 _SMALL = 1e-3  # a remainder below this is not worth the harm that ridge may do to inputs outside its span
+_NOTHING = 2e-6  # and one below this is the rounding of the files
 _PENALTIES = 10.0 ** np.arange(-14, 2.5, 0.5)  # of the largest squared singular value
 
 
@@ -33,6 +34,33 @@ class Regression:
     weights: np.ndarray
 
 
+def _size(errors: np.ndarray, norms: np.ndarray) -> float:
+    return typical((np.linalg.norm(errors, axis=1) / norms) ** 2) ** 0.5
+
+
+class _Path:
+    """Rows `y` on rows `x`, for all penalties from one SVD. `spare` is 1 less each row's leverage on the intercept."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, spare: np.ndarray, norms: np.ndarray) -> None:
+        left, values, axes = np.linalg.svd(x, full_matrices=False)
+        kept = np.flatnonzero(values > 1e-9 * values[0])[:_RANK]
+        self.left, self.values, self.axes = left[:, kept], values[kept], axes[kept]
+        self.projected = self.left.conj().T @ y
+        self.outside, self.spare = y - self.left @ self.projected, spare - (np.abs(self.left) ** 2).sum(axis=1)
+        whole = self.spare < 1e-10  # the inputs span these samples' own directions, and what is left is rounding
+        self.outside[whole], self.spare[whole] = 0, 0
+        some = slice(None, None, 1 + y.shape[1] // 8000)
+        self.error, self.penalty = min((_size(self.left_out(p, some), norms), p) for p in _PENALTIES * values[0] ** 2)
+
+    def left_out(self, penalty: float, columns: slice) -> np.ndarray:
+        lost = penalty / (self.values**2 + penalty)
+        unexplained = self.outside[:, columns] + (self.left * lost) @ self.projected[:, columns]
+        return unexplained / (self.spare + np.abs(self.left) ** 2 @ lost)[:, None]
+
+    def responses(self) -> np.ndarray:
+        return (self.values / (self.values**2 + self.penalty))[:, None] * self.projected
+
+
 class Ridge:
     """Arrays are real, (s, nodes, c). If `complex_` they are pairs, and the fit is linear over the complex numbers."""
 
@@ -49,7 +77,7 @@ class Ridge:
         flat = values.reshape(len(values), -1)
         return (flat - intercept * (weights**2 @ flat) / (weights @ weights)) * weights[:, None]
 
-    def _term(self, axes: np.ndarray, responses: np.ndarray) -> LowRank:
+    def _term(self, names: Sequence[str], axes: np.ndarray, responses: np.ndarray) -> LowRank:
         """From rows over the scaled inputs, and what each of them adds at the predicted nodes."""
 
         def real(values: np.ndarray) -> np.ndarray:
@@ -57,16 +85,20 @@ class Ridge:
             return np.ascontiguousarray(np.moveaxis(whole, 0, 2))
 
         domain, basis = self.domain, {}
-        for name, values in self.inputs.items():
-            own, axes = np.split(axes, [values[0].size], axis=1)
-            basis[name] = real(own.reshape(-1, *values.shape[1:]) * self.scales[name] / domain.masses[name][:, None])
+        for name in names:
+            own, axes = np.split(axes, [self.inputs[name][0].size], axis=1)
+            own = own.reshape(-1, *self.inputs[name].shape[1:])
+            basis[name] = real(own * self.scales[name] / domain.masses[name][:, None])
         response = real(responses.reshape(len(responses), len(domain.free), -1))
         whole = np.zeros((len(domain.points), *response.shape[1:]))
         whole[domain.free] = response
         return LowRank(domain, basis, whole)
 
     def fit(self, remainder: np.ndarray, intercept: bool, slopes: bool | str = "auto") -> Regression:
-        """`slopes` is whether to regress on the inputs at all. With "auto" that must clearly pay."""
+        """`slopes` is whether to regress on the inputs at all. With "auto" that must clearly pay.
+
+        A remainder often comes from one input alone, so each is also tried by itself.
+        """
         count, relative = len(remainder), (np.linalg.norm(remainder, axis=(1, 2)) / self.sizes) ** 2
         weights = 1 / self.sizes / np.sqrt(1 + relative / (16 * np.median(relative) + 1e-300))
         y = self._centred(as_complex(remainder) if self.complex else remainder, weights, intercept)
@@ -74,34 +106,18 @@ class Ridge:
 
         def result(term: LowRank | None, errors: np.ndarray) -> Regression:
             left_out = (errors / weights[:, None]).reshape(count, len(self.domain.free), -1)
-            error = typical((np.linalg.norm(errors, axis=1) / norms) ** 2) ** 0.5
-            return Regression(term, as_pairs(left_out) if self.complex else left_out, error, weights)
+            return Regression(term, as_pairs(left_out) if self.complex else left_out, _size(errors, norms), weights)
 
         plain = result(None, y / np.maximum(spare, 1e-12)[:, None])
-        if not slopes or not self.inputs or count < 2 + intercept:
+        if not slopes or count < 2 + intercept or (slopes == "auto" and plain.error < _NOTHING):
             return plain
-        x = np.concatenate([self._centred(v * self.scales[k], weights, intercept) for k, v in self.inputs.items()], 1)
-        left, values, axes = np.linalg.svd(x, full_matrices=False)
-        kept = np.flatnonzero(values > 1e-9 * values[0])[:_RANK]
-        if not len(kept):
+        rows = {k: self._centred(values * self.scales[k], weights, intercept) for k, values in self.inputs.items()}
+        rows = {name: values for name, values in rows.items() if np.linalg.norm(values) > 1e-9 * weights.max()}
+        choices = [tuple(rows)] * bool(rows) + [(name,) for name in rows] * (len(rows) > 1)
+        fits = {names: _Path(np.concatenate([rows[k] for k in names], axis=1), y, spare, norms) for names in choices}
+        if not fits:
             return plain
-        left, values, axes = left[:, kept], values[kept], axes[kept]
-        projected = left.conj().T @ y
-        outside, spare = y - left @ projected, np.maximum(spare - (np.abs(left) ** 2).sum(axis=1), 0)
-        whole = spare < 1e-10  # the inputs span these samples' own directions, and what is left is rounding
-        outside[whole], spare[whole] = 0, 0
-
-        def errors(penalty: float, columns: slice) -> np.ndarray:
-            lost = penalty / (values**2 + penalty)
-            unexplained = outside[:, columns] + (left * lost) @ projected[:, columns]
-            return unexplained / (spare + np.abs(left) ** 2 @ lost)[:, None]
-
-        some = slice(None, None, 1 + y.shape[1] // 8000)
-        penalty = min(
-            _PENALTIES * values[0] ** 2, key=lambda p: typical((np.linalg.norm(errors(p, some), axis=1) / norms) ** 2)
-        )
-        fitted = result(None, errors(penalty, slice(None)))
-        if slopes == "auto" and fitted.error > plain.error * (0.8 if plain.error > _SMALL else 0.3):
-            return plain
-        term = self._term(axes, (values / (values**2 + penalty))[:, None] * projected)
-        return Regression(term, fitted.left_out, fitted.error, weights)
+        names, path = min(fits.items(), key=lambda fit: fit[1].error)
+        fitted = result(self._term(names, path.axes, path.responses()), path.left_out(path.penalty, slice(None)))
+        idle = slopes == "auto" and fitted.error > plain.error * (0.8 if plain.error > _SMALL else 0.3)
+        return plain if idle else fitted
