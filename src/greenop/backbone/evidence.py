@@ -50,8 +50,8 @@ class View:
 class Discretisations:
     """Systems and loads on one domain, each built once."""
 
-    def __init__(self, domain: Domain, heated: np.ndarray) -> None:
-        self.domain, self.heated = domain, heated
+    def __init__(self, domain: Domain, heated: np.ndarray, driven: np.ndarray | None = None) -> None:
+        self.domain, self.heated, self.driven = domain, heated, driven
         self.spaces = {order: Space(domain.mesh, order) for order in (1, 2)}
         self.bases = Bases(domain, self.spaces[1].parents)
         self._systems: dict[tuple[object, ...], System] = {}
@@ -64,7 +64,7 @@ class Discretisations:
     def loads(self, system: System, confined: bool) -> Loads:
         key = system.space.order, confined
         if key not in self._loads:
-            self._loads[key] = Loads(system, self.heated if confined else None)
+            self._loads[key] = Loads(system, self.heated if confined else None, self.driven)
         return self._loads[key].of(system)
 
 

@@ -29,7 +29,7 @@ class Backbone:
         order: of the elements.
         coefficients: as `fem.forms` takes them.
         smoothing: for each input, the weights of its corrections in `Loads`.
-        heated: as in `Loads`.
+        heated, driven: as in `Loads`.
         equation: what was found, in words.
     """
 
@@ -38,6 +38,7 @@ class Backbone:
     coefficients: Coefficients
     smoothing: Mapping[str, Sequence[float]]
     heated: np.ndarray | None
+    driven: np.ndarray | None
     equation: str
 
     @property
@@ -62,7 +63,7 @@ class Green:
 
     @cached_property
     def loads(self) -> Loads:
-        return Loads(self.system, self.backbone.heated)
+        return Loads(self.system, self.backbone.heated, self.backbone.driven)
 
     @cached_property
     def _factors(self) -> tuple[Solver, sparse.csr_array]:

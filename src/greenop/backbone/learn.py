@@ -48,6 +48,14 @@ def _heated(samples: Samples) -> np.ndarray:
     return others if len(samples) > 4 and others.any() and carriers[widest, others].all() else carriers.sum(axis=0) > 0
 
 
+def _driven(domain: Domain, samples: Samples) -> np.ndarray:
+    """The boundary nodes at which g, or the flux, is not always zero."""
+    driven, given = np.zeros(len(domain.points), bool), samples.read_at(domain.nodes)
+    for name in (name for name in ("flux", "g") if name in given):
+        driven[domain.nodes[name]] |= given[name].any(axis=(0, 2))
+    return driven
+
+
 def _discrepancies(shared: Discretisations, samples: Samples, fit: Fit) -> tuple[np.ndarray, np.ndarray] | None:
     """Each sample's relative error, and the effect of smoothing its inputs, which shows how rough they are."""
     evidence = Evidence(shared, samples)
@@ -68,7 +76,9 @@ def _backbone(evidence: Evidence, fit: Fit) -> Backbone:
     coefficients = trial.coefficients(trial.fields(fit.parameters))
     smoothing = dict(zip(INPUTS, fit.parameters["smoothing"].tolist(), strict=True))
     heated = evidence.shared.heated if hypothesis.confined else None
-    backbone = Backbone(hypothesis.family, hypothesis.order, coefficients, smoothing, heated, "")
+    backbone = Backbone(
+        hypothesis.family, hypothesis.order, coefficients, smoothing, heated, evidence.shared.driven, ""
+    )
     return replace(backbone, equation=in_words(backbone, hypothesis, evidence.domain))
 
 
@@ -85,7 +95,7 @@ def learn(
     # Small fronts run slower on several threads, and their rounding would depend on how many there are.
     with threadpool_limits(1 if len(domain.points) < 50_000 else None):
         order = np.random.default_rng(0).permutation(len(samples))
-        shared = Discretisations(domain, _heated(samples))
+        shared = Discretisations(domain, _heated(samples), _driven(domain, samples))
         evidence = Evidence(shared, samples[np.sort(order[:_SEARCHED])])
         search = Search(evidence, complex_, clock, Evidence(shared, samples[order[:100]]).redundancy)
         if (fit := search.run()) is None:

@@ -34,13 +34,14 @@ class Loads:
     They give the load vector of f and of the flux, and the values of g at the fixed unknowns. The corrections have
     learned weights. The first bends the edges, as smooth data does; the second sharpens the nodal values, which
     suits rough data better. If `heated` marks the nodes that carry a source, theirs acts only in cells where all do.
+    `driven` marks the nodes that carry boundary data. Where that ends, as at the rim of a lid, it is not smooth.
     """
 
-    def __init__(self, system: System, heated: np.ndarray | None = None) -> None:
+    def __init__(self, system: System, heated: np.ndarray | None, driven: np.ndarray | None) -> None:
         self.system, domain = system, system.domain
         cells = domain.mesh.cells if heated is None else domain.mesh.cells[heated[domain.mesh.cells].all(axis=1)]
         self.chains = {
-            name: self._over(simplices, domain.nodes[name], integrated=name != "g")
+            name: self._over(simplices, domain.nodes[name], name != "g", None if name == "f" else driven)
             for name, simplices in {"f": cells, **domain.facets}.items()
             if len(domain.nodes[name])
         }
@@ -54,11 +55,16 @@ class Loads:
         other.system = system
         return other
 
-    def _over(self, simplices: np.ndarray, nodes: np.ndarray, integrated: bool) -> list[Chain]:
+    def _over(
+        self, simplices: np.ndarray, nodes: np.ndarray, integrated: bool, driven: np.ndarray | None
+    ) -> list[Chain]:
         space, fixed = self.system.space, ~self.system.free[: self.system.unknowns : self.system.components]
         first = self.system.mass(simplices) if integrated else sparse.csr_array(sparse.diags_array(1.0 * fixed))
         plain = sparse.csr_array(first @ space.lift[:, nodes])
         if space.order == 2:
+            simplices = (
+                simplices if driven is None or not driven[nodes].any() else simplices[driven[simplices].all(axis=1)]
+            )
             return [
                 [plain],
                 [first, bend(space, simplices)[:, nodes]],

@@ -31,7 +31,7 @@ def _robin(values: np.ndarray, old: Domain, new: Domain) -> np.ndarray:
     return values[KDTree(tagged(old, spread)).query(tagged(new, sample_points(new.dim, 1)))[1] // len(spread)]
 
 
-def _backbone(green: Green, new: Domain) -> Green:
+def _backbone(green: Green, new: Domain, nodes: Located) -> Green:
     backbone, old, mesh = green.backbone, green.domain, new.mesh
     large = len(mesh.points) * green.components * 2**mesh.dim > _QUADRATIC_UNKNOWNS[mesh.dim]
     order = 1 if large and backbone.family != "stokes" else backbone.order
@@ -47,9 +47,12 @@ def _backbone(green: Green, new: Domain) -> Green:
     if heated is not None:
         inside = heated[old.mesh.cells[where.cells]].reshape(len(mesh.cells), -1).all(axis=1)
         heated = np.isin(np.arange(len(mesh.points)), mesh.cells[inside])
+    driven = None if backbone.driven is None else interpolated(1.0 * backbone.driven, old, nodes) > 1 - 1e-6
     smoothing = backbone.smoothing if order == backbone.order else dict.fromkeys(backbone.smoothing, (0.5,))
     return Green(
-        Backbone(backbone.family, order, coefficients, smoothing, heated, backbone.equation), new, green.components
+        Backbone(backbone.family, order, coefficients, smoothing, heated, driven, backbone.equation),
+        new,
+        green.components,
     )
 
 
@@ -69,7 +72,7 @@ def moved(contents: Contents, mesh: Mesh) -> Contents:
     terms = {}
     if isinstance(model, Sum):
         terms = {
-            "backbone": model.backbone and _backbone(model.backbone, new),
+            "backbone": model.backbone and _backbone(model.backbone, new, where),
             "ridge": model.ridge and _ridge(model.ridge, new, where),
         }
     return replace(

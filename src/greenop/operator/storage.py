@@ -54,7 +54,7 @@ def _stored_sum(model: Sum) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         description["backbone"] = {key: vars(backbone)[key] for key in ("family", "order", "smoothing", "equation")}
         for name, values in backbone.coefficients.items():
             arrays |= {f"real.{name}": values.real} | ({f"imaginary.{name}": values.imag} if backbone.complex else {})
-        arrays |= {} if backbone.heated is None else {"heated": backbone.heated}
+        arrays |= {name: mask for name in ("heated", "driven") if (mask := vars(backbone)[name]) is not None}
     if model.ridge:
         arrays |= {"ridge": model.ridge.response} | {f"ridge.{name}": v for name, v in model.ridge.basis.items()}
     return description, arrays
@@ -64,7 +64,9 @@ def _read_sum(stored: dict[str, Any], arrays: dict[str, np.ndarray], setting: Se
     green, imaginary = None, _within("imaginary.", arrays)
     if stored["backbone"]:
         coefficients = {k: v + 1j * imaginary[k] if imaginary else v for k, v in _within("real.", arrays).items()}
-        backbone = Backbone(coefficients=coefficients, heated=arrays.get("heated"), **stored["backbone"])
+        backbone = Backbone(
+            coefficients=coefficients, heated=arrays.get("heated"), driven=arrays.get("driven"), **stored["backbone"]
+        )
         green = Green(backbone, setting.domain, setting.components // (1 + backbone.complex))
     ridge = LowRank(setting.domain, _within("ridge.", arrays), arrays["ridge"]) if "ridge" in arrays else None
     assert network is None or isinstance(network, Kernel)

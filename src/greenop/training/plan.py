@@ -21,6 +21,7 @@ from greenop.training.ridge import Ridge
 
 _FITS = 0.05  # the error up to which the networks learn what the backbone leaves. Above it they start afresh.
 _ENOUGH = 3e-3  # an error at which they have nothing left to gain
+_MANY = 30  # samples, from which they can also learn some of what the mesh does not resolve
 _LARGE = 20_000  # nodes, past which each of their solves would take minutes
 LEVEL = 30.0  # u over its variation, past which single precision would lose the variation
 
@@ -68,12 +69,14 @@ def _needs_centring(ridge: Ridge, samples: Samples) -> bool:
     )
 
 
-def _networks(learned: Learned | None, left: float, nodes: int, terms: Terms) -> str | None:
+def _networks(learned: Learned | None, left: float, nodes: int, samples: int, terms: Terms) -> str | None:
     """`left` is the held-out error of the backbone with ridge regression, without any noise."""
     if learned is None:
         return "alone"
     fits = learned.coherent <= max(_FITS, learned.floor) or terms.backbone is True
-    idle = fits and (left <= max(_ENOUGH, learned.floor) or (nodes > _LARGE and left <= _FITS))
+    idle = fits and (
+        left <= max(_ENOUGH, learned.floor * (1 if samples < _MANY else 0.25)) or (nodes > _LARGE and left <= _FITS)
+    )
     if not terms.networks or (idle and terms.networks == "auto"):
         return None
     return "remainder" if fits else "alone"
@@ -97,7 +100,10 @@ def settle(domain: Domain, samples: Samples, complex_: bool, terms: Terms, drop:
         rest, ridge = kept.u[:, domain.free] - backbone, ridge_on(kept)
         left *= ridge.fit(rest, learned.centred, terms.ridge).error / ridge.fit(rest, learned.centred, False).error
     plan = Plan(
-        learned, _networks(learned, left, len(domain.points), terms), bool(learned and learned.centred), outliers
+        learned,
+        _networks(learned, left, len(domain.points), len(kept), terms),
+        bool(learned and learned.centred),
+        outliers,
     )
     if terms.offset != "auto" or plan.networks != "alone":
         return replace(plan, centred=plan.centred if terms.offset == "auto" else bool(terms.offset))
