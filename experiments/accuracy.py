@@ -24,8 +24,6 @@ KERNELS: dict[str, tuple[list[str], Callable[[np.ndarray, np.ndarray], np.ndarra
 }
 BUILT_IN = ("poisson2d", "heat", "plate", "pipe", "stokes", "bracket", "package", "room")
 VARIANTS = {
-    "cube, mixed boundary": [*CUBE, "data.dirichlet=[zmin,zmax]", "sampling.flux=grf"],
-    "cube, Péclet 10": [*CUBE, "pde.velocity=[10,0,0]"],
     "cube, 5% noise": [*CUBE, "sampling.noise=0.05"],
     "cube, 5% noise, no backbone": [*CUBE, "sampling.noise=0.05", *NETWORKS],
 }

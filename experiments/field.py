@@ -14,7 +14,7 @@ from experiments.harness import RESULTS, RUNS, Run, launch, save, third_party
 PROBLEMS = "serpentine corner inclusions laminate vortex room lug bracket coldplate package".split()  # noqa: SIM905
 UNTAGGED = "inclusions, untagged"
 CURVES, COUNTS = ("serpentine", "inclusions", "laminate", "lug"), (2, 3, 5, 10, 20, 40, 70)
-ABLATED = ("serpentine", "laminate", "coldplate")
+ABLATED = ("serpentine", "coldplate")
 MODELS = {
     "default": [],
     "networks": ["model.backbone=false"],

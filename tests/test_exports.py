@@ -151,7 +151,7 @@ def test_grids_are_limited_and_need_vtk(tmp_path, monkeypatch):
         read_mesh(tmp_path / "s.vti")
     (tmp_path / "s.vti").write_text(text.format(0))
     monkeypatch.setattr(vtk_library, "available", lambda: False)
-    with pytest.raises(InputError, match=r"s\.vti is a VTK ImageData.*pip install 'greenop\[vtk\]'"):
+    with pytest.raises(InputError, match=r"s\.vti is a VTK ImageData.*pip install vtk"):
         read_mesh(tmp_path / "s.vti")
 
 

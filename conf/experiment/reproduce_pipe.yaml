@@ -6,6 +6,7 @@ defaults:
   - override /quadrature: nodal
 
 model: {offset: false}
-optimizer: {lr: 0.02}
-blocks: {size: 8}
-trainer: {max_steps: 36000}
+optimizer: {lr: 0.03}
+blocks: {size: 32}
+trainer: {max_steps: 8000}
+data: {validation: 0.2}

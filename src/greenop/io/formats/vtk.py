@@ -144,7 +144,7 @@ def read_legacy(path: Path) -> Raw:
         raw = _by_meshio(path, content)
     except InputError as error:
         if not vtk_library.available():
-            raise InputError(f"{error} VTK itself reads more kinds of file: pip install 'greenop[vtk]'") from None
+            raise InputError(f"{error} VTK itself reads more kinds of file: pip install vtk") from None
         raw = None
     # meshio knows neither normals, voxels nor Lagrange cells, and drops the cell data of polygons.
     if raw is None or any(block.shape is None for block in raw.blocks):

@@ -30,7 +30,7 @@ def _new(module: str, name: str) -> Any:
 @contextmanager
 def _watched(path: Path, what: str) -> Iterator[None]:
     """VTK raises nothing: it prints, and goes on with what it has."""
-    require(available(), f"{path} is {what}, which needs VTK. Install it: pip install 'greenop[vtk]'")
+    require(available(), f"{path} is {what}, which needs VTK. Install it: pip install vtk")
     core = import_module("vtkmodules.vtkCommonCore")
     usual, said = core.vtkOutputWindow.GetInstance(), core.vtkStringOutputWindow()
     verbosity = core.vtkLogger.GetCurrentVerbosityCutoff()
