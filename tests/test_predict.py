@@ -61,3 +61,18 @@ def test_quadrilaterals_derived_fields_and_warnings(cli, tmp_path):
 def test_operators_of_version_1_warn_by_coverage(cli):
     said = cli("predict", f"operator={ROOT / 'tests/fixtures/v1/paper.safetensors'}", "f=sin(9*x)*sin(8*y)", "g=0")
     assert "Low coverage for u.vtu" in said.err and "estimated" not in said.out
+
+
+def test_an_ambient_of_300_kelvin_does_not_flatter_the_estimate(cli):
+    def estimate(ambient, source):
+        run = f"run{ambient}"
+        np.savez("a.npz", x=X, f=MIX @ np.cos(K * X), u=ambient + MIX @ (np.cos(K * X) / (K**2 + 3)))
+        cli("train", "report=false", "data.train=a.npz", "data.dirichlet=none", f"out={run}", "resume=true")
+        said = cli("predict", f"operator={run}", f"f={source}")
+        return float(re.search(r"estimated error ([\d.]+)%", said.out)[1]), said
+
+    (cold, _), (warm, said) = (estimate(ambient, "cos(25*pi*x)") for ambient in (0, 300))
+    assert cold / 2 < warm < cold * 2
+    assert "of what the inputs change" in said.out
+    assert not cli("predict", "operator=run300", "f=0").err
+    assert "writes no .npz file" in cli("predict", "operator=run300", "inputs=a.npz", "out=u.npz", status=2).err

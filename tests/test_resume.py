@@ -3,8 +3,10 @@ import signal
 
 import pytest
 import torch
-from support import QUICK, distance, matrix_of
+from support import QUICK, TINY, distance, matrix_of, metrics_of
 
+from greenop.backbone import search
+from greenop.cli.config.presets import as_started
 from greenop.training.module import GreenModule
 
 LONG = [*QUICK, "trainer.max_steps=12", "trainer.precision=64-true", "blocks.size=10"]
@@ -35,3 +37,48 @@ def test_a_damaged_checkpoint_is_refused(cli, tmp_path):
     (tmp_path / "run/checkpoints").mkdir(parents=True)
     torch.save({"code": print}, tmp_path / "run/checkpoints/last.ckpt")
     assert "not a greenop checkpoint" in cli("train", *QUICK, "resume=true", "out=run", status=2).err
+
+
+SEARCHED = ["train", *TINY, "report=false", "sampling.refine=1", "pde.r=30", "pde.velocity=[5,2]"]
+
+
+def test_a_signal_during_the_search_loses_no_fit(cli, monkeypatch):
+    usual, fits = search.descend, []
+
+    def counted(*arguments, **options):
+        fits.append(usual(*arguments, **options))
+        if len(fits) == signalled_at:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return fits[-1]
+
+    monkeypatch.setattr(search, "descend", counted)
+    signalled_at = None
+    cli(*SEARCHED, "out=whole")
+    needed, signalled_at = len(fits), len(fits) + 3
+    assert "resume=true" in cli(*SEARCHED, "out=broken", status=128 + signal.SIGTERM).err
+    cli(*SEARCHED, "out=broken", "resume=true")
+    assert needed > 4 and len(fits) <= 2 * needed + 1
+    assert distance(matrix_of("broken"), matrix_of("whole")) < 1e-9
+
+
+def test_a_time_limit_ends_the_search_with_what_it_has(cli):
+    cli(*SEARCHED, "out=whole")
+    cli(*SEARCHED, "out=hurried", "model.networks=false", "model.ridge=false", "trainer.max_time=1e-6")
+    whole, hurried = metrics_of("whole"), metrics_of("hurried")
+    assert "grad u +" in whole["equation"] and "grad u +" not in hurried["equation"]
+    assert whole["held_out_error"] < hurried["held_out_error"] / 10
+
+
+@pytest.mark.parametrize(
+    ("stored", "preset"),
+    [
+        ("{case: {name: plate}, data: {validation: 0.1}}", "small_plate"),  # as the first release wrote it
+        ("{case: {name: plate}, data: {outliers: drop}}", "small_plate"),
+        ("{case: {name: package}, data: {outliers: drop}}", "demo"),
+    ],
+)
+def test_a_stopped_demo_resumes_as_the_case_it_began_with(tmp_path, stored, preset):
+    (tmp_path / "config.yaml").write_text(stored)
+    command = ["experiment=demo", f"out={tmp_path}"]
+    assert as_started([*command, "resume=true"])[0] == f"experiment={preset}"
+    assert as_started(command) == command

@@ -171,6 +171,7 @@ def entries(nodes: np.ndarray, components: int, like: Tensor) -> Tensor:
 
 def located(name: str, value: Any, mesh: Mesh, slack: float = 1e-4) -> Located:
     """Locate the user's points (p, d), refusing any outside the mesh."""
+    require(not isinstance(value, str), f"{name}={value} is not a list of points, such as {[[0.5] * mesh.dim]}.")
     points = np.atleast_2d(real_array(name, value)).astype(np.float64)
     require(points.shape[1:] == (mesh.dim,), f"{name} has shape {points.shape}, not (points, {mesh.dim}).")
     require(len(points), f"{name} holds no points.")

@@ -116,6 +116,8 @@ class Estimator:
         # Few held-out samples say less, and the best step was chosen on them.
         caution = _CAUTION["backbone"] if backbone_of(self.solving.model) else _CAUTION["networks"] + 1.5 / len(held)
         shape = self._shape(found._replace(size=size), calibration)
+        # An offset is a mean over the samples, and has its error whatever the inputs are.
+        calibration["offset"] = caution * float(errors.mean()) / len(inputs["g"]) ** 0.5 if self.contents.load else 0.0
         return calibration | {"factor": caution * float(np.mean(errors[some] / shape))}
 
     def _shape(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
@@ -133,9 +135,8 @@ class Estimator:
         # Outside the span, ridge neither removes the other terms' error nor can be believed itself.
         doubt = np.clip(found.strange - calibration["strange"], 0, 0.1) * 10
         outside = np.hypot(calibration["outside"] * found.strange * found.size, doubt * found.ridge)
-        return np.linalg.norm(
-            [calibration["factor"] * self._shape(found, calibration), unresolved, outside, found.unseen], axis=0
-        )
+        parts = [calibration["factor"] * self._shape(found, calibration), unresolved, outside, found.unseen]
+        return np.maximum(np.linalg.norm(parts, axis=0), calibration["offset"])
 
     def relative(self, given: Given) -> np.ndarray:
         assessment = self.contents.assessment

@@ -10,6 +10,7 @@ import numpy as np
 from greenop.analysis.metrics import keywords
 from greenop.cli.config.settings import Config, switch
 from greenop.cli.data.loading import frames_on, load_operator, names_for
+from greenop.complexes import as_complex
 from greenop.errors import InputError, InputWarning, listing, require
 from greenop.io import datasets
 from greenop.io.fields import Frame
@@ -20,6 +21,8 @@ from greenop.operator.arguments import nodal
 from greenop.operator.operator import Operator, contents_of
 
 _LOW_COVERAGE, _LARGE_ERROR = 0.8, 0.1
+_LIFTED = 5.0  # u over what the inputs change, past which an error relative to u flatters
+_OTHER_FILES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".pt", ".vtk", ".xdmf", ".msh", ".txt", ".json")
 
 
 def _formulas(operator: Operator, config: Config) -> dict[str, np.ndarray]:
@@ -74,6 +77,10 @@ def _targets(frames: list[Frame], out: Path) -> list[Path]:
         require(len(frames) == 1, f"The inputs hold {len(frames)} samples, so out must be a folder, not {out}.")
         paths = [out]
     else:
+        require(
+            out.is_dir() or out.suffix.lower() not in _OTHER_FILES,
+            f"predict writes no {out.suffix} file. Let out be a folder, or for one sample end in .vtu or .csv.",
+        )
         sources, seen, paths = {frame.raw.path for frame in frames}, Counter[str](), []
         stems = Counter(path.stem.lower() for path in sources)
         for frame in frames:
@@ -115,7 +122,19 @@ def _percent(error: float) -> str:
     return f"{error:.0%}" if error >= 0.1 else f"{100 * error:.2g}%" if error >= 1e-5 else "under 0.001%"
 
 
-def _trust(operator: Operator, inputs: dict[str, np.ndarray], paths: list[Path]) -> str:
+def _lifts(operator: Operator, solutions: np.ndarray) -> np.ndarray:
+    """For answers that ride on a level such as 300 K, their size over that of what the inputs change. Else 1."""
+    contents = contents_of(operator)
+    assert contents.assessment is not None
+    level, free = np.array(contents.assessment.calibration["level"]), contents.model.domain.free
+    level = as_complex(level) if operator.complex else level
+    rest = operator.solve(g=np.tile(level, (len(operator.mesh.points), 1)).reshape(solutions.shape[1:]))
+    whole, change = (np.linalg.norm(u[:, free].reshape(len(u), -1), axis=1) for u in (solutions, solutions - rest))
+    lifted = (_LIFTED * change < whole) & (change > 1e-9 * whole)
+    return np.divide(whole, change, out=np.ones(len(whole)), where=lifted)
+
+
+def _trust(operator: Operator, inputs: dict[str, np.ndarray], solutions: np.ndarray, paths: list[Path]) -> str:
     """How far the answers can be trusted, with a warning for those that cannot."""
     coverage = operator.coverage(**inputs)
     summary = f"lowest coverage {coverage.min():.2f}"
@@ -124,13 +143,14 @@ def _trust(operator: Operator, inputs: dict[str, np.ndarray], paths: list[Path])
         message = f"Low coverage for {listing(doubted, 5)}: these inputs are unlike the training data, so the results "
         message += "may be far off."
     else:
-        errors = operator.error(**inputs)
+        lifts = _lifts(operator, solutions)
+        errors, basis = lifts * operator.error(**inputs), " of what the inputs change" * bool((lifts > 1).any())
         worst = [k for k in np.argsort(-errors, kind="stable") if not errors[k] <= _LARGE_ERROR]
         doubted = [f"{paths[k].name} ({_percent(errors[k])})" for k in worst]
         message = f"The estimated error is large for {listing(doubted, 5)}, so the results may be far off."
         message += " Train with samples like these inputs." * (operator.verdict != "poor")
         spread = f" at most, {_percent(float(np.median(errors)))} in the median" * (len(errors) > 1)
-        summary = f"estimated error {_percent(errors.max())}{spread}; {summary}"
+        summary = f"estimated error {_percent(errors.max())}{basis}{spread}; {summary}"
     messages = [message] * bool(doubted)
     if operator.verdict == "poor":
         messages.append(f"The operator's verdict is poor: held-out samples were {operator.held_out_error:.0%} off.")
@@ -148,7 +168,7 @@ def run(config: Config) -> None:
     operator = operator if tolerance is None else operator.compress(tolerance)
     inputs = keywords({name: np.stack([case[name] for case in cases]) for name in cases[0]})
     solutions, derived = operator.solve(**inputs), operator.derived(**inputs) if wanted else {}
-    summary = _trust(operator, inputs, paths)
+    summary = _trust(operator, inputs, solutions, paths)
     for k, (path, own, case) in enumerate(zip(paths, layouts, cases, strict=True)):
         given = {name: values for name, values in case.items() if name != "g"}
         write_fields(path, own, {"u": solutions[k]} | given | {name: values[k] for name, values in derived.items()})

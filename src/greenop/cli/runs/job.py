@@ -4,6 +4,7 @@ import inspect
 import time
 import warnings
 from contextlib import ExitStack
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -49,14 +50,15 @@ def _constant_buffers() -> dict[str, Any]:
     return {"forward_sync_buffers" if renamed else "broadcast_buffers": False}
 
 
-def trainer_options(config: Config, ranks: Ranks | None, count: int) -> dict[str, Any]:
+def trainer_options(config: Config, ranks: Ranks | None, count: int, nodes: int) -> dict[str, Any]:
     options = {key: value for key, value in given(config["trainer"]).items() if key not in _LIMITS}
     require(options.pop("strategy", "ddp") in ("ddp", "auto"), "trainer.strategy cannot be changed. Use trainer=ddp.")
     options["devices"] = options["devices"] if isinstance(options["devices"], list) else count
     if ranks is None or ranks.world == 1:
         return options
     ranks.export()
-    strategy = DDPStrategy(**_constant_buffers())
+    # The other ranks wait while the first searches for the backbone, which takes longer on larger meshes.
+    strategy = DDPStrategy(timeout=timedelta(minutes=30 + nodes / 5000), **_constant_buffers())
     return options | {"num_nodes": ranks.world // count, "strategy": strategy, "plugins": [TorchElasticEnvironment()]}
 
 
@@ -71,7 +73,7 @@ def run_job(config: Config, folder: Path, ranks: Ranks | None, count: int, messa
     problem = load_problem(config, shown=first)
     data_seconds = time.perf_counter() - started
     job = Job(problem.domain, problem.train, recipe, net, quadrature, options, problem.equation, problem.fields)
-    lightning, checkpoint = trainer_options(config, ranks, count), folder / CHECKPOINT
+    lightning, checkpoint = trainer_options(config, ranks, count, len(problem.domain.points)), folder / CHECKPOINT
     if not first:
         train(job, lightning, checkpoint, period)
         return
