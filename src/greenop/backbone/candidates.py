@@ -28,7 +28,7 @@ def _heats_regions(evidence: Evidence) -> bool:
 
 def families(evidence: Evidence, complex_: bool) -> list[Hypothesis]:
     """The simplest hypothesis of each family that the number of components allows, the likeliest first."""
-    dim, c, held = evidence.domain.dim, evidence.samples.u.shape[2], evidence.domain.grounded
+    dim, c, held = evidence.domain.dim, evidence.samples.u.shape[2], evidence.domain.held
     found = []
     # Two real components may be a complex field, though nobody said so.
     for paired in [True] if complex_ else [False, True][: 1 + (c == 2)]:
@@ -83,6 +83,14 @@ def all_constants(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis
     return [solid] + [solid.having(**more)] * (hypothesis.family == "diffusion")
 
 
+def widest(evidence: Evidence, hypothesis: Hypothesis) -> Hypothesis:
+    """With every term that it lacks as a constant, and a conductivity that varies by region and smoothly."""
+    size = "level" if "level" in hypothesis.forms else "scale"
+    absent = {name: CONSTANT for name in _optional(evidence, hypothesis) if name not in hypothesis.forms}
+    modes = max(hypothesis.forms[size].modes, MODES[evidence.domain.dim][0])
+    return hypothesis.having(**absent, **{size: Form(bool(evidence.shared.bases.regions.any()), modes)})
+
+
 def all_smooth(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis]:
     """The same with a conductivity, a velocity and a reaction that all vary."""
     forms = [Form(False, modes) for modes in MODES[evidence.domain.dim][: 1 if evidence.domain.dim > 1 else None]]
@@ -123,7 +131,7 @@ def with_modes(evidence: Evidence, hypothesis: Hypothesis, far: bool) -> Iterato
 
 def simpler(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
     """Steps back. An early term may only have stood in for one that was found later."""
-    held, forms = evidence.domain.grounded, hypothesis.forms
+    held, forms = evidence.domain.held, hypothesis.forms
     for name, form in forms.items():
         sink = name in ("r", "robin") and not held and not {"r", "robin"} <= set(forms)
         if name not in ("scale", "level", "ratio") and not sink:

@@ -78,17 +78,19 @@ def _values(name: str, values: np.ndarray, hypothesis: Hypothesis, domain: Domai
     return "= " + listing(named, 8) if named else f"{_range(values)}, region by region"
 
 
-def in_words(backbone: Backbone, hypothesis: Hypothesis, domain: Domain) -> str:
+def in_words(backbone: Backbone, hypothesis: Hypothesis, domain: Domain, plane_strain: bool) -> str:
     """Such as: -div(a grad u) + r u = f; a = 1; r = -225."""
     present = backbone.coefficients
     main = {"diffusion": "-div(a grad u)", "elasticity": "-div σ(u)", "stokes": "-div(μ grad u) + grad p"}
     formula = main[backbone.family] + " + b · grad u" * ("velocity" in present) + " + r u" * ("r" in present) + " = f"
     formula += " and div u = 0" * (backbone.family == "stokes")
-    formula += " in plane stress" * (backbone.family == "elasticity" and domain.dim == 2)
+    formula += f" in plane {'strain' if plane_strain else 'stress'}" * (
+        backbone.family == "elasticity" and domain.dim == 2
+    )
     formula += ", and a Robin condition" * ("robin" in present)
     values = [
         f"{_SYMBOLS[name]} {_values(name, values, hypothesis, domain)}"
-        for name, values in physical(backbone, domain).items()
+        for name, values in physical(backbone, domain, plane_strain).items()
         if name in present or name in _FIELDS
     ]
     return f"{formula}; {'; '.join(values)}"

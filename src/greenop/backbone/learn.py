@@ -7,9 +7,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from greenop.backbone.describe import in_words
+from greenop.backbone.doubt import Doubt
 from greenop.backbone.evidence import Discretisations, Evidence
 from greenop.backbone.fitting import Fit, typical
 from greenop.backbone.green import Backbone
+from greenop.backbone.probes import local_loads
 from greenop.backbone.search import Clock, Search
 from greenop.backbone.trial import INPUTS, Trial
 from greenop.geometry.domain import Domain
@@ -18,6 +20,9 @@ from greenop.io.samples import Samples
 _SEARCHED = 12  # samples that choose the equation: more would cost time, and change little
 _VALUES = 2e7  # of the samples that its coefficients are then fitted to, or of one Jacobian
 _NOISY = 0.01
+_PROBES = 6
+_DOUBTFUL = 0.1  # the difference between equations that fit alike, past which the samples do not determine one
+_INEXCUSABLE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,8 @@ class Learned:
         optimism: the held-out error over the fitted one.
         centred: the samples have a fixed load.
         outliers: the samples that disagree with the rest.
+        doubt, doubt_elsewhere: how far off an equation that fits as well could be for a local load, where the samples
+            had a source and where they had none. 0 if that is no more than usual.
     """
 
     backbone: Backbone
@@ -39,6 +46,8 @@ class Learned:
     optimism: float
     centred: bool
     outliers: np.ndarray
+    doubt: float
+    doubt_elsewhere: float
 
 
 def _heated(samples: Samples) -> np.ndarray:
@@ -71,7 +80,44 @@ def _discrepancies(shared: Discretisations, samples: Samples, fit: Fit) -> tuple
     return np.linalg.norm(left, axis=0) / sizes, np.linalg.norm(rough[trial.view.observed], axis=0) / sizes
 
 
-def _backbone(evidence: Evidence, fit: Fit) -> Backbone:
+def _jumps(shared: Discretisations, samples: Samples) -> np.ndarray:
+    """For each sample, the largest share of an input's range that it crosses within one cell or facet."""
+    domain, found = shared.domain, np.zeros(len(samples))
+    places = {"f": domain.mesh.cells[shared.heated[domain.mesh.cells].all(axis=1)], **domain.facets}
+    for name, fields in {"f": samples.f, "g": samples.u, "flux": samples.flux}.items():
+        for k, field in enumerate(fields if fields is not None and len(places[name]) else ()):
+            values = field[places[name]]
+            found[k] = max(found[k], np.ptp(values, axis=1).max() / (np.ptp(values, axis=(0, 1)).max() + 1e-300))
+    return found
+
+
+def _outliers(
+    evidence: Evidence, samples: Samples, fit: Fit, disagreeing: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """A sample is not to blame if it alone feels some part of the equation, which the others then leave open; or
+    if it alone has a jump in an input, since the nodes cannot say where that lies."""
+    if len(samples) < 5 or (found := _discrepancies(evidence.shared, samples, fit)) is None:
+        return np.zeros(0, int)
+    if not len(suspects := disagreeing(*found)):
+        return suspects
+    usual = np.median(_jumps(evidence.shared, evidence.samples))
+    sharp = _jumps(evidence.shared, samples[suspects]) > max(0.7, 1.5 * usual)
+    excused = np.minimum(2 * Doubt(evidence, fit).of(samples[suspects]) + sharp, _INEXCUSABLE)
+    return suspects[found[0][suspects] > excused]
+
+
+def _doubts(evidence: Evidence, fit: Fit) -> tuple[float, float]:
+    doubt, heated, c = Doubt(evidence, fit), evidence.shared.heated, evidence.samples.u.shape[2]
+
+    def among(nodes: np.ndarray) -> float:
+        f = local_loads(evidence.domain, np.flatnonzero(nodes), c, _PROBES)
+        found = float(np.median(doubt.of(Samples(f, np.zeros_like(f)))))
+        return found * (found > max(_DOUBTFUL, 20 * fit.error))
+
+    return among(heated) if heated.any() else 0.0, 0.0 if heated.all() else among(~heated)
+
+
+def _backbone(evidence: Evidence, fit: Fit, plane_strain: bool) -> Backbone:
     trial, hypothesis = Trial(evidence, fit.hypothesis), fit.hypothesis
     coefficients = trial.coefficients(trial.fields(fit.parameters))
     smoothing = dict(zip(INPUTS, fit.parameters["smoothing"].tolist(), strict=True))
@@ -79,7 +125,7 @@ def _backbone(evidence: Evidence, fit: Fit) -> Backbone:
     backbone = Backbone(
         hypothesis.family, hypothesis.order, coefficients, smoothing, heated, evidence.shared.driven, ""
     )
-    return replace(backbone, equation=in_words(backbone, hypothesis, evidence.domain))
+    return replace(backbone, equation=in_words(backbone, hypothesis, evidence.domain, plane_strain))
 
 
 def learn(
@@ -89,6 +135,7 @@ def learn(
     clock: Clock,
     disagreeing: Callable[[np.ndarray, np.ndarray], np.ndarray],
     drop: bool,
+    plane_strain: bool,
 ) -> Learned | None:
     """None if no equation can be solved on this mesh. `disagreeing` picks outliers from errors and roughnesses, and
     `drop` leaves them out."""
@@ -100,15 +147,14 @@ def learn(
         search = Search(evidence, complex_, clock, Evidence(shared, samples[order[:100]]).redundancy)
         if (fit := search.run()) is None:
             return None
-        found = _discrepancies(shared, samples, fit) if len(samples) > 4 else None
-        outliers = np.zeros(0, int) if found is None else disagreeing(*found)
+        outliers = _outliers(evidence, samples, fit, disagreeing)
         columns = max(20, sum(values.size for name, values in fit.parameters.items() if name != "cells"))
         most = max(_SEARCHED, min(200, int(_VALUES / (len(evidence.nodes) * samples.u.shape[2] * columns))))
         if len(outliers) or len(samples) > len(evidence):
             evidence = Evidence(shared, samples[np.sort(order[~np.isin(order, outliers) | (not drop)][:most])])
         fit = search.polish(fit, evidence)
-        backbone = _backbone(evidence, fit)
+        backbone, doubts = _backbone(evidence, fit, plane_strain), _doubts(evidence, fit)
     white = fit.white * typical(fit.fitted)
     coherent = max(fit.error**2 - white * (white > _NOISY**2), 0.0) ** 0.5
     optimism = fit.error / typical(fit.fitted) ** 0.5
-    return Learned(backbone, fit.error, coherent, fit.floor**0.5, optimism, fit.hypothesis.centred, outliers)
+    return Learned(backbone, fit.error, coherent, fit.floor**0.5, optimism, fit.hypothesis.centred, outliers, *doubts)

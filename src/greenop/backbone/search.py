@@ -301,12 +301,25 @@ class Search:
         return hypothesis.cells or any(form.modes for form in hypothesis.forms.values())
 
     def polish(self, best: Fit, evidence: Evidence) -> Fit:
-        """The same hypothesis, fitted closely to other samples."""
+        """The same hypothesis, fitted closely to other samples. More of them may show that sharpening pays."""
 
-        def run() -> Fit | None:
-            trial = Trial(evidence, best.hypothesis)
-            state = trial.state(best.parameters)
-            return descend(trial, state, self._spender(evidence, best.hypothesis), tolerance=0.002) if state else None
+        def closely(hypothesis: Hypothesis, parent: Fit) -> Fit:
+            def run() -> Fit | None:
+                trial = Trial(evidence, hypothesis)
+                state = trial.state(parent.parameters if hypothesis == parent.hypothesis else inherited(trial, parent))
+                return descend(trial, state, self._spender(evidence, hypothesis), tolerance=0.002) if state else None
+
+            return self._recorded(hypothesis, run) or parent
 
         self.spent = min(self.spent, self.budget)
-        return self._recorded(best.hypothesis, run) or best
+        best, plain = closely(best.hypothesis, best), best.hypothesis.order == 2 and not best.hypothesis.sharpened
+        if (
+            len(evidence) > len(self.evidence)
+            and plain
+            and self._unresolved(best)
+            and best.error > SOLVED
+            and self.timely
+        ):
+            rough = closely(replace(best.hypothesis, sharpened=True, smooth=False), best)
+            return rough if self._gain(rough.squares, best) > _GAINS["sharpening"] else best
+        return best

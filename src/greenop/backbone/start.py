@@ -40,7 +40,7 @@ def inherited(trial: Trial, parent: Fit) -> Parameters:
 def neutral(trial: Trial) -> Parameters:
     """Unit coefficients, with a weak sink if nothing else would hold the solution."""
     parameters = projected(trial, {}, np.full((len(INPUTS), 1), 1.0 if trial.hypothesis.order == 2 else 0.5))
-    if not trial.evidence.domain.grounded:
+    if not trial.evidence.domain.held:
         for name in {"r", "robin"} & set(parameters):
             parameters[name][:, 0] = 1.0
     return parameters
@@ -53,7 +53,9 @@ def natural_unit(evidence: Evidence, hypothesis: Hypothesis) -> float:
     if (state := trial.state(parameters)) is None or not (load := trial.inputs(parameters)[0]).any():
         return hypothesis.unit
     response = state.solver.solve(load)[view.observed] / view.sizes
-    rest = response - state.residual
+    given = trial.inputs(parameters)[1]
+    lifted = given - state.solver.solve(trial.system.multiply(state.local, given)) if given.any() else given
+    rest = (view.u[view.observed] - lifted[view.observed]) / view.sizes
     if not (energies := (np.abs(response) ** 2).sum(axis=0)).any():
         return hypothesis.unit
     loaded = energies > 1e-6 * np.median(energies)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from greenop.geometry.distance import smooth_distance
 from greenop.geometry.locate import Located
@@ -128,6 +129,18 @@ class Domain:
     def grounded(self) -> bool:
         """Some of the boundary is Dirichlet."""
         return bool(self.dirichlet.any())
+
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        """For each node, the number of the connected piece of the mesh that it is in."""
+        cells, n = self.mesh.cells, len(self.mesh.points)
+        links = np.ones(cells.size, bool), (cells.ravel(), np.repeat(cells[:, 0], cells.shape[1]))
+        return connected_components(sparse.csr_array(links, shape=(n, n)), directed=False)[1]
+
+    @property
+    def held(self) -> bool:
+        """Every piece has a Dirichlet boundary."""
+        return len(np.unique(self.pieces[self.nodes["g"]])) == self.pieces.max() + 1
 
     @cached_property
     def points(self) -> np.ndarray:

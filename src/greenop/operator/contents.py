@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from greenop.errors import require
 from greenop.kernels.model import Kernel, Model, Setting
 from greenop.kernels.registry import Recipe
 from greenop.kernels.structured import Structured
@@ -38,6 +39,7 @@ class Assessment:
         metrics: the errors of the training and the held-out samples.
         unseen: the inputs whose effect the samples could not show.
         calibration: the constants of the error estimate.
+        material: the backbone's coefficients are the part's own, so a flux or a stress can be had from them.
     """
 
     error: float | None
@@ -46,6 +48,7 @@ class Assessment:
     metrics: Mapping[str, Mapping[str, float]]
     unseen: Sequence[str]
     calibration: Mapping[str, Any]
+    material: bool
 
     @property
     def verdict(self) -> str:
@@ -88,6 +91,10 @@ def rebuilt(contents: Contents, setting: Setting, dtype: torch.dtype, **terms: A
         state, network = (
             network.state_dict(),
             built_network(contents.recipe, setting, dtype, getattr(network, "remainder", False)),
+        )
+        require(
+            all(values.shape == state[name].shape for name, values in network.state_dict().items()),
+            f"model={contents.recipe.name} holds values at its mesh's nodes, so it cannot move to another mesh.",
         )
         network.load_state_dict(state)
     if isinstance(model, Sum):

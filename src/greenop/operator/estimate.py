@@ -6,7 +6,7 @@ training inputs. All three are measured by their effect on u. docs/method.md giv
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,9 +26,9 @@ Arrays = Mapping[str, np.ndarray]  # for each input, (samples, its nodes, c)
 _QUADRATIC_NODES = 20_000
 # These, and the exponents below, were set on samples and local loads other than those
 # that docs/results/trust.md reports.
-_CAUTION = {"backbone": 2.4, "networks": 2.7}
+_CAUTION = {"backbone": 2.1, "networks": 2.7}
 _HARDEST = 7.0
-_UNRESOLVED = 20.0
+_UNRESOLVED, _JAGGED = 10.0, 63.0
 
 
 class Hardness(NamedTuple):
@@ -40,7 +40,8 @@ class Hardness(NamedTuple):
         novel: the same for their parts outside the training span.
         strange: the largest share of an input, in norm, that lies outside that span.
         ridge: what ridge regression adds.
-        unseen: `novel`, for the inputs that varied too little to determine a kernel.
+        jagged: `rough`, for the curvature of that curvature.
+        unseen: the part of the response that the samples did not determine.
     """
 
     size: np.ndarray
@@ -49,6 +50,7 @@ class Hardness(NamedTuple):
     strange: np.ndarray
     unseen: np.ndarray
     ridge: np.ndarray
+    jagged: np.ndarray
 
 
 class Estimator:
@@ -83,18 +85,39 @@ class Estimator:
         u = u if isinstance(model, Kernel) else u - engine({name: model.tensor(0 * values[:1])})
         return u.cpu().double().square().sum(dim=(1, 2)).numpy()
 
-    def hardness(self, inputs: Arrays, level: np.ndarray, blind: Sequence[str] = ()) -> Hardness:
-        """`level` is taken from g first: a large offset is no harder than none."""
+    def _unseen(self, name: str, values: np.ndarray, novel: np.ndarray, calibration: Mapping[str, Any]) -> np.ndarray:
+        """The squares of what the samples could not show. `novel` are those of the response outside their span."""
+        squares, span = (
+            novel * (1.0 if name in calibration["blind"] else calibration["doubt"] ** 2),
+            self.contents.spans.get(name),
+        )
+        if name in calibration["fixed"] and span:
+            return squares + self._squares(name, values - calibration["fixed"][name] * span.basis[0])
+        if name == "f" and span and (doubt := calibration["doubt_elsewhere"]):
+            elsewhere = values * ~span.basis.any(axis=(0, 2))[:, None]
+            return squares + doubt**2 * self._squares(name, elsewhere) if elsewhere.any() else squares
+        return squares
+
+    def _about(self, level: np.ndarray, g: np.ndarray) -> np.ndarray:
+        """A large offset is no harder than none. Without a fixed load, g = 0 is as easy as g = `level`."""
+        nearer = np.linalg.norm(g - level, axis=(1, 2)) < np.linalg.norm(g, axis=(1, 2))
+        return g - level * (nearer | bool(self.contents.load))[:, None, None]
+
+    def hardness(self, inputs: Arrays, level: np.ndarray, calibration: Mapping[str, Any] | None = None) -> Hardness:
+        """`level` is that of g in the training samples."""
         squares, spans = np.zeros((len(Hardness._fields), len(inputs["g"]))), self.contents.spans
         for name, whole in inputs.items():
-            if (values := whole - level if name == "g" else whole).any():
+            values = self._about(level, whole) if name == "g" else whole
+            if values.any() or (calibration and name in calibration["fixed"]):
                 masses = self.domain.masses[name]
                 outside = spans[name].outside(whole, masses) if name in spans else values
-                own = [self._squares(name, part) for part in (values, self._rough(name, values), outside)]
+                rough = self._rough(name, values)
+                own = [self._squares(name, part) for part in (values, rough, outside)]
+                squares[6] += self._squares(name, self._rough(name, rough))
                 energies = [np.einsum("snc,snc,n->s", part, part, masses) for part in (outside, values)]
                 squares[:3] += own
                 squares[3] = np.maximum(squares[3], np.minimum(energies[0] / (energies[1] + 1e-300), 1))
-                squares[4] += own[2] * (name in blind)
+                squares[4] += self._unseen(name, values, own[2], calibration) if calibration else 0
         if ridge := getattr(self.solving.model, "ridge", None):
             added = ridge.apply({name: np.moveaxis(values, 0, 2) for name, values in inputs.items()}, self.domain.free)
             squares[5] = (added**2).sum(axis=(0, 1))
@@ -109,10 +132,10 @@ class Estimator:
         some = np.flatnonzero(errors > 0)[:200] if errors.any() else np.arange(1)
         found = self.hardness({name: values[held[some]] for name, values in inputs.items()}, level)
         size = np.maximum(found.size, errors[some]) + 1e-300
-        usual = {name: float(np.median(part / size)) for name, part in (("rough", found.rough), ("novel", found.novel))}
+        usual = {name: float(np.median(getattr(found, name) / size)) for name in ("rough", "jagged", "novel")}
         calibration = usual | {"strange": float(np.median(found.strange)), "level": level.tolist(), "outside": outside}
         # Samples that are rough and yet exact came from these very elements, and so will the user's next ones.
-        calibration["resolved"] = min(1.5, 50 * float(np.median(errors[some] / (found.rough + 1e-9 * size))))
+        calibration["resolved"] = min(4.0, 50 * float(np.median(errors[some] / (found.rough + 1e-9 * size))))
         # Few held-out samples say less, and the best step was chosen on them.
         caution = _CAUTION["backbone"] if backbone_of(self.solving.model) else _CAUTION["networks"] + 1.5 / len(held)
         shape = self._shape(found._replace(size=size), calibration)
@@ -130,8 +153,12 @@ class Estimator:
 
     def _absolute(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
         # Held-out samples may all be smooth. But what the nodes barely resolve is wrong by about its curvature.
-        excess = found.rough / (found.size + 1e-300) - calibration["rough"]
-        unresolved = found.rough * np.clip(_UNRESOLVED * excess, 0, calibration["resolved"])
+        rough, jagged = (
+            np.maximum(getattr(found, name) / (found.size + 1e-300) - calibration[name], 0)
+            for name in ("rough", "jagged")
+        )
+        unresolved = np.hypot(found.rough * _UNRESOLVED * rough, found.size * _JAGGED * jagged**1.4)
+        unresolved = np.minimum(unresolved, calibration["resolved"] * found.rough)
         # Outside the span, ridge neither removes the other terms' error nor can be believed itself.
         doubt = np.clip(found.strange - calibration["strange"], 0, 0.1) * 10
         outside = np.hypot(calibration["outside"] * found.strange * found.size, doubt * found.ridge)
@@ -145,7 +172,7 @@ class Estimator:
         if not len(tensors["g"]):
             return np.zeros(0)
         inputs, calibration = {name: values.numpy() for name, values in tensors.items()}, assessment.calibration
-        found = self.hardness(inputs, np.array(calibration["level"]), calibration["blind"])
+        found = self.hardness(inputs, np.array(calibration["level"]), calibration)
         errors = self._absolute(found, calibration)
         norms = given.joined(self.solving.predicted(tensors).cpu().double()).norm(dim=(1, 2)).numpy()
         errors = np.hypot(*errors[:-1].reshape(2, -1)) if given.stacked else errors

@@ -193,7 +193,13 @@ class Operator:
             arrays = {name: joined(values) for name, values in arrays.items()}
         u = arrays.pop("u")
         found = derived_fields(self._domain, green, arrays or {"f": np.zeros_like(u)}, u, self._plane_strain)
-        found = {k: v[:, :, 0] if u.shape[1] == 1 else v for k, v in found.items()}
+        if len(found) > 1 and not (self._assessment and self._assessment.material):
+            message = "Only the gradient is derived: the samples did not determine the material. See the equation."
+            warnings.warn(message, InputWarning, stacklevel=2)
+            found = {"gradient": found["gradient"]}
+        if green and green.backbone.complex and not self.complex:  # the two components were one complex field
+            found = {name: np.concatenate([v.real, v.imag], axis=2) for name, v in found.items()}
+        found = {k: v[:, :, 0] if self.components == 1 else v for k, v in found.items()}
         return {name: values if given.batched else values[0] for name, values in found.items()}
 
     def green(self, x: Any, xi: Any) -> Any:

@@ -28,6 +28,7 @@ class Solving:
         self.contents, self.memory_budget = contents, memory_budget
         self.model, self.domain = contents.model.requires_grad_(False).eval(), contents.model.domain
         self._engine: Engine | None = None
+        self._budget_used = 0.0
         self._probes: tuple[bytes, Engine] | None = None
 
     @cached_property
@@ -57,10 +58,8 @@ class Solving:
 
     def engine(self) -> Engine:
         """That for all predicted nodes."""
-        unstored = (
-            isinstance(self._engine, Streamed) and matrix_bytes(self.model, len(self.domain.free)) <= self.memory_budget
-        )
-        if self._engine is None or (unstored and isinstance(self.model, Kernel)):
+        if self._engine is None or (self.memory_budget > self._budget_used and not self.stored):
+            self._budget_used = self.memory_budget
             with torch.inference_mode(False):  # what is kept may later take part in autograd
                 self._engine = self._new_engine(self.domain.free, self.contents.tolerance, dense=False)
         return self._engine

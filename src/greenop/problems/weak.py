@@ -3,8 +3,6 @@
 from functools import cache, cached_property, partial
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from skfem import quadrature
 
 from greenop.errors import InputError, require
@@ -88,10 +86,8 @@ class WeakForm:
 
     def _require_unique(self) -> None:
         """Something must hold every connected piece of the mesh."""
-        cells, n = self.mesh.cells, len(self.mesh.points)
-        links = np.ones(cells.size), (cells.ravel(), np.repeat(cells[:, 0], cells.shape[1]))
-        count, piece = connected_components(sparse.csr_array(links, shape=(n, n)), directed=False)
-        held = np.zeros(count, bool)
+        cells, piece = self.mesh.cells, self.system.domain.pieces
+        held = np.zeros(count := piece.max() + 1, bool)
         held[piece[self.system.domain.nodes["g"]]] = True
         for name, simplices in (("r", cells), ("robin", self._facets)):
             if name in self.coefficients:

@@ -18,7 +18,7 @@ from greenop.operator.contents import Contents, FixedLoad, in_precision
 from greenop.operator.solving import Solving
 from greenop.training.job import Job
 from greenop.training.lesson import Lesson
-from greenop.training.plan import LEVEL, Plan, level_of, response
+from greenop.training.plan import LEVEL, Plan, level_of, response, ridge_on
 from greenop.training.ridge import Regression, Ridge
 
 _WORTH = 0.9  # of the held-out error without them, which the networks must get below
@@ -57,8 +57,8 @@ class Assembler:
         self.job, self.domain, self.samples, self.plan, self.device = job, job.domain, samples, plan, device
         self.inputs, self.u = samples.read_at(job.domain.nodes), samples.u[:, job.domain.free]
         self.sizes = variations(self.u)
-        self.ridge = Ridge(self.domain, self.inputs, self.sizes, job.complex)
-        lifted = level_of(samples) > LEVEL and bool(job.terms.offset) and device.type != "mps"
+        level = max(level_of(samples), np.median(np.linalg.norm(self.u, axis=(1, 2)) / self.sizes) / 10)
+        lifted = level > LEVEL and bool(job.terms.offset) and device.type != "mps"
         self.dtype = torch.float64 if lifted else dtype
 
     def _contents(self, model: Model) -> Contents:
@@ -81,15 +81,15 @@ class Assembler:
             alone.cpu()
         return answers
 
-    def _regression(self, left: np.ndarray) -> tuple[Regression, bool]:
+    def _regression(self, ridge: Ridge, left: np.ndarray) -> tuple[Regression, bool]:
         """Ridge regression on `left`, and whether it has an intercept."""
         slopes, offset = self.job.terms.ridge, self.job.terms.offset
         if offset != "auto" or len(left) < 3:
-            return self.ridge.fit(left, offset is True, slopes), offset is True
-        linear, size = self.ridge.fit(left, False, slopes), np.linalg.norm(left.mean(axis=0)) / np.median(self.sizes)
+            return ridge.fit(left, offset is True, slopes), offset is True
+        linear, size = ridge.fit(left, False, slopes), np.linalg.norm(left.mean(axis=0)) / np.median(self.sizes)
         if size < _NEGLIGIBLE:
             return linear, False
-        affine = self.ridge.fit(left, True, slopes)
+        affine = ridge.fit(left, True, slopes)
         needed = linear.error > 2 * affine.error or (self.plan.centred and size > _PLAIN)
         return (affine, True) if needed else (linear, False)
 
@@ -116,10 +116,11 @@ class Assembler:
         if (model := contents.model).scored:
             return Assembled(contents, None, held[:0], self.u[:0], self.sizes)
         left = self.u - self._answers(model, self.inputs)
-        regression, intercept = self._regression(left)
+        ridge = ridge_on(self.job, self.samples, self.plan.learned, backbone_of(model))
+        regression, intercept = self._regression(ridge, left)
         if network_of(model) and len(held) and regression.term and self.job.terms.ridge == "auto":
             # The networks leave less of their own samples than of new ones, so only those can judge ridge.
-            plain = self.ridge.fit(left, intercept, False)
+            plain = ridge.fit(left, intercept, False)
             regression = min(plain, regression, key=lambda found: self._error(found.left_out[held], held))
         without_ridge = (
             self._error(left[held] - intercept * left.mean(axis=0), held) if regression.term and len(held) else 0.0
@@ -156,10 +157,8 @@ class Assembler:
             remainder = self.plan.networks == "remainder"
             model = Sum(model.setting, backbone if remainder else None, model, lesson.share).to(model.anchor.dtype)
         whole, held = self._finished(model, lesson.held), lesson.held
-        if plain is None or (not len(held) and self.plan.networks == "alone"):
+        if plain is None or not len(held):
             return whole
-        if not len(held):
-            return plain
         needed = _WORTH if self.plan.networks == "remainder" else 1.0
         return (
             whole

@@ -1,6 +1,7 @@
 """The verdict on a trained operator, its warnings, and the constants of its error estimate."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,22 +20,20 @@ from greenop.training.assembly import Assembled
 from greenop.training.diagnosis import floating, poor_fit_warning
 from greenop.training.job import Job
 from greenop.training.outliers import outlier_warning
-from greenop.training.plan import Plan
+from greenop.training.plan import Plan, trusted
 
-_TRUSTED = 0.02  # a backbone this good determines the kernels, whatever few shapes the inputs had
 _NAMES = {"networks": "BsNN kernels", "ridge": "ridge regression", "offset": "an offset for a fixed load"}
 
 
-def _trusted(plan: Plan) -> bool:
-    return plan.learned is not None and plan.learned.coherent <= max(_TRUSTED, min(plan.learned.floor, 0.1))
-
-
-def _in_words(job: Job, plan: Plan, result: Assembled) -> str:
+def _in_words(job: Job, plan: Plan, result: Assembled, scaled: bool) -> str:
     green, others = backbone_of(result.contents.model), [_NAMES[name] for name in result.terms if name in _NAMES]
     if green:
         alone = plan.learned.coherent if plan.learned else 0.0
-        rough = f". That equation is only a rough fit, {alone:.0%} off" * (not _trusted(plan))
-        return green.backbone.equation + rough + (f". Added to that: {' and '.join(others)}." if others else ".")
+        rough = f". That equation is only a rough fit, {alone:.0%} off" * (not trusted(plan.learned))
+        factor = ", all up to a common factor" * (not scaled)
+        return (
+            green.backbone.equation + factor + rough + (f". Added to that: {' and '.join(others)}." if others else ".")
+        )
     others[0] = others[0] if job.recipe.name == "structured" else f"model={job.recipe.name}"
     tried = f"No second-order equation fits (the best is {plan.learned.error:.0%} off). " if plan.learned else ""
     return f"{tried}The operator is {' and '.join(others)}."
@@ -56,7 +55,7 @@ class _Assessor:
         self.spans = {name: Span.of(values, self.domain.masses[name]) for name, values in inputs.items()}
         self.contents, self.trusted = (
             replace(result.contents, spans=self.spans),
-            self.green is not None and _trusted(plan),
+            self.green is not None and trusted(plan.learned),
         )
 
     def unseen(self) -> list[str]:
@@ -66,16 +65,35 @@ class _Assessor:
         loaded = any(name not in zero for name in names if name != "g")
         return [name for name in zero if not self.trusted or (name != "g" and not loaded)]
 
+    @cached_property
+    def loads(self) -> dict[str, np.ndarray]:
+        inputs = self.samples.read_at(self.domain.nodes)
+        return {name: values for name, values in inputs.items() if name != "g" and values.any()}
+
+    @cached_property
+    def scaled(self) -> bool:
+        """Whether some load fixes the size of the coefficients. One that never varies cannot, beside an offset."""
+        varied = any(np.ptp(v, axis=0).max() > 1e-6 * np.abs(v).max() for v in self.loads.values())
+        return varied or (bool(self.loads) and not self.contents.load)
+
+    def _doubt(self, name: str) -> float:
+        return getattr(self.plan.learned, name) if self.trusted else 0.0
+
     def _unidentified(self) -> list[str]:
         if not self.trusted:
             return identifiability_warnings(self.spans)
-        loads = [values for values in (self.samples.f, self.samples.flux) if values is not None and values.any()]
-        if not loads:
+        if not self.loads:
             return identifiability_warnings({"f": self.spans["f"]})
-        if self.contents.load and not any(np.ptp(v, axis=0).max() > 1e-6 * np.abs(v).max() for v in loads):
+        if not self.scaled:
             return [
                 "f is the same in every training sample, so the Green's function G cannot be identified apart from the "
                 "fixed load. Results hold only for that f. Add samples in which it varies."
+            ]
+        if doubt := self._doubt("doubt"):
+            return [
+                "The equation cannot be identified from these samples: others fit them as well, and differ from it by "
+                f"{doubt:.0%} for a local source. Results hold only for inputs like the samples. Add some with sources "
+                "of other shapes, in other places."
             ]
         return []
 
@@ -84,8 +102,11 @@ class _Assessor:
         messages = self._unidentified() + floating(self.domain, self.samples, backbone)
         if isinstance(self.contents.model, Kernel) and not len(self.result.held):
             messages.append("No sample was held out, so the verdict and the error estimate rest on the training error.")
-        if isinstance(self.contents.model, Kernel) and verdict_on(error) == "poor":
-            messages.append(poor_fit_warning(self.domain, self.samples, error, fitted_error, self.job.options))
+        if verdict_on(error) == "poor":
+            searched = self.plan.learned is not None and not self.trusted
+            messages.append(
+                poor_fit_warning(self.domain, self.samples, error, fitted_error, self.job.options, searched)
+            )
         return messages
 
     def calibration(self, held: np.ndarray, norms: np.ndarray) -> dict[str, Any]:
@@ -100,6 +121,13 @@ class _Assessor:
         estimator = Estimator(Solving(self.contents, GB))
         found = estimator.calibrated(self.samples.read_at(self.domain.nodes), held, clean * norms, outside)
         narrow = [name for name, span in self.spans.items() if not self.trusted and is_narrow(name, span)]
+        found |= {name: self._doubt(name) for name in ("doubt", "doubt_elsewhere")}
+        # With an offset, loads that never varied are only known to be answered rightly at that very size.
+        found["fixed"] = {
+            name: float(np.einsum("nc,nc,n", values[0], self.spans[name].basis[0], self.domain.masses[name]))
+            for name, values in self.loads.items()
+            if not self.scaled
+        }
         return found | {"blind": sorted({*self.unseen(), *narrow})}
 
     def assessment(self, all_errors: np.ndarray, more_warnings: list[str]) -> Assessment:
@@ -110,8 +138,9 @@ class _Assessor:
         norms = np.linalg.norm(differences, axis=(1, 2))
         error = float(np.mean(norms / result.sizes[held]))
         own = float(np.mean(np.linalg.norm(all_errors[fitted], axis=(1, 2)) / result.sizes[fitted]))
-        messages, words = more_warnings + self.warnings(error, own), _in_words(job, self.plan, result)
-        return Assessment(error, words, messages, metrics, self.unseen(), self.calibration(held, norms))
+        messages, words = more_warnings + self.warnings(error, own), _in_words(job, self.plan, result, self.scaled)
+        calibration, material = self.calibration(held, norms), self.trusted and self.scaled
+        return Assessment(error, words, messages, metrics, self.unseen(), calibration, material)
 
 
 def assessed(job: Job, plan: Plan, result: Assembled, kept: np.ndarray, outliers: np.ndarray) -> Contents:
@@ -119,4 +148,6 @@ def assessed(job: Job, plan: Plan, result: Assembled, kept: np.ndarray, outliers
     if result.errors is None:
         return assessor.contents
     named = [outlier_warning(job.samples, outliers, len(kept) < len(job.samples))] if len(outliers) else []
+    if job.copies:
+        named.append(f"{job.copies} of the {len(job.samples) + job.copies} samples repeat others. Each was used once.")
     return replace(assessor.contents, assessment=assessor.assessment(result.errors, named))

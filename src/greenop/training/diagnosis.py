@@ -118,12 +118,12 @@ class _Tests:
             )
         return None
 
-    def causes(self, error: float) -> Iterator[str | None]:
+    def causes(self, error: float, searched: bool) -> Iterator[str | None]:
         yield self.shuffled()
         yield self.swapped()
         yield self.coefficient()
         yield self.nonlinear()
-        yield self.boundary(error)
+        yield self.boundary(error) if searched else None  # sound data passes this test too
         if len(self.f) > 50 and self.roughness(self.f) > 0.6:
             yield "f is as rough as noise: it is in another node order than the mesh's, or too fine for this mesh"
 
@@ -135,10 +135,12 @@ def suspicions(domain: Domain, samples: Samples) -> list[str]:
     return [f"{cause[0].upper() if cause[1] != ' ' else cause[0]}{cause[1:]}."] if cause else []
 
 
-def poor_fit_warning(domain: Domain, samples: Samples, error: float, fitted: float, options: Options) -> str:
-    """`fitted` is the error on the training samples."""
+def poor_fit_warning(
+    domain: Domain, samples: Samples, error: float, fitted: float, options: Options, searched: bool
+) -> str:
+    """`fitted` is the error on the training samples, and `searched` says that no backbone could be found."""
     head = f"The fit is poor: held-out samples are {error:.0%} off, relative to u's variation."
-    if cause := next(filter(None, _Tests(domain, samples).causes(error)), None):
+    if cause := next(filter(None, _Tests(domain, samples).causes(error, searched)), None):
         return f"{head} The likely cause: {cause}."
     if fitted < error / 2 or len(samples) < 5:
         return f"{head} The likely cause: too few samples ({len(samples)}), since those are fitted to {fitted:.1%}."

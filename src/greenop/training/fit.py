@@ -88,7 +88,7 @@ def fit(
         dirichlet: boundary group names, or a condition such as "z < 0.01". By default the whole boundary,
             and with False none of it.
         model, net, quadrature: a name, or a mapping of "name" and the options in docs/configuration.md.
-        pde: the equation's coefficients, which only physics-informed baselines need.
+        pde: the equation's coefficients, for physics-informed baselines. The default model reads only `plane`.
         max_steps, max_time: training ends at whichever comes first. `max_time` is in seconds.
         validation: the share of the samples that is held out to choose the best step.
         outliers: "drop" or "keep" the samples that disagree with the rest.

@@ -23,7 +23,8 @@ from greenop.training.options import Options
 
 @dataclass(frozen=True)
 class Job:
-    """`fields` are the names that the operator should remember."""
+    """`fields` are the names that the operator should remember, and `copies` counts the samples that were left out
+    for repeating another."""
 
     domain: Domain
     samples: Samples
@@ -33,6 +34,7 @@ class Job:
     options: Options
     equation: Equation | None = None
     fields: Mapping[str, Any] = field(default_factory=dict)
+    copies: int = 0
 
     @property
     def complex(self) -> bool:
@@ -98,6 +100,17 @@ class Job:
         budget = {"steps": steps, "seconds": options.max_time, "lr": options.lr}
         changes = {key: value for key, value in budget.items() if value and key in recipe.options}
         return replace(self, recipe=replace(recipe, options={**recipe.options, **changes}))
+
+    def without_copies(self) -> "Job":
+        """A sample that is held out while its copy is fitted would make any model look exact."""
+        samples, first = self.samples, dict[bytes, int]()
+        for k in range(len(samples)):
+            parts = (values[k].tobytes() for values in (samples.f, samples.u, samples.flux) if values is not None)
+            first.setdefault(hashlib.sha256(b"".join(parts)).digest(), k)
+        if len(first) == len(samples):
+            return self
+        named = replace(samples, names=samples.names or tuple(f"sample {k}" for k in range(len(samples))))
+        return replace(self, samples=named[np.array(list(first.values()))], copies=len(samples) - len(first))
 
     def as_first_released(self) -> "Job":
         """For a run that was started when the networks were the whole model."""

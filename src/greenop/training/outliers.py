@@ -8,7 +8,7 @@ from greenop.io.samples import Samples
 _FEWEST = 5  # samples, below which there is no majority to disagree with
 _RATIO = 7.0  # of a sample's error to the one that is expected of it
 _OWN_RATIO = 4.5  # networks even out the errors of their own samples, and partly fit a bad one
-_HARMLESS = 2e-3
+_HARMLESS = 5e-3
 _SPOILS = 0.1  # networks err this much on some sound samples
 
 
@@ -21,6 +21,10 @@ def disagreeing(errors: np.ndarray, roughness: np.ndarray | None = None, ratio: 
     expected = np.full(len(errors), usual)
     if roughness is not None:
         expected = np.maximum(expected, roughness * max(np.median(errors / (roughness + 1e-300)).clip(max=1.0), 0.1))
+        # Where the mesh barely resolves the inputs, sound samples have a long tail; and a very rough one is further off.
+        tail = min(3.0, 4 * np.quantile(errors / (roughness + 1e-300), 0.9, method="lower"))
+        sharpness = (roughness / (3 * np.median(roughness) + 1e-300)).clip(max=10.0)
+        expected = np.maximum(expected, np.maximum(tail, sharpness) * roughness / ratio)
     found = np.flatnonzero(errors > np.maximum(ratio * expected, _HARMLESS))
     return found if len(errors) >= _FEWEST and 4 * len(found) <= len(errors) else found[:0]
 

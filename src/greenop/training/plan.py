@@ -10,15 +10,19 @@ import numpy as np
 from greenop.backbone.evidence import variations
 from greenop.backbone.green import Green
 from greenop.backbone.learn import Learned, learn
+from greenop.backbone.probes import local_loads
 from greenop.backbone.search import Clock
 from greenop.errors import require
 from greenop.geometry.domain import Domain
 from greenop.io.samples import Samples
 from greenop.kernels.registry import Terms
 from greenop.kernels.terms import Paired, Term
+from greenop.training.job import Job
 from greenop.training.outliers import disagreeing
 from greenop.training.ridge import Ridge
 
+_TRUSTED = 0.02  # the error up to which a backbone is taken for the physics
+_PROBES = 12
 _FITS = 0.05  # the error up to which the networks learn what the backbone leaves. Above it they start afresh.
 _ENOUGH = 3e-3  # an error at which they have nothing left to gain
 _MANY = 30  # samples, from which they can also learn some of what the mesh does not resolve
@@ -50,7 +54,7 @@ def response(term: Term | Green, inputs: Mapping[str, np.ndarray], nodes: np.nda
     term = Paired(term) if isinstance(term, Green) and term.backbone.complex else term
     parts = [
         term.apply({name: np.moveaxis(values[start : start + 32], 0, 2) for name, values in inputs.items()}, nodes)
-        for start in range(0, len(inputs["g"]), 32)
+        for start in range(0, len(next(iter(inputs.values()))), 32)
     ]
     return np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
 
@@ -61,6 +65,25 @@ def level_of(samples: Samples) -> float:
     return float(np.linalg.norm(centre) / (np.median(np.linalg.norm(samples.u - centre, axis=2)) + 1e-300))
 
 
+def trusted(learned: Learned | None) -> bool:
+    """Whether the backbone is the equation behind the samples, and not just a rough fit."""
+    return learned is not None and learned.coherent <= max(_TRUSTED, min(learned.floor, 0.1))
+
+
+def ridge_on(job: Job, samples: Samples, learned: Learned | None = None, green: Green | None = None) -> Ridge:
+    """Where `green`, the backbone that was `learned`, is right for local loads, ridge must not spoil its answers."""
+    domain, inputs, probes = job.domain, samples.read_at(job.domain.nodes), {}
+    guarded = learned and trusted(learned) and not learned.doubt and job.terms.ridge == "auto"
+    for name, values in inputs.items():
+        if green and guarded and values.any():
+            own = domain.nodes[name]
+            loads = local_loads(domain, own[values.any(axis=(0, 2))], values.shape[2], _PROBES)[:, own]
+            sizes = np.linalg.norm(response(green, {name: loads}, domain.free), axis=(1, 2))
+            felt = sizes > 0.1 * np.median(sizes)
+            probes[name] = loads[felt] / sizes[felt, None, None]
+    return Ridge(domain, inputs, variations(samples.u[:, domain.free]), job.complex, probes)
+
+
 def _needs_centring(ridge: Ridge, samples: Samples) -> bool:
     """With no backbone to ask, ridge regression says whether an intercept helps."""
     u = samples.u[:, ridge.domain.free]
@@ -69,42 +92,46 @@ def _needs_centring(ridge: Ridge, samples: Samples) -> bool:
     )
 
 
-def _networks(learned: Learned | None, left: float, nodes: int, samples: int, terms: Terms) -> str | None:
-    """`left` is the held-out error of the backbone with ridge regression, without any noise."""
+def _networks(learned: Learned | None, left: float, nodes: int, samples: int, terms: Terms, judged: bool) -> str | None:
+    """`left` is the held-out error of the backbone with ridge regression, without any noise. Networks are
+    `judged` if samples are held out for them; otherwise nothing could show that they improve on a backbone."""
     if learned is None:
         return "alone"
     fits = learned.coherent <= max(_FITS, learned.floor) or terms.backbone is True
     idle = fits and (
         left <= max(_ENOUGH, learned.floor * (1 if samples < _MANY else 0.25)) or (nodes > _LARGE and left <= _FITS)
     )
-    if not terms.networks or (idle and terms.networks == "auto"):
+    if (
+        not terms.networks
+        or (idle and terms.networks == "auto")
+        or (fits and not judged and terms.networks is not True)
+    ):
         return None
     return "remainder" if fits else "alone"
 
 
-def settle(domain: Domain, samples: Samples, complex_: bool, terms: Terms, drop: bool, clock: Clock) -> Plan:
-    """`samples` are real, and pairs if `complex_`. Outliers are always found, and with `drop` they are not fitted."""
-    learned = learn(domain, samples, complex_, clock, disagreeing, drop) if terms.backbone else None
+def settle(job: Job, samples: Samples, clock: Clock) -> Plan:
+    """`samples` are the job's real ones. Outliers are always found, even if they are to be kept."""
+    domain, complex_, terms, drop = job.domain, job.complex, job.terms, job.options.outliers == "drop"
+    plane_strain = job.equation is not None and job.equation.plane == "strain"
+    learned = learn(domain, samples, complex_, clock, disagreeing, drop, plane_strain) if terms.backbone else None
     require(
         learned or (terms.networks and terms.backbone is not True),
         "No backbone can be solved on this mesh: it is singular, or too large. Use model.backbone=false.",
     )
-
-    def ridge_on(chosen: Samples) -> Ridge:
-        return Ridge(domain, chosen.read_at(domain.nodes), variations(chosen.u[:, domain.free]), complex_)
-
     outliers = learned.outliers if learned else np.zeros(0, int)
     kept, left = samples[np.setdiff1d(np.arange(len(samples)), outliers if drop else [])], 1.0
     if learned is not None and (left := learned.coherent) > _ENOUGH and terms.networks == "auto":
-        backbone = response(green_of(learned, domain, kept), kept.read_at(domain.nodes), domain.free)
-        rest, ridge = kept.u[:, domain.free] - backbone, ridge_on(kept)
+        green = green_of(learned, domain, kept)
+        rest = kept.u[:, domain.free] - response(green, kept.read_at(domain.nodes), domain.free)
+        ridge = ridge_on(job, kept, learned, green)
         left *= ridge.fit(rest, learned.centred, terms.ridge).error / ridge.fit(rest, learned.centred, False).error
     plan = Plan(
         learned,
-        _networks(learned, left, len(domain.points), len(kept), terms),
+        _networks(learned, left, len(domain.points), len(kept), terms, len(kept) > 1 and job.options.validation > 0),
         bool(learned and learned.centred),
         outliers,
     )
     if terms.offset != "auto" or plan.networks != "alone":
         return replace(plan, centred=plan.centred if terms.offset == "auto" else bool(terms.offset))
-    return replace(plan, centred=_needs_centring(ridge_on(kept), kept))
+    return replace(plan, centred=_needs_centring(ridge_on(job, kept), kept))

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from greenop.backbone.fitting import typical
 from greenop.complexes import as_complex, as_pairs
 from greenop.geometry.domain import Domain
 from greenop.kernels.terms import LowRank
 
+Arrays = Mapping[str, np.ndarray]
 _RANK = 256
 _SMALL = 1e-3  # a remainder below this is not worth the harm that ridge may do to inputs outside its span
 _NOTHING = 2e-6  # and one below this is the rounding of the files
@@ -39,9 +42,12 @@ def _size(errors: np.ndarray, norms: np.ndarray) -> float:
 
 
 class _Path:
-    """Rows `y` on rows `x`, for all penalties from one SVD. `spare` is 1 less each row's leverage on the intercept."""
+    """Rows `y` on rows `x`, for all penalties from one SVD. `spare` is 1 less each row's leverage on the intercept.
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, spare: np.ndarray, norms: np.ndarray) -> None:
+    No penalty is taken with which the answers to the rows `probes` have a mean square above 1.
+    """
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, spare: np.ndarray, norms: np.ndarray, probes: np.ndarray) -> None:
         left, values, axes = np.linalg.svd(x, full_matrices=False)
         kept = np.flatnonzero(values > 1e-9 * values[0])[:_RANK]
         self.left, self.values, self.axes = left[:, kept], values[kept], axes[kept]
@@ -50,7 +56,15 @@ class _Path:
         whole = self.spare < 1e-10  # the inputs span these samples' own directions, and what is left is rounding
         self.outside[whole], self.spare[whole] = 0, 0
         some = slice(None, None, 1 + y.shape[1] // 8000)
-        self.error, self.penalty = min((_size(self.left_out(p, some), norms), p) for p in _PENALTIES * values[0] ** 2)
+        shares, gram = probes @ self.axes.conj().T, self.projected @ self.projected.conj().T
+
+        def harmless(penalty: float) -> bool:
+            mix = shares * self.values / (self.values**2 + penalty)
+            return bool(np.vdot(mix, mix @ gram).real <= len(probes))
+
+        penalties = _PENALTIES * values[0] ** 2
+        allowed = [*filter(harmless, penalties), penalties[-1]]
+        self.error, self.penalty = min((_size(self.left_out(p, some), norms), p) for p in allowed)
 
     def left_out(self, penalty: float, columns: slice) -> np.ndarray:
         lost = penalty / (self.values**2 + penalty)
@@ -62,11 +76,18 @@ class _Path:
 
 
 class Ridge:
-    """Arrays are real, (s, nodes, c). If `complex_` they are pairs, and the fit is linear over the complex numbers."""
+    """Arrays are real, (s, nodes, c). If `complex_` they are pairs, and the fit is linear over the complex numbers.
 
-    def __init__(self, domain: Domain, inputs: Mapping[str, np.ndarray], sizes: np.ndarray, complex_: bool) -> None:
+    What fits the samples best can do great harm outside their span. `probes` are inputs from there, each with a
+    solution of norm 1, and ridge may change those by no more than the relative error that it is to remove.
+    """
+
+    def __init__(self, domain: Domain, inputs: Arrays, sizes: np.ndarray, complex_: bool, probes: Arrays) -> None:
         self.domain, self.sizes, self.complex = domain, sizes, complex_
-        self.inputs = {name: as_complex(v) if complex_ else v for name, v in inputs.items() if v.any()}
+        self.inputs, self.probes = (
+            {name: as_complex(v) if complex_ else v for name, v in given.items() if v.any()}
+            for given in (inputs, probes)
+        )
         self.scales = {}
         for name, values in self.inputs.items():
             root = np.sqrt(domain.masses[name])[:, None]
@@ -76,6 +97,10 @@ class Ridge:
     def _centred(self, values: np.ndarray, weights: np.ndarray, intercept: bool) -> np.ndarray:
         flat = values.reshape(len(values), -1)
         return (flat - intercept * (weights**2 @ flat) / (weights @ weights)) * weights[:, None]
+
+    def _probe_rows(self, names: Sequence[str]) -> np.ndarray:
+        blocks = [self.probes.get(name, self.inputs[name][:0]) * self.scales[name] for name in names]
+        return block_diag(*(block.reshape(len(block), math.prod(block.shape[1:])) for block in blocks))
 
     def _term(self, names: Sequence[str], axes: np.ndarray, responses: np.ndarray) -> LowRank:
         """From rows over the scaled inputs, and what each of them adds at the predicted nodes."""
@@ -114,10 +139,13 @@ class Ridge:
         rows = {k: self._centred(values * self.scales[k], weights, intercept) for k, values in self.inputs.items()}
         rows = {name: values for name, values in rows.items() if np.linalg.norm(values) > 1e-9 * weights.max()}
         choices = [tuple(rows)] * bool(rows) + [(name,) for name in rows] * (len(rows) > 1)
-        fits = {names: _Path(np.concatenate([rows[k] for k in names], axis=1), y, spare, norms) for names in choices}
+        fits = {
+            names: _Path(np.hstack([rows[k] for k in names]), y, spare, norms, self._probe_rows(names) / plain.error)
+            for names in choices
+        }
         if not fits:
             return plain
         names, path = min(fits.items(), key=lambda fit: fit[1].error)
         fitted = result(self._term(names, path.axes, path.responses()), path.left_out(path.penalty, slice(None)))
-        idle = slopes == "auto" and fitted.error > plain.error * (0.8 if plain.error > _SMALL else 0.3)
+        idle = slopes == "auto" and fitted.error > plain.error * (0.9 if plain.error > _SMALL else 0.3)
         return plain if idle else fitted

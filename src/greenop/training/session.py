@@ -77,7 +77,7 @@ class Session:
     ) -> None:
         self.checkpoint, self.period, self.watch = checkpoint, period, watch
         self.first_release = checkpoint is not None and before_backbones(checkpoint)
-        self.job = (job.as_first_released() if self.first_release else job).with_budget()
+        self.job = (job.as_first_released() if self.first_release else job.without_copies()).with_budget()
         self.given = dict(trainer_options)
         self.given["precision"] = _precision(self.given.get("precision", "32-true"), job.options.optimizer)
         self.given["accelerator"] = chosen_accelerator(self.given.get("accelerator", "auto"))
@@ -157,8 +157,7 @@ class Session:
                 self.watch(0.1 * done, 0, [])
             return progress["seconds"] < limit
 
-        drop = job.options.outliers == "drop"
-        plan = settle(job.domain, samples, job.complex, job.terms, drop, Clock(tick, progress["journal"]))
+        plan = settle(job, samples, Clock(tick, progress["journal"]))
         if job.terms.backbone and not self.store.networks:
             self.save_progress()
         return plan, progress["seconds"]

@@ -57,7 +57,7 @@ def train(
     """
     job.check()
     started, session = time.monotonic(), Session(job, trainer_options, checkpoint, checkpoint_seconds, watch)
-    job, progress, samples = session.job, session.store.progress, job.real_samples()
+    job, progress, samples = session.job, session.store.progress, session.job.real_samples()
     plan, drop, first = session.plan(samples), job.options.outliers == "drop", session.trainer.is_global_zero
     backbone = green_of(plan.learned, job.domain, samples) if plan.learned else None
     while True:
