@@ -288,10 +288,20 @@ class Search:
             return rough
         return smooth if smooth and self._gain(best.squares, smooth) < _GAINS["own smoothing"] else best
 
+    def _or_fixed_load(self, best: Fit, simplest: Fit) -> Fit:
+        """Beside an input that never varies, coefficients that vary may only be standing in for a fixed load."""
+        if not self._elaborate(best.hypothesis) or best.hypothesis.centred or not self.evidence.has_fixed_input:
+            return best
+        hypothesis = replace(simplest.hypothesis, centred=True)
+        if len(self.evidence) < 3 or not self._affordable(hypothesis) or not (rival := self._fit(hypothesis, simplest)):
+            return best
+        rival = self._add_constants(rival)
+        return self._prune(rival) if rival.error**2 < max(1.5 * best.error**2, best.floor / 16) else best
+
     def run(self) -> Fit | None:
         if not (simplest := self._families()):
             return None
-        best = self._smoothing(self._fields(self._constants(simplest)))
+        best = self._smoothing(self._or_fixed_load(self._fields(self._constants(simplest)), simplest[0]))
         # Samples that are combinations of a few let wrong terms pass for right ones. Only the right ones fit closely.
         suspect = max(3 * SOLVED, 2 * best.floor**0.5, 5 * self.redundancy) < best.error and simplest[0].error < 0.1
         return simplest[0] if suspect and self._elaborate(best.hypothesis) else best

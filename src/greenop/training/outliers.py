@@ -21,7 +21,7 @@ def disagreeing(errors: np.ndarray, roughness: np.ndarray | None = None, ratio: 
     expected = np.full(len(errors), usual)
     if roughness is not None:
         expected = np.maximum(expected, roughness * max(np.median(errors / (roughness + 1e-300)).clip(max=1.0), 0.1))
-        # Where the mesh barely resolves the inputs, sound samples have a long tail; and a very rough one is further off.
+        # Inputs that the mesh barely resolves give sound samples a long tail. A very rough one is further off still.
         tail = min(3.0, 4 * np.quantile(errors / (roughness + 1e-300), 0.9, method="lower"))
         sharpness = (roughness / (3 * np.median(roughness) + 1e-300)).clip(max=10.0)
         expected = np.maximum(expected, np.maximum(tail, sharpness) * roughness / ratio)
