@@ -77,7 +77,7 @@ class _Assessor:
         return varied or (bool(self.loads) and not self.contents.load)
 
     def _doubt(self, name: str) -> float:
-        return getattr(self.plan.learned, name) if self.trusted else 0.0
+        return getattr(self.plan.learned, name) if self.trusted and self.scaled else 0.0
 
     def _unidentified(self) -> list[str]:
         if not self.trusted:
