@@ -26,4 +26,4 @@ bench: install
 	$(BIN)/python -m experiments.tables
 
 reproduce: install
-	for name in field trust line accuracy efficiency reproduce appendix comparison examples tables; do $(BIN)/python -m experiments.$$name || exit; done
+	for name in picture field trust line accuracy efficiency reproduce appendix comparison examples tables; do $(BIN)/python -m experiments.$$name || exit; done

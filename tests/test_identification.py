@@ -116,3 +116,9 @@ def test_short_training_is_not_blamed_on_the_dirichlet_part():
     op = quiet_fit(problem(MESH, 8, "xmin"), model="paper", max_steps=3)
     assert op.verdict == "poor"
     assert "training that ended too soon" in op.warnings[-1]
+
+
+def test_a_term_no_larger_than_a_meshs_error_comes_with_the_simplest_equation():
+    weak, strong = (quiet_fit(problem(MESH, 6, pde={"r": r}, refine=1), model=ALONE).equation for r in (0.5, 50))
+    assert "+ r u" in weak and "The simplest equation (a = 1" in weak
+    assert "simplest" not in strong

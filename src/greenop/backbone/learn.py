@@ -23,6 +23,7 @@ _NOISY = 0.01
 _PROBES = 6
 _DOUBTFUL = 0.1  # the difference between equations that fit alike, past which the samples do not determine one
 _INEXCUSABLE = 0.5
+_MESH_ERROR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +129,15 @@ def _backbone(evidence: Evidence, fit: Fit, plane_strain: bool) -> Backbone:
     return replace(backbone, equation=in_words(backbone, hypothesis, evidence.domain, plane_strain))
 
 
+def _caveat(search: Search, fit: Fit, plane_strain: bool) -> str:
+    """Data from a finer mesh, or from other elements, differs from ours by about a percent, which terms can mimic."""
+    simplest = search.simplest
+    if simplest is None or simplest.error > _MESH_ERROR or simplest.hypothesis.forms == fit.hypothesis.forms:
+        return ""
+    values = _backbone(search.evidence, simplest, plane_strain).equation.partition("; ")[2]
+    return f". The simplest equation ({values}) is only {simplest.error:.1%} off, so the rest may be the mesh's error"
+
+
 def learn(
     domain: Domain,
     samples: Samples,
@@ -154,6 +164,7 @@ def learn(
             evidence = Evidence(shared, samples[np.sort(order[~np.isin(order, outliers) | (not drop)][:most])])
         fit = search.polish(fit, evidence)
         backbone, doubts = _backbone(evidence, fit, plane_strain), _doubts(evidence, fit)
+        backbone = replace(backbone, equation=backbone.equation + _caveat(search, fit, plane_strain))
     white = fit.white * typical(fit.fitted)
     coherent = max(fit.error**2 - white * (white > _NOISY**2), 0.0) ** 0.5
     optimism = fit.error / typical(fit.fitted) ** 0.5

@@ -70,6 +70,7 @@ class Search:
         self.redundancy = redundancy
         self.evidence, self.complex, self.clock = evidence, complex_, clock
         self.spent, self.fits, self.timely = 0.0, 0, True
+        self.simplest: Fit | None = None
         self.budget = (60.0, 60.0, 120.0)[evidence.domain.dim - 1] + min(180.0, len(evidence.domain.points) / 300)
 
     def _recorded(self, hypothesis: Hypothesis, run: Callable[[], Fit | None]) -> Fit | None:
@@ -301,6 +302,7 @@ class Search:
     def run(self) -> Fit | None:
         if not (simplest := self._families()):
             return None
+        self.simplest = simplest[0]
         best = self._smoothing(self._or_fixed_load(self._fields(self._constants(simplest)), simplest[0]))
         # Samples that are combinations of a few let wrong terms pass for right ones. Only the right ones fit closely.
         suspect = max(3 * SOLVED, 2 * best.floor**0.5, 5 * self.redundancy) < best.error and simplest[0].error < 0.1
