@@ -8,5 +8,5 @@ defaults:
 model: {offset: false}
 optimizer: {lr: 0.03}
 blocks: {size: 32}
-trainer: {max_steps: 8000}
+trainer: {max_steps: 24000}
 data: {validation: 0.2}
