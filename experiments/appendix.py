@@ -20,8 +20,14 @@ def variants() -> dict[tuple[str, str], list[str]]:
         for net, overrides in NETS.items()
         for label, gradient in GRADIENTS.items()
     }
+    # The paper compares its rules with autodiff, which also levels off soonest.
     return networks | {
-        ("quadrature", rule): [f"quadrature={rule}", "blocks.size=4", "trainer.max_steps=3000"]
+        ("quadrature", rule): [
+            f"quadrature={rule}",
+            "model.gradient=autodiff",
+            "blocks.size=4",
+            "trainer.max_steps=2000",
+        ]
         for rule in ("nodal", "gauss1", "gauss2", "gauss3")
     }
 
