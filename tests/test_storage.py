@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 import torch
-from support import ROOT, distance, metrics_of
+from support import ROOT, distance, matrix_of, metrics_of
 
 import greenop
 from greenop.io.atomic import write_file
@@ -14,13 +14,35 @@ from greenop.io.atomic import write_file
 FIXTURES = ROOT / "tests" / "fixtures" / "v1"
 
 
-@pytest.mark.parametrize("name", ["structured", "stokes_mixed", "paper"])
-def test_version_1_operators_give_the_results_they_gave(name):
-    op, stored = greenop.load(FIXTURES / f"{name}.safetensors"), np.load(FIXTURES / f"{name}.npz")
+@pytest.mark.parametrize(
+    "name", ["v1/structured", "v1/stokes_mixed", "v1/paper", "v2/rod", "v2/waves", "v2/elastic", "v2/flow", "v2/solid"]
+)
+def test_stored_operators_give_the_results_they_gave(name):
+    op, stored = greenop.load(FIXTURES.parent / f"{name}.safetensors"), np.load(FIXTURES.parent / f"{name}.npz")
     given = {key: stored[key] for key in ("f", "g", "flux") if key in stored}
     assert distance(op.solve(**given), stored["u"]) < 1e-4
     assert distance(op.green(stored["x"], stored["xi"]), stored["green"]) < 1e-4
     assert op.coverage(**given) == pytest.approx(stored["coverage"], abs=1e-4)
+    assert op.verdict == stored.get("verdict")
+    if "error" in stored:
+        assert op.error(**given) == pytest.approx(stored["error"], rel=0.01, abs=1e-6)
+
+
+@pytest.mark.parametrize("stage", ["search", "networks"])
+def test_a_version_2_checkpoint_ends_at_the_operator_it_would_have(cli, tmp_path, stage):
+    folder = FIXTURES.parent / "v2"
+    (tmp_path / "run/checkpoints").mkdir(parents=True)
+    shutil.copy(folder / f"{stage}.ckpt", tmp_path / "run/checkpoints/last.ckpt")
+    settings = ["net.hidden=[4,4]", "model.rank=2", "model.networks=true", "trainer.max_steps=8", "report=false"]
+    cli(
+        "train",
+        f"data.train={folder / 'samples.npz'}",
+        *settings,
+        "trainer.precision=64-true",
+        "resume=true",
+        "out=run",
+    )
+    assert distance(matrix_of("run"), np.load(folder / "resumed.npy")) < 1e-4
 
 
 def test_a_version_1_checkpoint_resumes_on_a_version_1_data_set(cli, tmp_path):
