@@ -20,7 +20,8 @@ _FINEST = 1e-4  # no fit is taken to be closer than this
 class Doubt:
     """The rivals have every constant term, and a conductivity that varies. All is linearised about the fit."""
 
-    def __init__(self, evidence: Evidence, fit: Fit) -> None:
+    def __init__(self, evidence: Evidence, fit: Fit, within: float = 1.0) -> None:
+        """Rivals may differ on the samples by the fit's own error, but by no more than `within`."""
         self.shared, self.hypothesis = evidence.shared, candidates.widest(evidence, fit.hypothesis)
         trial = Trial(evidence, self.hypothesis)
         self.parameters = inherited(trial, fit)
@@ -33,7 +34,7 @@ class Doubt:
         # Noise averages out over the nodes, and any other error may be the very trace of a missing term.
         misfit = typical(fit.fitted) * (1 - fit.white * (1 - len(trial.view.observed) ** -0.5)) + _FINEST**2
         spreads = np.concatenate([np.full(k * c, _PLAUSIBLE.get(name, 1.0)) for name, (k, c) in trial.shapes.items()])
-        self.precision = (felt / misfit + np.diag(spreads**-2.0))[fields, fields]
+        self.precision = (felt / min(misfit, within**2) + np.diag(spreads**-2.0))[fields, fields]
 
     def of(self, samples: Samples) -> np.ndarray:
         """For the inputs of each sample, the largest such difference, relative to the solution. At most 1."""
