@@ -98,9 +98,7 @@ def _networks(learned: Learned | None, left: float, nodes: int, samples: int, te
     if learned is None:
         return "alone"
     fits = learned.coherent <= max(_FITS, learned.floor) or terms.backbone is True
-    idle = fits and (
-        left <= max(_ENOUGH, learned.floor * (1 if samples < _MANY else 0.25)) or (nodes > _LARGE and left <= _FITS)
-    )
+    idle = fits and (left <= max(_ENOUGH, learned.floor * (samples < _MANY)) or (nodes > _LARGE and left <= _FITS))
     if (
         not terms.networks
         or (idle and terms.networks == "auto")
