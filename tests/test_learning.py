@@ -125,3 +125,15 @@ def test_one_source_for_all_samples_is_reported_and_remembered(tmp_path):
     assert op.directions["f"] == 1 and op.directions["g"] > 10
     assert "Green's function" in op.warnings[0]
     assert op.coverage("3 + 3*x") > 0.99 and op.coverage("sin(6*y)") < 0.3
+
+
+def test_a_light_mean_lets_the_paper_model_learn_what_varies():
+    found = problem(box(8, (0, 0), (1, 1)), 12, f="100+5*grf", g=5, balance=False, length_scale=0.2)
+    spreads = []
+    for weight in (1.0, 0.01):
+        options = Options(max_steps=150, mean_weight=weight)
+        job = Job(found.domain, found.train, Recipe("paper", {"offset": False}), Net(), Quadrature("nodal"), options)
+        op = train(job, {"accelerator": "cpu"}).operator
+        assert not op.offset.any()
+        spreads.append((op.solve(found.test.f[..., 0], 5) - found.test.u[..., 0]).std(axis=0).mean())
+    assert spreads[1] < 0.7 * spreads[0]

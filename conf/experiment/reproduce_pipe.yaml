@@ -6,7 +6,7 @@ defaults:
   - override /quadrature: nodal
 
 model: {offset: false}
-optimizer: {lr: 0.03}
+optimizer: {lr: 0.03, mean_weight: 0.01}  # the authors' samples differ from their mean by only a seventh
 blocks: {size: 32}
-trainer: {max_steps: 24000}
+trainer: {max_steps: 8000}
 data: {validation: 0.2}

@@ -1,1 +1,1 @@
-{name: adam, lr: null, weight_decay: null, decay: null}
+{name: adam, lr: null, weight_decay: null, decay: null, mean_weight: null}

@@ -1,1 +1,1 @@
-{name: lbfgs, lr: null}
+{name: lbfgs, lr: null, mean_weight: null}

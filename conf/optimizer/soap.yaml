@@ -1,1 +1,1 @@
-{name: soap, lr: null, weight_decay: null, decay: null}
+{name: soap, lr: null, weight_decay: null, decay: null, mean_weight: null}

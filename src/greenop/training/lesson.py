@@ -76,4 +76,7 @@ def prepare(
         u[:, domain.free] = left / share
         samples = replace(samples, u=u)
     network = built_network(job.recipe, setting, dtype, backbone is not None, options.seed)
-    return Lesson(BlockData(network, whole(samples[fitted]), whole(samples[held]), options, share), fitted, held, share)
+    taught = samples[fitted]
+    if damping := 1 - options.mean_weight**0.5:
+        taught = _mapped(taught, lambda values: values - damping * values.mean(axis=0))
+    return Lesson(BlockData(network, whole(taught), whole(samples[held]), options, share), fitted, held, share)

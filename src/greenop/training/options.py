@@ -37,6 +37,7 @@ class Options:
         max_epochs: passes over all blocks, in place of `max_steps`.
         validation: the share of the training samples that is held out to choose the best step.
         outliers: drop or keep the samples that disagree with the rest.
+        mean_weight: of the mean sample's error in the loss. Less helps where the samples differ little from it.
         cache_gb: how much of its blocks' weights each rank keeps; the others are computed at each step.
     """
 
@@ -53,13 +54,14 @@ class Options:
     cache_gb: float = 1.5
     seed: int = 0
     outliers: str = "drop"
+    mean_weight: float = 1.0
 
     def __post_init__(self) -> None:
         require(
             self.optimizer in OPTIMIZERS, f"optimizer must be one of {listing(OPTIMIZERS)}, not {self.optimizer!r}."
         )
         require(self.outliers in ("drop", "keep"), f"outliers must be drop or keep, not {self.outliers!r}.")
-        lowest = {"lr": 1e-30, "weight_decay": 0.0, "validation": 0.0, "cache_gb": 0.0}
+        lowest = {"lr": 1e-30, "weight_decay": 0.0, "validation": 0.0, "cache_gb": 0.0, "mean_weight": 0.0}
         for name, low in (lowest | {"max_steps": -1, "max_epochs": 0, "block_size": 1, "seed": 0}).items():
             value, kind = getattr(self, name), int | float if name in lowest else int
             require(
