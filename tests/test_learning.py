@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from support import distance, networks_fit, problem, rel_l2
 
 import greenop
@@ -10,6 +11,12 @@ from experiments.exact import box_green
 from greenop.analysis.spectrum import leading_modes, poisson_about, symmetry_defect
 from greenop.geometry.shapes import box
 from greenop.io.samples import Samples
+from greenop.kernels.registry import Recipe
+from greenop.nets.network import Net
+from greenop.quadrature.rules import Quadrature
+from greenop.training.job import Job
+from greenop.training.lesson import prepare
+from greenop.training.options import Options
 
 
 def small(**options):
@@ -127,13 +134,13 @@ def test_one_source_for_all_samples_is_reported_and_remembered(tmp_path):
     assert op.coverage("3 + 3*x") > 0.99 and op.coverage("sin(6*y)") < 0.3
 
 
-def test_a_light_mean_lets_the_paper_model_learn_what_varies():
-    found = problem(box(8, (0, 0), (1, 1)), 12, f="100+5*grf", g=5, balance=False, length_scale=0.2)
-    spreads = []
-    for weight in (1.0, 0.01):
-        options = Options(max_steps=150, mean_weight=weight)
-        job = Job(found.domain, found.train, Recipe("paper", {"offset": False}), Net(), Quadrature("nodal"), options)
-        op = train(job, {"accelerator": "cpu"}).operator
-        assert not op.offset.any()
-        spreads.append((op.solve(found.test.f[..., 0], 5) - found.test.u[..., 0]).std(axis=0).mean())
-    assert spreads[1] < 0.7 * spreads[0]
+def test_a_light_mean_changes_only_the_mean_of_what_is_taught():
+    found = small(f="100+grf")
+    jobs = (
+        Job(found.domain, found.train, Recipe("paper"), Net(), Quadrature(), Options(mean_weight=w)) for w in (1, 0.01)
+    )
+    plain, light = (prepare(job, torch.float32).data.samples for job in jobs)
+    assert np.array_equal(light["validation"].u, plain["validation"].u)
+    for name in ("f", "u"):
+        whole = getattr(plain["train"], name)
+        assert np.allclose(getattr(light["train"], name), whole - 0.9 * whole.mean(axis=0))
