@@ -101,7 +101,7 @@ class Estimator:
     def _about(self, level: np.ndarray, g: np.ndarray) -> np.ndarray:
         """A large offset is no harder than none. Without a fixed load, g = 0 is as easy as g = `level`."""
         nearer = np.linalg.norm(g - level, axis=(1, 2)) < np.linalg.norm(g, axis=(1, 2))
-        return g - level * (nearer | bool(self.contents.load))[:, None, None]
+        return g - level * np.reshape(nearer | bool(self.contents.load), (-1, 1, 1))
 
     def hardness(self, inputs: Arrays, level: np.ndarray, calibration: Mapping[str, Any] | None = None) -> Hardness:
         """`level` is that of g in the training samples."""
