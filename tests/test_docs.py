@@ -34,7 +34,7 @@ def test_commands_and_snippets_run(cli):
     ]
     assert len(commands) > 8
     for _, command, *arguments in commands:
-        generates = command == "train" and "case=files" not in arguments
+        generates = command == "train" and not any(text.startswith("data.train=") for text in arguments)
         cli(command, *arguments, *SMALL.get(command, []), *SMALL["generate"] * generates)
     names = {}
     for block in blocks("python"):

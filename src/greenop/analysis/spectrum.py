@@ -13,6 +13,7 @@ from greenop.errors import InputWarning
 from greenop.geometry.blocks import bisect
 from greenop.geometry.mesh import Mesh, mass_matrix
 from greenop.geometry.walls import sided_points
+from greenop.kernels.sum import backbone_of
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,12 @@ def _response(operator: Solver, f: np.ndarray) -> np.ndarray:
     return (u[:-1] - u[-1]) / gain
 
 
+def _damping(operator: Solver) -> float:
+    """How much of the damping of linear interpolation is left in f. A backbone's smoothing takes it out."""
+    green = backbone_of(model_of(operator))
+    return 1.0 if green is None else 1 - green.backbone.smoothing["f"][0] * (3 - green.backbone.order)
+
+
 def leading_modes(operator: Solver, count: int = 6, sweeps: int = 8) -> Modes:
     """By subspace iteration through `solve`, so that no matrix is needed. Only a complex PDE gets complex modes."""
     mesh, c, free = operator.mesh, operator.components, model_of(operator).domain.free
@@ -46,7 +53,8 @@ def leading_modes(operator: Solver, count: int = 6, sweeps: int = 8) -> Modes:
     # with the mean of the consistent and lumped masses cancels that bias, which is several percent on coarse meshes.
     by_node = basis.reshape(image.shape).transpose(1, 0, 2).reshape(len(mesh.points), -1)
     consistent = (mass_matrix(mesh.points, mesh.cells) @ by_node).reshape(-1, size, c).transpose(1, 0, 2)
-    metric = (basis.conj() @ consistent.reshape(size, -1).T + np.eye(size)) / 2
+    share = _damping(operator) / 2
+    metric = share * basis.conj() @ consistent.reshape(size, -1).T + (1 - share) * np.eye(size)
     gains, mixes = linalg.eig(basis.conj() * lumped @ image.reshape(size, -1).T, metric)
     order = np.argsort(-np.abs(gains))[:count]
     values, mixes = 1 / (gains[order] + 1e-300), mixes[:, order]

@@ -21,7 +21,7 @@ _SEARCHED = 12  # samples that choose the equation: more would cost time, and ch
 _VALUES = 2e7  # of the samples that its coefficients are then fitted to, or of one Jacobian
 _NOISY = 0.01
 _PROBES = 6
-_ALIKE = 2e-3  # a larger error is mostly the mesh's, and no further sample would tell rivals apart within it
+_ALIKE = 2e-3  # if the loads reach everywhere, a larger error is the mesh's, and no sample would tell rivals apart
 _DOUBTFUL = 0.1  # the difference between equations that fit alike, past which the samples do not determine one
 _INEXCUSABLE = 0.5
 _MESH_ERROR = 0.03
@@ -109,7 +109,10 @@ def _outliers(
 
 
 def _doubts(evidence: Evidence, fit: Fit) -> tuple[float, float]:
-    doubt, heated, c = Doubt(evidence, fit, _ALIKE), evidence.shared.heated, evidence.samples.u.shape[2]
+    heated, c = evidence.shared.heated, evidence.samples.u.shape[2]
+    strengths = np.linalg.norm(evidence.samples.f / evidence.sizes[:, None, None], axis=(0, 2))[heated]
+    even = heated.any() and np.quantile(strengths, 0.25) > 0.1 * np.quantile(strengths, 0.95)
+    doubt = Doubt(evidence, fit, _ALIKE if even else 1.0)
 
     def among(nodes: np.ndarray) -> float:
         f = local_loads(evidence.domain, np.flatnonzero(nodes), c, _PROBES)

@@ -141,9 +141,13 @@ class Structured(Divisible):
             constant("gradients", gradient_basis(domain))
 
     @torch.no_grad()
-    def start_as_remainder(self) -> None:
-        """Start from no response at all, to learn what another model leaves. Call it before loading a state."""
+    def start_as_remainder(self, symmetric: bool = False) -> None:
+        """Start from no response at all, to learn what another model leaves. Call it before loading a state.
+
+        What a self-adjoint equation leaves is `symmetric`, though a mesh's error could pass for more.
+        """
         self.remainder = True
+        self.register_buffer("oddness", self.oddness * (not symmetric))  # now part of the state
         self.volume.clear()
         if self.domain.grounded:
             self.boundary.clear()

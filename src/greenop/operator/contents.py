@@ -75,12 +75,14 @@ class Contents:
     assessment: Assessment | None = None
 
 
-def built_network(recipe: Recipe, setting: Setting, dtype: torch.dtype, remainder: bool, seed: int = 0) -> Model:
-    """`remainder` says that it only learns what a backbone leaves."""
+def built_network(
+    recipe: Recipe, setting: Setting, dtype: torch.dtype, remainder: bool, seed: int = 0, symmetric: bool = False
+) -> Model:
+    """`remainder` says that it only learns what a backbone leaves, and `symmetric` that its G must then be so."""
     network = recipe.build(setting, dtype, seed)
     if remainder:
         assert isinstance(network, Structured)
-        network.start_as_remainder()
+        network.start_as_remainder(symmetric)
     return network
 
 

@@ -75,7 +75,8 @@ def prepare(
         share = float(np.sqrt(np.mean((left[fitted] / setting.unit("u")) ** 2))) or 1e-30
         u[:, domain.free] = left / share
         samples = replace(samples, u=u)
-    network = built_network(job.recipe, setting, dtype, backbone is not None, options.seed)
+    symmetric = backbone is not None and "velocity" not in backbone.backbone.coefficients
+    network = built_network(job.recipe, setting, dtype, backbone is not None, options.seed, symmetric)
     taught = samples[fitted]
     if damping := 1 - options.mean_weight**0.5:
         taught = _mapped(taught, lambda values: values - damping * values.mean(axis=0))
