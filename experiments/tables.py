@@ -203,7 +203,7 @@ TABLES: dict[str, Callable[[], str]] = {
     "ranks": plain(
         "bench_ddp",
         {
-            "kind": "Kind",
+            "kind": "Run",
             "model": "Model",
             "nodes": "Nodes",
             "ranks": "Ranks",

@@ -164,7 +164,7 @@ def learn(
         outliers = _outliers(evidence, samples, fit, disagreeing)
         columns = max(20, sum(values.size for name, values in fit.parameters.items() if name != "cells"))
         most = max(_SEARCHED, min(200, int(_VALUES / (len(evidence.nodes) * samples.u.shape[2] * columns))))
-        if len(outliers) or len(samples) > len(evidence):
+        if search.timely and (len(outliers) or len(samples) > len(evidence)):
             evidence = Evidence(shared, samples[np.sort(order[~np.isin(order, outliers) | (not drop)][:most])])
         fit = search.polish(fit, evidence)
         backbone, doubts = _backbone(evidence, fit, plane_strain), _doubts(evidence, fit)

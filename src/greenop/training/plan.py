@@ -26,6 +26,7 @@ _PROBES = 12
 _FITS = 0.05  # the error up to which the networks learn what the backbone leaves. Above it they start afresh.
 _ENOUGH = 3e-3  # an error at which they have nothing left to gain
 _MANY = 30  # samples, from which they can also learn some of what the mesh does not resolve
+_HURRIED = 8.0  # seconds, within which setting the networks up would take most of what the search leaves
 _LARGE = 20_000  # nodes, past which each of their solves would take minutes
 LEVEL = 30.0  # u over its variation, past which single precision would lose the variation
 
@@ -124,6 +125,8 @@ def settle(job: Job, samples: Samples, clock: Clock) -> Plan:
         rest = kept.u[:, domain.free] - response(green, kept.read_at(domain.nodes), domain.free)
         ridge = ridge_on(job, kept, learned, green)
         left *= ridge.fit(rest, learned.centred, terms.ridge).error / ridge.fit(rest, learned.centred, False).error
+    if learned and learned.coherent <= _FITS and (job.options.max_time or _HURRIED) < _HURRIED:
+        left = 0.0
     plan = Plan(
         learned,
         _networks(learned, left, len(domain.points), len(kept), terms, len(kept) > 1 and job.options.validation > 0),
