@@ -34,7 +34,7 @@ def shown(value: str | float, column: str = "") -> str:
     try:
         number = float(value)
     except ValueError:
-        return str(value)
+        return str(value).removeprefix("'")  # which keeps a spreadsheet from taking text for a formula
     if re.search("rel_|error|defect|share|gain", column):
         return (
             "< 0.01%"

@@ -94,7 +94,7 @@ class Estimator:
         if name in calibration["fixed"] and span:
             return squares + self._squares(name, values - calibration["fixed"][name] * span.basis[0])
         if name == "f" and span and (doubt := calibration["doubt_elsewhere"]):
-            elsewhere = values * ~span.basis.any(axis=(0, 2))[:, None]
+            elsewhere = values * (np.abs(span.basis).sum(axis=(0, 2)) == 0)[:, None]
             return squares + doubt**2 * self._squares(name, elsewhere) if elsewhere.any() else squares
         return squares
 
