@@ -50,10 +50,10 @@ def natural_unit(evidence: Evidence, hypothesis: Hypothesis) -> float:
     """The constant conductivity or modulus that fits best, by u = u_g + u_f / unit. 1 if there are no loads."""
     trial = Trial(evidence, hypothesis)
     parameters, view = neutral(trial), trial.view
-    if (state := trial.state(parameters)) is None or not (load := trial.inputs(parameters)[0]).any():
+    load, given = trial.inputs(parameters)
+    if not load.any() or (state := trial.state(parameters)) is None:
         return hypothesis.unit
     response = state.solver.solve(load)[view.observed] / view.sizes
-    given = trial.inputs(parameters)[1]
     lifted = given - state.solver.solve(trial.system.multiply(state.local, given)) if given.any() else given
     rest = (view.u[view.observed] - lifted[view.observed]) / view.sizes
     if not (energies := (np.abs(response) ** 2).sum(axis=0)).any():

@@ -51,7 +51,7 @@ class _Assessor:
         self.job, self.domain, self.plan, self.result, self.samples = job, job.domain, plan, result, samples
         everyone, self.green = np.arange(len(samples)), backbone_of(result.contents.model)
         self.fitted = everyone if len(result.held) == len(samples) else np.setdiff1d(everyone, result.held)
-        inputs = samples[self.fitted].read_at(self.domain.nodes)
+        self.inputs, inputs = samples.read_at(self.domain.nodes), samples[self.fitted].read_at(self.domain.nodes)
         self.spans = {name: Span.of(values, self.domain.masses[name]) for name, values in inputs.items()}
         self.contents, self.trusted = (
             replace(result.contents, spans=self.spans),
@@ -67,8 +67,7 @@ class _Assessor:
 
     @cached_property
     def loads(self) -> dict[str, np.ndarray]:
-        inputs = self.samples.read_at(self.domain.nodes)
-        return {name: values for name, values in inputs.items() if name != "g" and values.any()}
+        return {name: values for name, values in self.inputs.items() if name != "g" and values.any()}
 
     @cached_property
     def scaled(self) -> bool:
@@ -119,7 +118,7 @@ class _Assessor:
             else outside
         )
         estimator = Estimator(Solving(self.contents, GB))
-        found = estimator.calibrated(self.samples.read_at(self.domain.nodes), held, clean * norms, outside)
+        found = estimator.calibrated(self.inputs, held, clean * norms, outside)
         narrow = [name for name, span in self.spans.items() if not self.trusted and is_narrow(name, span)]
         found |= {name: self._doubt(name) for name in ("doubt", "doubt_elsewhere")}
         # With an offset, loads that never varied are only known to be answered rightly at that very size.

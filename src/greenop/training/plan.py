@@ -120,13 +120,13 @@ def settle(job: Job, samples: Samples, clock: Clock) -> Plan:
     )
     outliers = learned.outliers if learned else np.zeros(0, int)
     kept, left = samples[np.setdiff1d(np.arange(len(samples)), outliers if drop else [])], 1.0
-    if learned is not None and (left := learned.coherent) > _ENOUGH and terms.networks == "auto":
+    if learned and learned.coherent <= _FITS and (job.options.max_time or _HURRIED) < _HURRIED:
+        left = 0.0
+    elif learned is not None and (left := learned.coherent) > _ENOUGH and terms.networks == "auto":
         green = green_of(learned, domain, kept)
         rest = kept.u[:, domain.free] - response(green, kept.read_at(domain.nodes), domain.free)
         ridge = ridge_on(job, kept, learned, green)
         left *= ridge.fit(rest, learned.centred, terms.ridge).error / ridge.fit(rest, learned.centred, False).error
-    if learned and learned.coherent <= _FITS and (job.options.max_time or _HURRIED) < _HURRIED:
-        left = 0.0
     plan = Plan(
         learned,
         _networks(learned, left, len(domain.points), len(kept), terms, len(kept) > 1 and job.options.validation > 0),
