@@ -11,7 +11,9 @@ TRAIN = ["train", "report=false", "out=run"]
 
 
 @pytest.fixture
-def inputs(shared_data):
+def inputs(shared_data, monkeypatch):
+    # These tests expect an empty stderr, where a slow machine would print a progress line.
+    monkeypatch.setattr("greenop.training.progress._LINE_SECONDS", float("inf"))
     return shared_data / "inputs"
 
 
