@@ -11,8 +11,8 @@ import greenop
 from experiments.exact import ball_green, box_green, cube_eigenvalues
 from experiments.grids import fractional, write_grid
 from experiments.harness import CASES, RUNS, Run, authors, figures, launch, save
-from greenop.analysis.spectrum import leading_modes, symmetry_defect
-from greenop.geometry.locate import locate
+from greenop.mesh.locate import locate
+from greenop.report.spectrum import leading_modes, symmetry_defect
 
 CUBE, NETWORKS = ["case=poisson3d"], ["model.backbone=false"]
 KERNELS: dict[str, tuple[list[str], Callable[[np.ndarray, np.ndarray], np.ndarray]]] = {

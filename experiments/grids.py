@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.fft import dstn, idstn
 
-from greenop.problems.fields import random_field
+from greenop.pde.fields import random_field
 
 COARSE, STRIDE = 29, 8
 _FINE = (COARSE - 1) * STRIDE + 1

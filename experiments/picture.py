@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 import greenop
 from experiments.harness import RESULTS, RUNS
-from greenop.analysis.views import draw_surface
 from greenop.cli.main import run
+from greenop.report.views import draw_surface
 
 
 def learned() -> greenop.Operator:

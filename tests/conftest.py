@@ -11,7 +11,7 @@ from hypothesis import settings
 from support import TINY, networks_fit, problem
 
 from greenop.cli.main import run
-from greenop.geometry.shapes import box
+from greenop.mesh.shapes import box
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

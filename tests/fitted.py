@@ -5,7 +5,7 @@ from functools import cache
 from support import ROOT, problem, quiet_fit
 
 import greenop
-from greenop.geometry.shapes import box
+from greenop.mesh.shapes import box
 
 _WAVES = {"r": "-9 * (1 + 0.2j)"}
 _KINDS = {

@@ -9,12 +9,12 @@ import meshio
 import numpy as np
 
 import greenop
-from greenop.analysis.metrics import arguments, errors
-from greenop.geometry.domain import Domain
-from greenop.problems.boundary import dirichlet_facets
-from greenop.problems.equation import Equation
-from greenop.problems.fem import ReferenceSolver
-from greenop.problems.generate import Generator, Sampling
+from greenop.mesh.domain import Domain
+from greenop.mesh.selection import dirichlet_facets
+from greenop.pde.equation import Equation
+from greenop.pde.generate import Generator, Sampling
+from greenop.pde.reference import ReferenceSolver
+from greenop.report.metrics import arguments, errors
 
 ROOT = Path(__file__).parents[1]
 TINY = ["case=poisson2d", "mesh.resolution=6", "case.n_train=12", "case.n_test=3"]

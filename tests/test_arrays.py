@@ -14,7 +14,7 @@ import torch
 from scipy import sparse
 
 from greenop import InputError, InputWarning, read_samples
-from greenop.geometry.shapes import ball, box
+from greenop.mesh.shapes import ball, box
 
 MESH = box(4, (0, 0), (2, 1))
 N, ORDER = len(MESH.points), np.random.default_rng(0).permutation(len(MESH.points))

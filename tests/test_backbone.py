@@ -9,13 +9,13 @@ import greenop
 from experiments.accuracy import green_error
 from experiments.exact import box_green
 from experiments.grids import fractional
-from greenop.analysis.metrics import arguments
-from greenop.analysis.spectrum import symmetry_defect
-from greenop.backbone.midpoints import bend
+from greenop.fem.midpoints import bend
 from greenop.fem.space import Space
-from greenop.geometry.refine import refined
-from greenop.geometry.shapes import box
+from greenop.mesh.refine import refined
+from greenop.mesh.shapes import box
 from greenop.operator.operator import contents_of
+from greenop.report.metrics import arguments
+from greenop.report.spectrum import symmetry_defect
 
 ALONE = {"networks": False}
 
@@ -178,7 +178,7 @@ def test_an_operator_moves_to_a_finer_mesh_with_its_materials(mixed):
 
 
 def test_large_meshes_get_linear_elements_and_no_matrix(monkeypatch):
-    monkeypatch.setattr("greenop.backbone.search._SLOWEST", 0.0)
+    monkeypatch.setattr("greenop.identify.search._SLOWEST", 0.0)
     monkeypatch.setattr("greenop.operator.solving._SMALL", 0.0)
     found = learned(box(40, (0, 0), (1, 1)), train=5, model={})
     assert contents_of(found.op).model.backbone.backbone.order == 1

@@ -7,11 +7,11 @@ import writers
 from scipy.spatial import ConvexHull
 
 from greenop import InputError, Mesh, read_mesh, read_samples
-from greenop.geometry.mesh import measures
 from greenop.io.formats.detect import read_raw
 from greenop.io.formats.guard import all_cells
 from greenop.io.matching import Layout, Matcher
 from greenop.io.writers import write_fields
+from greenop.mesh.mesh import measures
 
 pytestmark = pytest.mark.filterwarnings("ignore::greenop.InputWarning")
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from test_arrays import MESH, F, U
 
-from greenop.geometry.shapes import box
 from greenop.io.matching import Layout
 from greenop.io.writers import write_fields
+from greenop.mesh.shapes import box
 
 LEFT = MESH.points[:, 0] == 0
 GOOD = {"points": MESH.points, "cells": MESH.cells, "u": U, "f": F}

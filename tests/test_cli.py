@@ -11,8 +11,8 @@ import yaml
 from support import QUICK, ROOT, TINY, as_meshio, distance, metrics_of
 
 import greenop
-from greenop.geometry.shapes import box
 from greenop.io.writers import write_csv
+from greenop.mesh.shapes import box
 
 CHOICES = [f"{path.parent.name}={path.stem}" for path in sorted((ROOT / "conf").glob("*/*.yaml"))]
 

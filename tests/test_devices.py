@@ -12,18 +12,18 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from support import distance, problem, quiet_fit, rel_l2
 
 from greenop.errors import InputError, Interrupted
-from greenop.geometry.shapes import box
-from greenop.kernels.modulation import Factors
-from greenop.kernels.registry import Recipe
-from greenop.nets.network import Net
-from greenop.problems.equation import Equation
-from greenop.quadrature.rules import Quadrature
-from greenop.training.devices import chosen_accelerator
+from greenop.mesh.shapes import box
+from greenop.neural.bsnn import Net
+from greenop.neural.devices import chosen_accelerator
+from greenop.neural.modulation import Factors
+from greenop.neural.options import Options
+from greenop.neural.registry import Recipe
+from greenop.neural.rules import Quadrature
+from greenop.neural.soap import SOAP
+from greenop.pde.equation import Equation
 from greenop.training.job import Job
 from greenop.training.lesson import prepare
-from greenop.training.options import Options
 from greenop.training.session import Session
-from greenop.training.soap import SOAP
 from greenop.training.train import train
 
 gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")

@@ -8,7 +8,7 @@ from scipy.io import loadmat
 from support import ROOT, distance
 
 import greenop
-from greenop.export import files
+from greenop.operator.export import files
 from greenop.operator.operator import contents_of
 
 

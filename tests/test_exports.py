@@ -9,10 +9,10 @@ from support import as_meshio
 from test_arrays import MESH, ORDER, F, U, assert_right, f_at, u_at
 
 from greenop import InputError, read_mesh, read_samples
-from greenop.geometry.shapes import box
 from greenop.io.formats import vtk_library
 from greenop.io.matching import Layout
 from greenop.io.writers import write_fields
+from greenop.mesh.shapes import box
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*merged:greenop.InputWarning")
 

@@ -13,11 +13,11 @@ from support import distance
 from greenop.fem import forms
 from greenop.fem.space import Space, assemble
 from greenop.fem.system import System
-from greenop.geometry.domain import Domain
-from greenop.geometry.locate import locate
-from greenop.geometry.mesh import Mesh, rows_in
-from greenop.geometry.shapes import box
-from greenop.problems.boundary import dirichlet_facets
+from greenop.mesh.domain import Domain
+from greenop.mesh.locate import locate
+from greenop.mesh.mesh import Mesh, rows_in
+from greenop.mesh.selection import dirichlet_facets
+from greenop.mesh.shapes import box
 
 THEIRS = {
     1: (skfem.MeshLine, skfem.ElementLineP1, skfem.ElementLineP2),

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from greenop import InputError, Mesh
-from greenop.geometry import shapes
-from greenop.geometry.blocks import partition
-from greenop.geometry.distance import smooth_distance
-from greenop.geometry.locate import locate
-from greenop.geometry.mesh import measures
+from greenop.mesh import shapes
+from greenop.mesh.blocks import partition
+from greenop.mesh.distance import smooth_distance
+from greenop.mesh.locate import locate
+from greenop.mesh.mesh import measures
 
 SHAPES = {
     "square": (lambda: shapes.box(4, (0, 0), (2, 1)), 2.0, 1e-12),

@@ -8,17 +8,17 @@ from skfem.models import laplace, mass
 from support import distance
 
 from greenop.errors import InputError
-from greenop.geometry.domain import Domain, Targets
-from greenop.geometry.locate import locate
-from greenop.geometry.mesh import Mesh
-from greenop.geometry.shapes import box
 from greenop.io.samples import Samples
-from greenop.kernels.model import Batch, Setting, Units
-from greenop.kernels.registry import Recipe
-from greenop.nets.network import Net
-from greenop.problems.boundary import dirichlet_facets
-from greenop.quadrature.rules import Quadrature
-from greenop.training.soap import SOAP
+from greenop.mesh.domain import Domain, Targets
+from greenop.mesh.locate import locate
+from greenop.mesh.mesh import Mesh
+from greenop.mesh.selection import dirichlet_facets
+from greenop.mesh.shapes import box
+from greenop.neural.bsnn import Net
+from greenop.neural.model import Batch, Setting, Units
+from greenop.neural.registry import Recipe
+from greenop.neural.rules import Quadrature
+from greenop.neural.soap import SOAP
 
 
 def line(cells):
@@ -47,7 +47,7 @@ def built(domain, samples, name="structured", units=None, **options):
 
 def batch_of(model, samples):
     domain, unit = model.domain, model.setting.unit
-    inputs = {name: model.tensor(values / unit(name)) for name, values in samples.read_at(domain.nodes).items()}
+    inputs = {name: model.tensor(values / unit(name)) for name, values in samples.inputs(domain).items()}
     block, u = model.prepare(Targets(domain, domain.free), keep=True), samples.u[:, domain.free] / unit("u")
     return Batch(block, model.tensor(domain.free), inputs, model.tensor(u), 1 / len(domain.free))
 

@@ -5,17 +5,17 @@ import pytest
 import torch
 from support import distance
 
-from greenop.geometry import distance as distances
-from greenop.geometry.domain import Domain
-from greenop.geometry.shapes import ball, box
-from greenop.kernels.entries import Entries
-from greenop.kernels.model import Setting, Units
-from greenop.kernels.registry import Recipe
-from greenop.nets.network import Net
+from greenop.mesh import distance as distances
+from greenop.mesh.domain import Domain
+from greenop.mesh.selection import dirichlet_facets
+from greenop.mesh.shapes import ball, box
+from greenop.neural.bsnn import Net
+from greenop.neural.entries import Entries
+from greenop.neural.model import Setting, Units
+from greenop.neural.registry import Recipe
+from greenop.neural.rules import Quadrature
 from greenop.operator.compressed import Compressed
 from greenop.operator.engines import Dense, matrices
-from greenop.problems.boundary import dirichlet_facets
-from greenop.quadrature.rules import Quadrature
 
 
 def kernel(mesh, components=1, dirichlet=None, remainder=False, dtype=torch.float32):

@@ -8,15 +8,15 @@ from support import distance, networks_fit, problem, rel_l2
 import greenop
 from experiments.accuracy import green_error
 from experiments.exact import box_green
-from greenop.analysis.spectrum import leading_modes, poisson_about, symmetry_defect
-from greenop.geometry.shapes import box
 from greenop.io.samples import Samples
-from greenop.kernels.registry import Recipe
-from greenop.nets.network import Net
-from greenop.quadrature.rules import Quadrature
+from greenop.mesh.shapes import box
+from greenop.neural.bsnn import Net
+from greenop.neural.options import Options
+from greenop.neural.registry import Recipe
+from greenop.neural.rules import Quadrature
+from greenop.report.spectrum import leading_modes, poisson_about, symmetry_defect
 from greenop.training.job import Job
 from greenop.training.lesson import prepare
-from greenop.training.options import Options
 
 
 def small(**options):

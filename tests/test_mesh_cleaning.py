@@ -4,7 +4,7 @@ import pytest
 from support import as_meshio
 
 from greenop import InputError, InputWarning, read_mesh
-from greenop.geometry.shapes import box
+from greenop.mesh.shapes import box
 
 CUBE = box(2)
 

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from support import as_meshio
 
 from greenop import InputError, Mesh, read_mesh
-from greenop.geometry.shapes import box
 from greenop.io.formats.detect import read_raw
+from greenop.mesh.shapes import box
 
 pytestmark = pytest.mark.filterwarnings("ignore::greenop.InputWarning")
 CUBE, SQUARE = box(2), box(3, (0, 0), (2, 1))

@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from greenop.kernels.modulation import modulate, modulate_plainly
-from greenop.nets.network import Net
-from greenop.nets.pairs import all_pairs, plain_pairs
+from greenop.neural.bsnn import Net
+from greenop.neural.modulation import modulate, modulate_plainly
+from greenop.neural.pairs import all_pairs, plain_pairs
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import torch
 from support import distance, networks_fit, problem, rel_l2
 
 import greenop
-from greenop.analysis.metrics import arguments
-from greenop.geometry.shapes import box
+from greenop.mesh.shapes import box
+from greenop.report.metrics import arguments
 
 
 @pytest.fixture(scope="module")

@@ -11,8 +11,8 @@ from skfem.models.elasticity import linear_elasticity
 from support import distance, problem, quiet_fit, rel_l2
 
 import greenop
-from greenop.analysis.metrics import arguments
-from greenop.geometry.shapes import box
+from greenop.mesh.shapes import box
+from greenop.report.metrics import arguments
 
 SQUARE = box(12, (0, 0), (1, 1))
 MODELS = {"backbone": ({}, None), "networks": ({"backbone": False}, 250)}

@@ -7,10 +7,10 @@ import torch
 from support import distance
 
 from experiments.exact import ball_green, box_green
-from greenop.geometry.domain import Domain
-from greenop.geometry.shapes import ball
-from greenop.quadrature.layer import QuadraturePoints, integrate
-from greenop.quadrature.rules import Quadrature, cone_rule
+from greenop.mesh.domain import Domain
+from greenop.mesh.shapes import ball
+from greenop.neural.quadrature_layer import QuadraturePoints, integrate
+from greenop.neural.rules import Quadrature, cone_rule
 
 
 def worst_error(points, weights, degree):

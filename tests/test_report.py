@@ -12,15 +12,15 @@ from support import ROOT, TINY, metrics_of
 from test_transfer import slit
 
 import greenop
-from greenop.analysis.metrics import Solved, arguments, errors
-from greenop.analysis.report import Report
-from greenop.analysis.sketch import Sketch, facet_owners
-from greenop.analysis.wording import percent
 from greenop.baselines.yardsticks import reference_errors
-from greenop.geometry.domain import Domain
-from greenop.geometry.mesh import measures
-from greenop.geometry.shapes import ball, box
 from greenop.io.samples import Samples
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import measures
+from greenop.mesh.shapes import ball, box
+from greenop.report.metrics import Solved, arguments, errors
+from greenop.report.report import Report
+from greenop.report.sketch import Sketch, facet_owners
+from greenop.report.wording import percent
 
 HOSTILE = "</script><img src=x onerror=alert(1)><b>"
 

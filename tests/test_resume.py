@@ -5,9 +5,9 @@ import pytest
 import torch
 from support import QUICK, TINY, distance, matrix_of, metrics_of
 
-from greenop.backbone import search
 from greenop.cli.config.presets import as_started
-from greenop.training.module import GreenModule
+from greenop.identify import search
+from greenop.neural.module import GreenModule
 
 LONG = [*QUICK, "trainer.max_steps=12", "trainer.precision=64-true", "blocks.size=10"]
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from support import as_meshio
 
 from greenop import InputError, InputWarning
-from greenop.geometry.shapes import box
 from greenop.io import datasets
 from greenop.io.names import Names
 from greenop.io.sources import read_files
+from greenop.mesh.shapes import box
 
 MESH = box(3, (0, 0), (2, 1))
 N, RNG = len(MESH.points), np.random.default_rng(0)

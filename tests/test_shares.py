@@ -13,18 +13,18 @@ import torch
 import torch.distributed as dist
 
 from greenop.errors import InputWarning
-from greenop.geometry.domain import Domain
-from greenop.geometry.mesh import Mesh
-from greenop.geometry.shapes import box
 from greenop.io.samples import Samples
-from greenop.kernels.model import Setting, Units
-from greenop.kernels.registry import Recipe
-from greenop.nets.network import Net
-from greenop.problems.boundary import dirichlet_facets
-from greenop.quadrature.rules import Quadrature
-from greenop.training.data import BlockData
-from greenop.training.module import GreenModule
-from greenop.training.options import Options
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import Mesh
+from greenop.mesh.selection import dirichlet_facets
+from greenop.mesh.shapes import box
+from greenop.neural.bsnn import Net
+from greenop.neural.data import BlockData
+from greenop.neural.model import Setting, Units
+from greenop.neural.module import GreenModule
+from greenop.neural.options import Options
+from greenop.neural.registry import Recipe
+from greenop.neural.rules import Quadrature
 
 LINE, SQUARE = Mesh(np.linspace(0, 1, 3)[:, None], np.array([[0, 1], [1, 2]])), box(5, (0, 0), (1, 1))
 pytestmark = pytest.mark.filterwarnings("ignore:This job is too small")

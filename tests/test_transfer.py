@@ -7,11 +7,11 @@ import pytest
 from support import ROOT
 
 import greenop
-from greenop.geometry.domain import Domain
-from greenop.geometry.mesh import Mesh
-from greenop.geometry.shapes import ball, box, heat_sink, pipe
 from greenop.io.matching import Layout
 from greenop.io.writers import write_fields
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import Mesh
+from greenop.mesh.shapes import ball, box, heat_sink, pipe
 from greenop.operator.transfer import carried, remeshed
 
 

@@ -7,7 +7,7 @@ from graphlib import TopologicalSorter
 from support import ROOT
 
 from greenop.cli.config.choices import options
-from greenop.kernels.registry import model_class
+from greenop.neural.registry import model_class
 
 SOURCE = ROOT / "src"
 

@@ -7,11 +7,11 @@ import pytest
 from support import distance, problem, quiet_fit
 
 import greenop
-from greenop.analysis.metrics import arguments
-from greenop.geometry.domain import Domain
-from greenop.geometry.shapes import box
-from greenop.problems.equation import Equation
-from greenop.problems.fem import ReferenceSolver
+from greenop.mesh.domain import Domain
+from greenop.mesh.shapes import box
+from greenop.pde.equation import Equation
+from greenop.pde.reference import ReferenceSolver
+from greenop.report.metrics import arguments
 
 MESH = box(12, (0, 0), (1, 1))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import greenop
 from experiments.harness import Sweep, launch, save
-from greenop.geometry.shapes import box
+from greenop.mesh.shapes import box
 
 TOLERANCE = 1e-3
 RESOLUTIONS = (16, 36)  # 4,913 and 50,653 nodes

@@ -20,7 +20,7 @@ import numpy as np
 import psutil
 
 from experiments.harness import RUNS, save
-from greenop.geometry.shapes import box
+from greenop.mesh.shapes import box
 
 FOLDER, PAPER_STEPS = RUNS / "bench/ddp", 6
 STEPS, FIRST_STEPS = 1875, 2500  # the default on 15,625 nodes, and the first release's, with smaller blocks

@@ -9,7 +9,7 @@ import meshio
 import greenop
 from experiments.bench.timing import once
 from experiments.harness import save
-from greenop.geometry.shapes import box
+from greenop.mesh.shapes import box
 
 FORMATS = {"cube.vtu": "vtu", "cube.msh": "gmsh", "cube.xdmf": "xdmf", "cube.inp": "abaqus"}
 

@@ -21,9 +21,9 @@ from greenop.cli.main import run
 from greenop.fem.multigrid import compact
 from greenop.fem.space import Space, assemble
 from greenop.fem.system import System
-from greenop.geometry.domain import Domain
-from greenop.geometry.shapes import box
 from greenop.limits import GB, peak_memory
+from greenop.mesh.domain import Domain
+from greenop.mesh.shapes import box
 
 SIZES = {"3D, 10k": (3, 21), "3D, 100k": (3, 46), "2D, 1M": (2, 999)}  # dimension and resolution
 PROBES, BATCH = 100, 1000

@@ -10,11 +10,11 @@ import greenop
 from experiments.accuracy import runs
 from experiments.bench.timing import medians, once
 from experiments.harness import Sweep, launch, save
-from greenop.analysis.metrics import errors, keywords
 from greenop.operator.operator import contents_of
-from greenop.problems.cache import generated
-from greenop.problems.fem import ReferenceSolver
-from greenop.problems.generate import Sampling
+from greenop.pde.cache import generated
+from greenop.pde.generate import Sampling
+from greenop.pde.reference import ReferenceSolver
+from greenop.report.metrics import errors, keywords
 
 BATCH = 1000
 

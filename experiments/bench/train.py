@@ -13,19 +13,19 @@ from torch import Tensor, nn
 
 from experiments.bench.timing import medians, once
 from experiments.harness import RUNS, Sweep, authors, save
-from greenop.geometry.domain import Domain
-from greenop.geometry.shapes import box
 from greenop.io.samples import Samples
-from greenop.kernels.model import squared_error
-from greenop.kernels.registry import Recipe
-from greenop.nets.network import Net
-from greenop.nets.pairs import all_pairs, plain_pairs
-from greenop.quadrature.rules import Quadrature
-from greenop.training.data import BlockData
+from greenop.mesh.domain import Domain
+from greenop.mesh.shapes import box
+from greenop.neural.bsnn import Net
+from greenop.neural.data import BlockData
+from greenop.neural.model import squared_error
+from greenop.neural.options import Options
+from greenop.neural.pairs import all_pairs, plain_pairs
+from greenop.neural.registry import Recipe
+from greenop.neural.rules import Quadrature
+from greenop.neural.soap import SOAP
 from greenop.training.job import Job
 from greenop.training.lesson import prepare
-from greenop.training.options import Options
-from greenop.training.soap import SOAP
 
 Row = dict[str, Any]
 
@@ -52,7 +52,7 @@ def shared_rows() -> list[Row]:
     model, batch = data.model, data.batch(0)
 
     def one_sample(k: int, pairs: Callable[..., Tensor]) -> None:
-        with patch("greenop.kernels.paper.all_pairs", pairs):
+        with patch("greenop.neural.paper.all_pairs", pairs):
             inputs = {name: values[k : k + 1] for name, values in batch.inputs.items()}
             squared_error(model(batch.block, inputs), batch.u[k : k + 1]).backward()
 

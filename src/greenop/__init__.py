@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from greenop.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from greenop.geometry.mesh import Mesh
     from greenop.io.meshes import read_mesh
     from greenop.io.reading import read_samples
+    from greenop.mesh.mesh import Mesh
     from greenop.operator.operator import Operator, load
     from greenop.training.fit import fit
 
@@ -17,7 +17,7 @@ __all__ = ["InputError", "InputWarning", "Mesh", "Operator", "fit", "load", "rea
 
 # Imported on first use: `greenop --help` needs none of them, and solving needs no Lightning.
 _HOMES = {
-    "Mesh": "geometry.mesh",
+    "Mesh": "mesh.mesh",
     "read_mesh": "io.meshes",
     "read_samples": "io.reading",
     "Operator": "operator.operator",

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from greenop.baselines.inputs import complete, flattened
 from greenop.baselines.physics import Physics, drawn
 from greenop.errors import require
-from greenop.kernels.model import Batch, Inputs, Model, Schedule, Setting, squared_error
+from greenop.neural.model import Batch, Inputs, Model, Schedule, Setting, squared_error
 
 _HIDDEN = (64, 64)
 

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from greenop.baselines.inputs import complete
 from greenop.baselines.physics import drawn
 from greenop.errors import InputError, require
-from greenop.geometry.locate import locate
-from greenop.kernels.model import Batch, Inputs, Model, Schedule, Setting, squared_error
-from greenop.quadrature.layer import full_precision
+from greenop.mesh.locate import locate
+from greenop.neural.model import Batch, Inputs, Model, Schedule, Setting, squared_error
+from greenop.neural.quadrature_layer import full_precision
 
 
 class _Interpolation(nn.Module):

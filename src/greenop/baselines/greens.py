@@ -10,10 +10,10 @@ from torch import Tensor
 from greenop.baselines.inputs import require_dirichlet
 from greenop.baselines.physics import Physics, drawn
 from greenop.errors import require
-from greenop.kernels.model import Batch, Inputs, Schedule, Setting
-from greenop.kernels.paper import STRETCH, Paper
-from greenop.quadrature.layer import integrate
-from greenop.quadrature.rules import Quadrature
+from greenop.neural.model import Batch, Inputs, Schedule, Setting
+from greenop.neural.paper import STRETCH, Paper
+from greenop.neural.quadrature_layer import integrate
+from greenop.neural.rules import Quadrature
 
 
 class _FixedBoundary(Paper):

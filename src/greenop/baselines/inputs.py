@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from greenop.errors import require
-from greenop.geometry.domain import Domain
-from greenop.kernels.model import Inputs, Model
+from greenop.mesh.domain import Domain
+from greenop.neural.model import Inputs, Model
 
 
 def require_dirichlet(domain: Domain, model: str) -> None:

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from greenop.baselines.inputs import require_dirichlet
 from greenop.errors import InputError
-from greenop.geometry.mesh import measures
-from greenop.kernels.model import Inputs, Setting
+from greenop.mesh.mesh import measures
+from greenop.neural.model import Inputs, Setting
 
 _STEP = 0.005  # of the domain's size: smaller steps drown in float32 rounding
 _FLUX_WEIGHT = 3.0  # few nodes carry the flux condition

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from greenop.baselines.inputs import complete
 from greenop.baselines.physics import Physics, drawn
 from greenop.errors import require
-from greenop.kernels.model import Inputs, Model, Schedule, Setting
-from greenop.nets.network import Network
-from greenop.training.soap import SOAP
+from greenop.neural.bsnn import Network
+from greenop.neural.model import Inputs, Model, Schedule, Setting
+from greenop.neural.soap import SOAP
 
 _POINTS = 256  # inside and on the boundary, at each step
 _BOUNDARY_WEIGHT = 10.0

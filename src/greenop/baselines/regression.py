@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from greenop.baselines.inputs import complete, flattened
-from greenop.kernels.model import Batch, Inputs, Model, Schedule, Setting
+from greenop.neural.model import Batch, Inputs, Model, Schedule, Setting
 
 
 def ridge(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

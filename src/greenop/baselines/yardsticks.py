@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from greenop.analysis.metrics import Errors, errors
 from greenop.baselines.regression import ridge
-from greenop.geometry.domain import Domain
 from greenop.io.samples import Samples
+from greenop.mesh.domain import Domain
+from greenop.report.metrics import Errors, errors
 
 
 def _real_rows(values: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def _ridge_change(inputs: list[np.ndarray], y: np.ndarray) -> np.ndarray:
 
 
 def reference_errors(domain: Domain, train: Samples, test: Samples) -> dict[str, Errors]:
-    inputs, y = list(Samples.joined([train, test]).read_at(domain.nodes).values()), train.u[:, domain.free]
+    inputs, y = list(Samples.joined([train, test]).inputs(domain).values()), train.u[:, domain.free]
     mean, result = y.mean(axis=0), {}
     for name, values in {"mean": mean, "ridge": mean + _ridge_change(inputs, y - mean)}.items():
         u = test.u.astype(np.result_type(test.u, values))

@@ -17,7 +17,7 @@ from functools import cache
 import numpy as np
 
 from greenop.fem.space import shapes, slopes
-from greenop.quadrature.rules import Quadrature, cone_rule
+from greenop.neural.rules import Quadrature, cone_rule
 
 
 def sample_points(vertices: int, count: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from greenop.geometry.mesh import Mesh
+from greenop.mesh.mesh import Mesh
 
 _LEAF = 72  # unknowns: smaller fronts spend their time in Python, larger ones on zeros
 

@@ -7,7 +7,7 @@ from scipy.sparse import linalg
 from greenop.fem import forms
 from greenop.fem.multigrid import krylov, v_cycle
 from greenop.fem.system import System
-from greenop.geometry.mesh import mass_matrix
+from greenop.mesh.mesh import mass_matrix
 
 
 def _divergence(system: System) -> sparse.csr_array:

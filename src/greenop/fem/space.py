@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from greenop.geometry.locate import Located
-from greenop.geometry.mesh import Mesh, local_edges, row_ids
+from greenop.mesh.locate import Located
+from greenop.mesh.mesh import Mesh, local_edges, row_ids
 
 
 def shapes(barycentric: np.ndarray, order: int) -> np.ndarray:

@@ -12,9 +12,9 @@ from greenop.fem import forms
 from greenop.fem.frontal import Dissection, Factors
 from greenop.fem.multigrid import Multigrid
 from greenop.fem.space import Space, assemble
-from greenop.geometry.domain import Domain
-from greenop.geometry.mesh import measures
 from greenop.limits import available_memory, require_memory
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import measures
 
 Coefficients = Mapping[str, np.ndarray]  # as in `forms`
 _DIRECT_FLOPS = 6e11  # about 20 s on one core. Past it multigrid takes over, whose cost is linear in the mesh.

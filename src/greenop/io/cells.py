@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from greenop.errors import InputError
-from greenop.geometry.mesh import signed_measures
 from greenop.io.raw import Block
+from greenop.mesh.mesh import signed_measures
 
 # Outward, and in the order in which Exodus numbers them.
 FACES = {

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from greenop.errors import InputWarning, listing, require
-from greenop.geometry.mesh import Mesh
 from greenop.io.arrays.stacks import arranged
 from greenop.io.fields import Frame, frames
 from greenop.io.matching import Foreign, Layout, Matcher
@@ -16,6 +15,7 @@ from greenop.io.names import Names, missing
 from greenop.io.pairing import holds, moved_to, paired
 from greenop.io.raw import Raw
 from greenop.io.samples import Samples
+from greenop.mesh.mesh import Mesh
 
 
 def has_fields(raw: Raw) -> bool:

@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from greenop.geometry.locate import locate
-from greenop.geometry.mesh import Mesh, row_ids
+from greenop.mesh.locate import locate
+from greenop.mesh.mesh import Mesh, row_ids
 
 
 def _components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from greenop.errors import InputError, InputWarning, require
-from greenop.geometry.mesh import local_edges, measures
 from greenop.io.cells import FROM_TENSOR
 from greenop.io.raw import Block, Raw, check_coordinates, spanned
+from greenop.mesh.mesh import local_edges, measures
 
 
 def grid_block(numbers: np.ndarray) -> Block:

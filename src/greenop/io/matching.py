@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from greenop.errors import InputError
-from greenop.geometry.locate import locate
-from greenop.geometry.mesh import Mesh, measures
 from greenop.io.cells import split
 from greenop.io.meshes import corner_points, solid_blocks
 from greenop.io.raw import Block, Raw, check_coordinates, span
+from greenop.mesh.locate import locate
+from greenop.mesh.mesh import Mesh, measures
 
 _TOLERANCE = 0.02  # of the distance to the next node: enough for coordinates printed with a few digits
 

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from greenop.errors import InputError, InputWarning, require
-from greenop.geometry.mesh import Mesh, row_ids
 from greenop.io import doubles
 from greenop.io.cells import facet_choices, split
 from greenop.io.formats.detect import read_raw
 from greenop.io.names import USUAL, bare, resolve, split_label
 from greenop.io.raw import CORNERS, Block, Raw, check_coordinates, spanned
+from greenop.mesh.mesh import Mesh, row_ids
 
 _PLURALS = {"tetra": "tetrahedra", "hexahedron": "hexahedra", "quad": "quads (quadrilaterals)", "vertex": "vertices"}
 _PLURALS |= {"polyhedron": "polyhedra"}

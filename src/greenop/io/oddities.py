@@ -5,8 +5,9 @@ from collections import defaultdict
 import numpy as np
 
 from greenop.errors import listing
-from greenop.geometry.mesh import Mesh
 from greenop.io.samples import Samples
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import Mesh
 
 
 def _equal_rows(*arrays: np.ndarray) -> list[list[int]]:
@@ -43,12 +44,12 @@ def _of_values(samples: Samples) -> list[str]:
     return found
 
 
-def oddities(mesh: Mesh, samples: Samples, nodes: dict[str, np.ndarray], marked: np.ndarray | bool | None) -> list[str]:
-    """`nodes` are those at which each input acts, and `marked` is the Dirichlet mask of the files, if it is used."""
-    found = _of_values(samples) + _of_repeats(samples, list(samples.read_at(nodes).values()))
+def oddities(mesh: Mesh, samples: Samples, domain: Domain, marked: np.ndarray | bool | None) -> list[str]:
+    """`marked` is the Dirichlet mask of the files, if it is used."""
+    found = _of_values(samples) + _of_repeats(samples, list(samples.inputs(domain).values()))
     if len(samples) < 2:
         found.append("There is only one sample. Training needs several, with different inputs.")
-    if isinstance(marked, np.ndarray) and len(lone := np.setdiff1d(np.flatnonzero(marked), nodes["g"])):
+    if isinstance(marked, np.ndarray) and len(lone := np.setdiff1d(np.flatnonzero(marked), domain.nodes["g"])):
         found.append(
             f"{len(lone)} of the nodes marked as dirichlet, such as {mesh.points[lone[0]].tolist()}, are on no "
             "boundary facet whose nodes are all marked. u is predicted there, not given."

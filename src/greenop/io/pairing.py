@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from greenop.errors import InputError, listing
-from greenop.geometry.mesh import Mesh
 from greenop.io.fields import Frame, cell_fields
 from greenop.io.meshes import solid_blocks
 from greenop.io.names import Names, bare, resolve, split_label, with_complex
 from greenop.io.raw import Raw
 from greenop.io.resample import resampled
+from greenop.mesh.mesh import Mesh
 
 _WORDS = {"u": {"u", "sol", "solution"}, "f": {"f", "source", "force", "forcing", "rhs"}, "flux": {"flux"}}
 

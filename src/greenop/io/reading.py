@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from greenop.errors import InputError, require
-from greenop.geometry.mesh import Mesh
 from greenop.io import datasets
 from greenop.io.fields import Frame
 from greenop.io.formats.detect import read_raw
@@ -19,6 +18,7 @@ from greenop.io.names import Names
 from greenop.io.pairing import holds, named_by_file
 from greenop.io.raw import Raw
 from greenop.io.sources import read_files
+from greenop.mesh.mesh import Mesh
 
 FieldNames = str | Sequence[str] | None
 

@@ -2,25 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+
+from greenop.mesh.domain import Domain
+from greenop.mesh.loads import FIELDS, folded
+
+
+class Readings(NamedTuple):
+    """u at `points` (p, d) that need not be nodes: sensors, pixels or cell centres.
+
+    `values` is (samples, p, c), and NaN where a sample has none. So the points may differ from sample to sample.
+    """
+
+    points: np.ndarray
+    values: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Arrays (samples, nodes, components) over all mesh nodes. g is u on the Dirichlet boundary."""
+    """`f`, `u` and `flux` are arrays (samples, nodes, components) over all mesh nodes.
+
+    g is u on the Dirichlet boundary. u is NaN where it is not known, and f may have other components than u.
+
+    Attributes:
+        applied: the inputs that are not nodal fields, as in `mesh.loads`. They act in addition to f and the flux.
+        midside: (samples, e, c) u at `Mesh.midsides`.
+    """
 
     f: np.ndarray
     u: np.ndarray
     flux: np.ndarray | None = None
     names: tuple[str, ...] = ()
+    applied: Mapping[str, np.ndarray] = field(default_factory=dict)
+    midside: np.ndarray | None = None
+    readings: Readings | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Samples]) -> Samples:
-        """One set from several. A flux that only some of them have is zero in the others."""
-        fluxes = [np.zeros_like(part.f) if part.flux is None else part.flux for part in parts]
+        """One set from several of nodal fields. A flux that only some of them have is zero in the others."""
+        fluxes = [np.zeros_like(part.u) if part.flux is None else part.flux for part in parts]
         return cls(
             np.concatenate([part.f for part in parts]),
             np.concatenate([part.u for part in parts]),
@@ -33,13 +57,37 @@ class Samples:
 
     def __getitem__(self, index: np.ndarray | slice) -> Samples:
         names = tuple(np.array(self.names, dtype=object)[index]) if self.names else ()
-        return Samples(self.f[index], self.u[index], None if self.flux is None else self.flux[index], names)
+        return replace(self.mapped(lambda values: values[index]), names=names)
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray], columns: bool = True) -> Samples:
+        """With `change` applied to every array over the samples. Without `columns`, a table of loads stays as it is."""
+        return replace(
+            self,
+            f=change(self.f),
+            u=change(self.u),
+            flux=None if self.flux is None else change(self.flux),
+            applied={name: change(v) if columns or name in FIELDS else v for name, v in self.applied.items()},
+            midside=None if self.midside is None else change(self.midside),
+            readings=self.readings and Readings(self.readings.points, change(self.readings.values)),
+        )
 
     def as_complex(self) -> Samples:
-        flux = None if self.flux is None else self.flux.astype(complex, copy=False)
-        return Samples(self.f.astype(complex, copy=False), self.u.astype(complex, copy=False), flux, self.names)
+        return self.mapped(lambda values: values.astype(complex, copy=False), columns=False)
 
-    def read_at(self, nodes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Each input at the nodes where it acts."""
+    def inputs(self, domain: Domain) -> dict[str, np.ndarray]:
+        """Each input at the places where it acts. At a roller, g is zero in the components that are free."""
         given = {"f": self.f, "g": self.u, "flux": self.flux}
-        return {name: values[:, nodes[name]] for name, values in given.items() if values is not None}
+        inputs = {name: values[:, domain.nodes[name]] for name, values in given.items() if values is not None}
+        if not domain.constraints.plain:
+            inputs["g"] = np.where(domain.fixed(self.u.shape[2])[domain.nodes["g"]], inputs["g"], 0)
+        return inputs | dict(self.applied)
+
+    def folded(self, domain: Domain) -> Samples:
+        """With every input as a nodal field, for the terms that know no others."""
+        if not self.applied:
+            return self
+        inputs, flux = folded(domain, self.inputs(domain), self.u.shape[2]), None
+        if "flux" in inputs:
+            flux = np.zeros(self.u.shape, inputs["flux"].dtype)
+            flux[:, domain.nodes["flux"]] = inputs["flux"]
+        return replace(self, f=inputs["f"], flux=flux, applied={})

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from greenop.errors import InputError, require
-from greenop.geometry.locate import Located, locate
-from greenop.geometry.mesh import Mesh
-from greenop.kernels.model import Setting
-from greenop.problems.expressions import Expression
+from greenop.expressions import Expression
+from greenop.mesh.locate import Located, locate
+from greenop.mesh.mesh import Mesh
+from greenop.neural.model import Setting
 
 Field = np.ndarray | Tensor | complex | str | list[Any] | tuple[Any, ...] | Callable[..., Any] | None
 

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from greenop.geometry.blocks import bisect
-from greenop.kernels.entries import Entries
-from greenop.kernels.model import Inputs, Kernel
-from greenop.kernels.structured import Structured
+from greenop.mesh.blocks import bisect
+from greenop.neural.entries import Entries
+from greenop.neural.model import Inputs, Kernel
+from greenop.neural.structured import Structured
 from greenop.operator.engines import matrices
 from greenop.operator.sampled import Sampler, Side
 

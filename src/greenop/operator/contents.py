@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 from greenop.errors import require
-from greenop.kernels.model import Kernel, Model, Setting
-from greenop.kernels.registry import Recipe
-from greenop.kernels.structured import Structured
-from greenop.kernels.sum import Sum, network_of
+from greenop.neural.model import Kernel, Model, Setting
+from greenop.neural.registry import Recipe
+from greenop.neural.structured import Structured
 from greenop.operator.coverage import Span
+from greenop.operator.sum import Sum, network_of
 
 
 @dataclass(frozen=True, eq=False)

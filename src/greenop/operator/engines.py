@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from greenop.geometry.domain import Targets
-from greenop.geometry.locate import Located
-from greenop.kernels.model import Inputs, Kernel, Model
-from greenop.kernels.sum import Sum, network_of, turned
+from greenop.mesh.domain import Targets
+from greenop.mesh.locate import Located
+from greenop.neural.model import Inputs, Kernel, Model
+from greenop.operator.sum import Sum, network_of, turned
 
 _BLOCK_BYTES = 100e6  # larger blocks spend their time on page faults
 

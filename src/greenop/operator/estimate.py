@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from greenop.backbone.loads import sharpening
-from greenop.backbone.midpoints import bend
+from greenop.fem.loads import sharpening
+from greenop.fem.midpoints import bend
 from greenop.fem.space import Space
 from greenop.fem.system import System
-from greenop.kernels.model import Kernel
-from greenop.kernels.sum import backbone_of
+from greenop.neural.model import Kernel
 from greenop.operator.arguments import Given
 from greenop.operator.solving import Solving
+from greenop.operator.sum import backbone_of
 
 Arrays = Mapping[str, np.ndarray]  # for each input, (samples, its nodes, c)
 _QUADRATIC_NODES = 20_000

@@ -12,28 +12,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from greenop.analysis.metrics import Solved
-from greenop.analysis.page import summary
-from greenop.analysis.report import write_report
-from greenop.backbone.describe import physical
 from greenop.errors import InputError, InputWarning, require
-from greenop.export.module import OperatorModule
-from greenop.geometry.domain import Domain
-from greenop.geometry.mesh import Mesh
-from greenop.kernels.model import Kernel, Model
-from greenop.kernels.sum import backbone_of, network_of
-from greenop.kernels.terms import joined
 from greenop.limits import GB, require_memory
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import Mesh
+from greenop.neural.model import Kernel, Model
 from greenop.operator.arguments import Field, Given, located, parse_inputs
 from greenop.operator.contents import Contents, in_precision
 from greenop.operator.coverage import identifiability_warnings
-from greenop.operator.derived import derived_fields
 from greenop.operator.engines import green_values, matrix_bytes
 from greenop.operator.estimate import Estimator
+from greenop.operator.export.module import OperatorModule
 from greenop.operator.moving import moved
 from greenop.operator.solving import Solving
 from greenop.operator.storage import FILE_NAME, read_operator, write_operator
+from greenop.operator.sum import backbone_of, network_of
 from greenop.operator.tabulate import tabulated
+from greenop.operator.terms import joined
+from greenop.pde.derived import derived_fields
+from greenop.report.metrics import Solved
+from greenop.report.page import summary
+from greenop.report.report import write_report
 
 
 class Operator:
@@ -127,7 +126,7 @@ class Operator:
         and `poisson`, in 2D for plane stress unless `pde.plane` said otherwise; or `viscosity`.
         """
         green = backbone_of(self._model)
-        return physical(green.backbone, self._domain, self._plane_strain) if green else {}
+        return green.coefficients() if green else {}
 
     def solve(self, f: Field = None, g: Field = None, flux: Field = None, at: Any = None) -> Any:
         """The solution at the mesh nodes, or at the points `at` (p, d).
@@ -192,7 +191,7 @@ class Operator:
         if self.complex or (green and green.backbone.complex):
             arrays = {name: joined(values) for name, values in arrays.items()}
         u = arrays.pop("u")
-        found = derived_fields(self._domain, green, arrays or {"f": np.zeros_like(u)}, u, self._plane_strain)
+        found = derived_fields(self._domain, green, arrays or {"f": np.zeros_like(u)}, u)
         if len(found) > 1 and not (self._assessment and self._assessment.material):
             message = "Only the gradient is derived: the samples did not determine the material. See the equation."
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -259,11 +258,6 @@ class Operator:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained file, or operator.safetensors if `path` is a folder."""
         write_operator(self._contents, _file(path))
-
-    @property
-    def _plane_strain(self) -> bool:
-        equation = self._model.setting.equation
-        return equation is not None and equation.plane == "strain"
 
     def _solving(self, double: bool = False) -> Solving:
         solving = self._single.in_double if double else self._single

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from greenop.kernels.entries import Entries
+from greenop.neural.entries import Entries
 from greenop.operator.cross import Sketch, crossed, projected, truncated
 
 _GAP = 0.3  # between two clusters' boxes, over the smaller diagonal, from which sampling can be trusted

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from greenop.errors import require
-from greenop.geometry.locate import Located
-from greenop.kernels.model import Inputs, Kernel
-from greenop.kernels.sum import Sum, backbone_of
-from greenop.kernels.terms import interpolated
+from greenop.mesh.locate import Located
+from greenop.neural.model import Inputs, Kernel
 from greenop.operator.arguments import entries
 from greenop.operator.compressed import Compressed
 from greenop.operator.contents import Contents, in_precision
 from greenop.operator.engines import Dense, Engine, Split, Streamed, matrix_bytes
+from greenop.operator.sum import Sum, backbone_of
+from greenop.operator.terms import interpolated
 
 _SMALL = 160e6  # bytes. A larger matrix takes longer to apply than a backbone's sparse factors do.
 

@@ -15,21 +15,21 @@ import safetensors.numpy
 import torch
 
 from greenop import __version__
-from greenop.backbone.green import Backbone, Green
 from greenop.errors import InputError, require
-from greenop.geometry.domain import Domain
-from greenop.geometry.mesh import Mesh, rows_in
 from greenop.io.atomic import write_file
 from greenop.io.text import check_file
-from greenop.kernels.model import Kernel, Model, Setting, Units
-from greenop.kernels.registry import Recipe
-from greenop.kernels.sum import Sum, network_of
-from greenop.kernels.terms import LowRank
-from greenop.nets.network import Net
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import Mesh, rows_in
+from greenop.neural.bsnn import Net
+from greenop.neural.model import Kernel, Model, Setting, Units
+from greenop.neural.registry import Recipe
+from greenop.neural.rules import Quadrature
 from greenop.operator.contents import Assessment, Contents, FixedLoad, built_network
 from greenop.operator.coverage import Span
-from greenop.problems.equation import Equation
-from greenop.quadrature.rules import Quadrature
+from greenop.operator.sum import Sum, network_of
+from greenop.operator.terms import LowRank
+from greenop.pde.equation import Equation
+from greenop.pde.green import Green
 
 FORMAT_VERSION = 2
 FILE_NAME = "operator.safetensors"
@@ -50,24 +50,17 @@ def _stored_sum(model: Sum) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     description: dict[str, Any] = {"networks": model.network is not None, "share": model.share, "backbone": None}
     arrays: dict[str, np.ndarray] = {}
     if model.backbone:
-        backbone = model.backbone.backbone
-        description["backbone"] = {key: vars(backbone)[key] for key in ("family", "order", "smoothing", "equation")}
-        for name, values in backbone.coefficients.items():
-            arrays |= {f"real.{name}": values.real} | ({f"imaginary.{name}": values.imag} if backbone.complex else {})
-        arrays |= {name: mask for name in ("heated", "driven") if (mask := vars(backbone)[name]) is not None}
+        description["backbone"], arrays = model.backbone.stored()
     if model.ridge:
         arrays |= {"ridge": model.ridge.response} | {f"ridge.{name}": v for name, v in model.ridge.basis.items()}
     return description, arrays
 
 
 def _read_sum(stored: dict[str, Any], arrays: dict[str, np.ndarray], setting: Setting, network: Model | None) -> Sum:
-    green, imaginary = None, _within("imaginary.", arrays)
-    if stored["backbone"]:
-        coefficients = {k: v + 1j * imaginary[k] if imaginary else v for k, v in _within("real.", arrays).items()}
-        backbone = Backbone(
-            coefficients=coefficients, heated=arrays.get("heated"), driven=arrays.get("driven"), **stored["backbone"]
-        )
-        green = Green(backbone, setting.domain, setting.components // (1 + backbone.complex))
+    strain = {"plane_strain": setting.equation is not None and setting.equation.plane == "strain"}
+    green = stored["backbone"] and Green.restored(
+        strain | stored["backbone"], arrays, setting.domain, setting.components
+    )
     ridge = LowRank(setting.domain, _within("ridge.", arrays), arrays["ridge"]) if "ridge" in arrays else None
     assert network is None or isinstance(network, Kernel)
     return Sum(setting, green, network, stored["share"], ridge)

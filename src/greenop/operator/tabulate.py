@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from greenop.analysis.solver import Solver, model_of
 from greenop.errors import InputError, require
-from greenop.export.affine import AffineMap, spread
-from greenop.geometry.locate import Located
-from greenop.kernels.model import Kernel
 from greenop.limits import GB, require_memory
+from greenop.mesh.locate import Located
+from greenop.neural.model import Kernel
 from greenop.operator.arguments import located, real_array
 from greenop.operator.engines import matrices
+from greenop.operator.export.affine import AffineMap, spread
+from greenop.report.solver import Solver, model_of
 
 _ADVICE = "Export chosen probes only, with at=[[x,y,...],...], and few enough of them."
 _COPIES = 4  # that exist at once while a file is written

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from greenop.errors import InputError, require
-from greenop.geometry.domain import Domain
-from greenop.geometry.locate import Located, locate
-from greenop.geometry.mesh import Mesh
-from greenop.geometry.walls import onto_walls, sided_points, stray_wall
+from greenop.mesh.domain import Domain
+from greenop.mesh.locate import Located
+from greenop.mesh.mesh import Mesh
+from greenop.mesh.walls import located_in, sided_points, stray_wall
 
 
 def remeshed(domain: Domain, mesh: Mesh) -> tuple[Domain, Located]:
@@ -23,15 +23,6 @@ def remeshed(domain: Domain, mesh: Mesh) -> tuple[Domain, Located]:
     # The proportions take quadratic time. A model that depends on them has computed them already.
     proportions = vars(domain).get("proportions", domain.inherited)
     return replace(domain, mesh=mesh, dirichlet=_dirichlet_on(mesh, domain), inherited=proportions), where
-
-
-def located_in(old: Mesh, points: np.ndarray) -> Located:
-    """A finer mesh of a curved wall bulges out of the coarse one. Its nodes there count as on the wall."""
-    where = locate(old, points)
-    if (outside := ~where.inside).any():
-        moved = locate(old, onto_walls(old, points[outside]), 1e-3)
-        where.cells[outside], where.weights[outside], where.inside[outside] = moved.cells, moved.weights, moved.inside
-    return where
 
 
 def _require_same_domain(old: Mesh, new: Mesh) -> None:

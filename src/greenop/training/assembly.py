@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from greenop.backbone.evidence import variations
-from greenop.backbone.green import Green
+from greenop.identify.evidence import variations
 from greenop.io.samples import Samples
-from greenop.kernels.model import Kernel, Model, Setting, Units
-from greenop.kernels.sum import Sum, backbone_of, network_of
-from greenop.kernels.terms import LowRank
 from greenop.limits import GB
+from greenop.neural.model import Kernel, Model, Setting, Units
 from greenop.operator.contents import Contents, FixedLoad, in_precision
 from greenop.operator.solving import Solving
+from greenop.operator.sum import Sum, backbone_of, network_of
+from greenop.operator.terms import LowRank
+from greenop.pde.green import Green
 from greenop.training.job import Job
 from greenop.training.lesson import Lesson
 from greenop.training.plan import LEVEL, Plan, level_of, response, ridge_on
@@ -55,7 +55,7 @@ class Assembled:
 class Assembler:
     def __init__(self, job: Job, dtype: torch.dtype, samples: Samples, plan: Plan, device: torch.device) -> None:
         self.job, self.domain, self.samples, self.plan, self.device = job, job.domain, samples, plan, device
-        self.inputs, self.u = samples.read_at(job.domain.nodes), samples.u[:, job.domain.free]
+        self.inputs, self.u = samples.inputs(job.domain), samples.u[:, job.domain.free]
         self.sizes = variations(self.u)
         level = max(level_of(samples), np.median(np.linalg.norm(self.u, axis=(1, 2)) / self.sizes) / 10)
         lifted = level > LEVEL and bool(job.terms.offset) and device.type != "mps"

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from greenop.analysis.metrics import errors
 from greenop.complexes import as_complex
 from greenop.io.samples import Samples
-from greenop.kernels.model import Kernel
-from greenop.kernels.sum import backbone_of
 from greenop.limits import GB
+from greenop.neural.model import Kernel
 from greenop.operator.contents import Assessment, Contents, verdict_on
 from greenop.operator.coverage import Span, identifiability_warnings, is_narrow
 from greenop.operator.estimate import Estimator
 from greenop.operator.solving import Solving
+from greenop.operator.sum import backbone_of
+from greenop.report.metrics import errors
 from greenop.training.assembly import Assembled
 from greenop.training.diagnosis import floating, poor_fit_warning
 from greenop.training.job import Job
@@ -51,7 +51,7 @@ class _Assessor:
         self.job, self.domain, self.plan, self.result, self.samples = job, job.domain, plan, result, samples
         everyone, self.green = np.arange(len(samples)), backbone_of(result.contents.model)
         self.fitted = everyone if len(result.held) == len(samples) else np.setdiff1d(everyone, result.held)
-        self.inputs, inputs = samples.read_at(self.domain.nodes), samples[self.fitted].read_at(self.domain.nodes)
+        self.inputs, inputs = samples.inputs(self.domain), samples[self.fitted].inputs(self.domain)
         self.spans = {name: Span.of(values, self.domain.masses[name]) for name, values in inputs.items()}
         self.contents, self.trusted = (
             replace(result.contents, spans=self.spans),

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from greenop.backbone.bases import region_labels
-from greenop.backbone.green import Backbone
 from greenop.complexes import as_pairs
 from greenop.fem.space import Space
 from greenop.fem.system import System
-from greenop.geometry.domain import Domain
+from greenop.identify.bases import region_labels
 from greenop.io.samples import Samples
-from greenop.training.options import Options
+from greenop.mesh.domain import Domain
+from greenop.neural.options import Options
+from greenop.pde.green import Backbone
 
 _SAMPLES, _NODES = 8, 200_000  # the most that are looked at
 _FEW = 20  # samples

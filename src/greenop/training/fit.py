@@ -7,45 +7,87 @@ from typing import Any
 import numpy as np
 
 from greenop.errors import InputError, InputWarning, require
-from greenop.geometry.domain import Domain
-from greenop.geometry.mesh import Mesh
-from greenop.io.samples import Samples
-from greenop.kernels.registry import Recipe
-from greenop.nets.network import Net
-from greenop.operator.arguments import nodal, number_array
+from greenop.io.readings import gathered
+from greenop.io.samples import Readings, Samples
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import Mesh
+from greenop.mesh.supports import Supports, supported
+from greenop.neural.bsnn import Net
+from greenop.neural.options import Options, seconds
+from greenop.neural.registry import Recipe
+from greenop.neural.rules import Quadrature
+from greenop.operator.arguments import nodal, number_array, real_array
 from greenop.operator.operator import Operator
-from greenop.problems.boundary import Selection, dirichlet_facets
-from greenop.problems.equation import Equation
-from greenop.quadrature.rules import Quadrature
+from greenop.pde.equation import Equation
 from greenop.training.job import Job
-from greenop.training.options import Options, seconds
 from greenop.training.progress import progress_bar
+from greenop.training.statement import completed
 from greenop.training.train import train
 
 
-def _samples(domain: Domain, f: Any, u: Any, flux: Any) -> Samples:
-    mesh, u = domain.mesh, number_array("u", u)
+def _field(name: str, value: Any, mesh: Mesh, nodes: np.ndarray, shape: tuple[int, int]) -> tuple[str, np.ndarray]:
+    """f or the flux for `shape` (samples, components): its name as in `mesh.loads`, and (samples, places, c)."""
+    (count, c), n = shape, len(mesh.points)
+    other, places = ("cell_f", len(mesh.cells)) if name == "f" else ("facet_flux", len(mesh.boundary_facets))
+    if len(given := getattr(value, "shape", ())) > 1 and given[0] == count and given[1] in (n, places):
+        values = number_array(name, value).reshape(count, given[1], -1)
+        if given[1] != n:
+            require(np.isfinite(values).all(), f"{name} has a NaN or an infinite value.")
+            return other, values.astype(np.result_type(values, float))
+        c = values.shape[2] if name == "f" else c
+        value = values[..., 0] if values.shape[2] == c == 1 else values
+    elif len(given) == 2 and given[0] == count and given != (n, c):
+        raise InputError(
+            f"{name} has shape {tuple(given)}, but this mesh has {n} nodes and {places} "
+            f"{'cells' if name == 'f' else 'boundary facets'}. Give a value for each of either."
+        )
+    tensor, batched, _ = nodal(name, value, mesh, nodes, c)
+    require(not batched or len(tensor) == count, f"{name} has {len(tensor)} samples, but u has {count}.")
+    whole = np.zeros((count, n, c), complex if tensor.is_complex() else float)
+    whole[:, nodes] = tensor.detach().cpu().numpy()
+    return name, whole
+
+
+def _readings(mesh: Mesh, at: Any, u: Any) -> Readings:
+    """`at` is (p, d); or one such array for each sample, and `u` then a list to match."""
+    if len(at) and np.ndim(at[0]) == 2:
+        require(len(at) == len(u), f"at has points for {len(at)} samples, but u has {len(u)}.")
+        runs = [(real_array("at", points), number_array("u", values)) for points, values in zip(at, u, strict=True)]
+    else:
+        points = real_array("at", at)
+        runs = [(points[:, None] if points.ndim == 1 else points, values) for values in number_array("u", u)]
+    for points, values in runs:
+        require(
+            points.ndim == 2 and values.ndim in (1, 2) and len(values) == len(points),
+            f"A sample of u has shape {values.shape}, but at has shape {points.shape}. u needs a value for each point.",
+        )
+    return gathered(mesh, [(points, values.reshape(len(values), -1)) for points, values in runs])
+
+
+def _observed(mesh: Mesh, u: Any, at: Any) -> tuple[np.ndarray, Readings | None]:
+    """u at the nodes, (samples, n, c), and elsewhere."""
     n = len(mesh.points)
+    if at is not None:
+        readings = _readings(mesh, at, u)
+        return np.full((len(readings.values), n, readings.values.shape[2]), np.nan, readings.values.dtype), readings
+    u = number_array("u", u.filled(np.nan) if np.ma.is_masked(u) else u)
     require(
         u.ndim in (2, 3) and u.shape[1] == n and u.size,
-        f"u has shape {u.shape}, but this mesh needs (samples, {n}), or (samples, {n}, components) for a system.",
+        f"u has shape {u.shape}, but this mesh needs (samples, {n}), or (samples, {n}, components) for a system. "
+        "For values at other points, give those as at=.",
     )
-    c = u.shape[2] if u.ndim == 3 else 1
+    if np.isinf(u).any():
+        sample, node = np.argwhere(np.isinf(u))[0, :2]
+        raise InputError(f"u is infinite at node {node} of sample {sample}.")
+    return u.reshape(len(u), n, -1).astype(np.result_type(u, float)), None
 
-    def everywhere(name: str, value: Any, nodes: np.ndarray) -> np.ndarray:
-        if c == 1 and getattr(value, "ndim", 0) == 3 and value.shape[2] == 1:
-            value = value[..., 0]
-        values, batched, _ = nodal(name, value, mesh, nodes, c)
-        require(not batched or len(values) == len(u), f"{name} has {len(values)} samples, but u has {len(u)}.")
-        full = np.zeros((len(u), n, c), complex if values.is_complex() else float)
-        full[:, nodes] = values.detach().cpu().numpy()
-        return full
 
-    return Samples(
-        everywhere("f", f, domain.nodes["f"]),
-        everywhere("u", u, domain.nodes["f"]),
-        None if flux is None else everywhere("flux", flux, domain.nodes["flux"]),
-    )
+def _samples(domain: Domain, f: Any, u: np.ndarray, flux: Any, readings: Readings | None) -> Samples:
+    given = {"f": 0.0 if f is None else f} | ({} if flux is None else {"flux": flux})
+    shape = len(u), u.shape[2]
+    fields = dict(_field(name, value, domain.mesh, domain.nodes[name], shape) for name, value in given.items())
+    nodal_f = fields.pop("f") if "f" in fields else np.zeros((*u.shape[:2], fields["cell_f"].shape[2]))
+    return Samples(nodal_f, u, fields.pop("flux", None), applied=fields, readings=readings)
 
 
 def _record(kind: type, label: str, value: str | Mapping[str, Any]) -> Any:
@@ -61,7 +103,11 @@ def fit(
     u: Any,
     *,
     flux: Any = None,
-    dirichlet: Selection = None,
+    dirichlet: Supports = None,
+    periodic: str | None = None,
+    loads: Mapping[str, Any] | None = None,
+    at: Any = None,
+    g: Any = None,
     model: str | Mapping[str, Any] = Recipe.name,
     net: str | Mapping[str, Any] = Net.name,
     quadrature: str | Mapping[str, Any] = Quadrature.name,
@@ -82,11 +128,16 @@ def fit(
 
     Args:
         mesh: from `greenop.read_mesh` or `greenop.Mesh`.
-        f: the sources, shaped like `u`, or one that all samples share.
-        u: the solutions, (samples, n) or (samples, n, c), real or complex.
-        flux: Neumann or Robin data, shaped like `f` and read off the Dirichlet boundary.
-        dirichlet: boundary group names, or a condition such as "z < 0.01". By default the whole boundary,
-            and with False none of it.
+        f: the sources at the nodes or on the cells, or one that all samples share. It may have other components than
+            `u`. None is zero.
+        u: the solutions, (samples, n) or (samples, n, c), real or complex. NaN is a missing value.
+        flux: Neumann or Robin data, at the nodes or on `mesh.boundary_facets`. It acts off the Dirichlet boundary.
+        dirichlet: names of sets, or a condition such as "z < 0.01". By default the whole boundary, and with False
+            none of it. To fix some components only, give a mapping such as {"SYMX": "x"}, or a mask (n, c).
+        periodic: the periodic axes, such as "xy". Their sides are not Dirichlet.
+        loads: columns of a table of loads, such as {"total:U0": watts}, each with a number for every sample.
+        at: the points (p, d) at which `u` is given, if not at the nodes; or a list of such, one for each sample.
+        g: u on the Dirichlet boundary, where `u` does not hold it.
         model, net, quadrature: a name, or a mapping of "name" and the options in docs/configuration.md.
         pde: the equation's coefficients, for physics-informed baselines. The default model reads only `plane`.
         max_steps, max_time: training ends at whichever comes first. `max_time` is in seconds.
@@ -98,7 +149,8 @@ def fit(
     require(
         isinstance(mesh, Mesh), f"mesh must be a greenop.Mesh, such as read_mesh returns, not {type(mesh).__name__}."
     )
-    domain = Domain.of(mesh, dirichlet_facets(mesh, dirichlet))
+    solutions, readings = _observed(mesh, u, at)
+    domain = supported(mesh, dirichlet, periodic, solutions)
     require(flux is None or domain.mixed, "A flux needs a boundary to act on. Name the Dirichlet part with dirichlet=.")
     described = {"name": model} if isinstance(model, str) else dict(model)
     options = Options(
@@ -113,7 +165,7 @@ def fit(
     )
     job = Job(
         domain,
-        _samples(domain, f, u, flux),
+        completed(domain, _samples(domain, f, solutions, flux, readings), loads, g),
         Recipe(described.pop("name", Recipe.name), described),
         _record(Net, "net", net),
         _record(Quadrature, "quadrature", quadrature),

@@ -11,14 +11,14 @@ import torch
 
 from greenop.complexes import as_pairs
 from greenop.errors import require
-from greenop.geometry.domain import Domain
 from greenop.io.samples import Samples
-from greenop.kernels.registry import Recipe, Terms
-from greenop.nets.network import Net
+from greenop.mesh.domain import Domain
+from greenop.neural.bsnn import Net
+from greenop.neural.options import Options
+from greenop.neural.registry import Recipe, Terms
+from greenop.neural.rules import Quadrature
 from greenop.operator.operator import Operator
-from greenop.problems.equation import Equation
-from greenop.quadrature.rules import Quadrature
-from greenop.training.options import Options
+from greenop.pde.equation import Equation
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from greenop.backbone.evidence import variations
-from greenop.backbone.green import Green
 from greenop.complexes import as_complex, as_pairs
+from greenop.identify.evidence import variations
 from greenop.io.samples import Samples
-from greenop.kernels.model import Setting, Units
-from greenop.kernels.registry import model_class
+from greenop.neural.data import BlockData, hold_out
+from greenop.neural.model import Setting, Units
+from greenop.neural.registry import model_class
 from greenop.operator.contents import built_network
-from greenop.training.data import BlockData, hold_out
+from greenop.pde.green import Green
 from greenop.training.job import Job
 from greenop.training.plan import response
 
@@ -69,7 +69,7 @@ def prepare(
     )
     if backbone is not None:
         left, u = (
-            samples.u[:, domain.free] - response(backbone, samples.read_at(domain.nodes), domain.free),
+            samples.u[:, domain.free] - response(backbone, samples.inputs(domain), domain.free),
             samples.u.copy(),
         )
         share = float(np.sqrt(np.mean((left[fitted] / setting.unit("u")) ** 2))) or 1e-30

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from greenop.backbone.evidence import variations
-from greenop.backbone.green import Green
-from greenop.backbone.learn import Learned, learn
-from greenop.backbone.probes import local_loads
-from greenop.backbone.search import Clock
 from greenop.errors import require
-from greenop.geometry.domain import Domain
+from greenop.identify.evidence import variations
+from greenop.identify.learn import Learned, learn
+from greenop.identify.probes import local_loads
+from greenop.identify.search import Clock
 from greenop.io.samples import Samples
-from greenop.kernels.registry import Terms
-from greenop.kernels.terms import Paired, Term
+from greenop.mesh.domain import Domain
+from greenop.neural.registry import Terms
+from greenop.operator.terms import Paired, Term
+from greenop.pde.green import Green
 from greenop.training.job import Job
 from greenop.training.outliers import disagreeing
 from greenop.training.ridge import Ridge
@@ -73,7 +73,7 @@ def trusted(learned: Learned | None) -> bool:
 
 def ridge_on(job: Job, samples: Samples, learned: Learned | None = None, green: Green | None = None) -> Ridge:
     """Where `green`, the backbone that was `learned`, is right for local loads, ridge must not spoil its answers."""
-    domain, inputs, probes = job.domain, samples.read_at(job.domain.nodes), {}
+    domain, inputs, probes = job.domain, samples.inputs(job.domain), {}
     guarded = learned and trusted(learned) and not learned.doubt and job.terms.ridge == "auto"
     for name, values in inputs.items():
         if green and guarded and values.any():
@@ -124,7 +124,7 @@ def settle(job: Job, samples: Samples, clock: Clock) -> Plan:
         left = 0.0
     elif learned is not None and (left := learned.coherent) > _ENOUGH and terms.networks == "auto":
         green = green_of(learned, domain, kept)
-        rest = kept.u[:, domain.free] - response(green, kept.read_at(domain.nodes), domain.free)
+        rest = kept.u[:, domain.free] - response(green, kept.inputs(domain), domain.free)
         ridge = ridge_on(job, kept, learned, green)
         left *= ridge.fit(rest, learned.centred, terms.ridge).error / ridge.fit(rest, learned.centred, False).error
     plan = Plan(

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from greenop.backbone.fitting import typical
 from greenop.complexes import as_complex, as_pairs
-from greenop.geometry.domain import Domain
-from greenop.kernels.terms import LowRank
+from greenop.identify.fitting import typical
+from greenop.mesh.domain import Domain
+from greenop.operator.terms import LowRank
 
 Arrays = Mapping[str, np.ndarray]
 _RANK = 256

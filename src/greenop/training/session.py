@@ -15,14 +15,14 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from greenop.backbone.search import Clock
 from greenop.errors import InputError, InputWarning, Interrupted, listing, require
+from greenop.identify.search import Clock
 from greenop.io.samples import Samples
+from greenop.neural.data import BlockData
+from greenop.neural.devices import chosen_accelerator, default_blocks
+from greenop.neural.module import GreenModule
 from greenop.training.checkpoints import AtomicCheckpoints, before_backbones
-from greenop.training.data import BlockData
-from greenop.training.devices import chosen_accelerator, default_blocks
 from greenop.training.job import Job
-from greenop.training.module import GreenModule
 from greenop.training.plan import Plan, settle
 from greenop.training.supervisor import Supervisor, Watch
 

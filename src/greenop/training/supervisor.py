@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 
 from greenop.errors import STOP_SIGNALS, InputError, InputWarning, require
-from greenop.training.module import GreenModule
+from greenop.neural.module import GreenModule
 
 _CHECK_EVERY = 50  # steps between validations, the only times that a GPU is waited for
 _GRACE = 0.1  # the clock only drives the decay after this share of max_time, so a generous limit changes nothing

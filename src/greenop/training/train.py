@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from greenop.backbone.green import Green
 from greenop.io.samples import Samples
-from greenop.kernels.model import Kernel
-from greenop.kernels.sum import network_of
+from greenop.neural.model import Kernel
 from greenop.operator.operator import Operator
+from greenop.operator.sum import network_of
+from greenop.pde.green import Green
 from greenop.training.assembly import Assembled, Assembler
 from greenop.training.assessment import assessed
 from greenop.training.job import Job, Trained

@@ -9,13 +9,13 @@ from greenop.cli.config.settings import Config, field_names, print_notes
 from greenop.cli.console import plain_warnings, print_table
 from greenop.cli.data.problem import Problem, open_files, problem_of
 from greenop.errors import InputWarning, listing
-from greenop.geometry.mesh import Mesh, measures
 from greenop.io.formats.guard import REGION
 from greenop.io.meshes import census
 from greenop.io.names import Names
 from greenop.io.oddities import oddities
 from greenop.io.raw import Block, span
 from greenop.io.reading import Source
+from greenop.mesh.mesh import Mesh, measures
 from greenop.training.diagnosis import suspicions
 
 _MOST_ROWS = 30
@@ -52,7 +52,7 @@ def _field_row(role: str, origin: str, values: np.ndarray) -> list[str]:
 
 def _print_fields(source: Source, problem: Problem, names: Names) -> None:
     domain, first = problem.domain, source.frames[0]
-    arrays = {"u": problem.train.u} | problem.train.read_at(domain.nodes)
+    arrays = {"u": problem.train.u} | problem.train.inputs(domain)
     origins = {"g": "u on the boundary"} | ({"f": "a constant"} if isinstance(names.f, float) else {})
     rows = [
         _field_row(role, origins.get(role) or listing(first.names(role, names.given(role)) or []), values)
@@ -65,9 +65,7 @@ def _print_fields(source: Source, problem: Problem, names: Names) -> None:
 
 def _findings(source: Source, problem: Problem, config: Config) -> list[str]:
     marked = source.dirichlet if config["data"]["dirichlet"] is None else None
-    return oddities(source.mesh, problem.train, problem.domain.nodes, marked) + suspicions(
-        problem.domain, problem.train
-    )
+    return oddities(source.mesh, problem.train, problem.domain, marked) + suspicions(problem.domain, problem.train)
 
 
 def run(config: Config) -> None:

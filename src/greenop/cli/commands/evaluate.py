@@ -3,13 +3,13 @@
 import json
 from pathlib import Path
 
-from greenop.analysis.metrics import arguments, solve_splits
-from greenop.analysis.wording import error_table
 from greenop.cli.config.settings import Config
 from greenop.cli.console import print_table
 from greenop.cli.data.loading import load_operator, test_samples
 from greenop.errors import require
 from greenop.io.atomic import write_file
+from greenop.report.metrics import arguments, solve_splits
+from greenop.report.wording import error_table
 
 
 def run(config: Config) -> None:

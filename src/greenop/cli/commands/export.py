@@ -5,7 +5,7 @@ from pathlib import Path
 from greenop.cli.config.settings import Config
 from greenop.cli.data.loading import load_operator
 from greenop.errors import require
-from greenop.export.files import format_of
+from greenop.operator.export.files import format_of
 from greenop.operator.tabulate import tabulated
 
 

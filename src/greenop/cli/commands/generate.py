@@ -10,10 +10,10 @@ from greenop.cli.config.settings import Config
 from greenop.cli.data.problem import load_problem
 from greenop.cli.runs.folder import write_config
 from greenop.errors import require
-from greenop.geometry.domain import Domain
 from greenop.io.matching import Layout
 from greenop.io.samples import Samples
 from greenop.io.writers import write_fields
+from greenop.mesh.domain import Domain
 
 
 def _named(role: str, values: np.ndarray) -> dict[str, np.ndarray]:

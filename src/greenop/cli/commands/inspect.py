@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from greenop.analysis.coefficients import write_coefficients
-from greenop.analysis.metrics import solve_splits
-from greenop.analysis.report import Report
 from greenop.cli.config.settings import Config
 from greenop.cli.data.loading import load_operator, test_samples
 from greenop.errors import require
 from greenop.io.atomic import write_file
 from greenop.io.writers import write_fields
-from greenop.kernels.model import Kernel
+from greenop.neural.model import Kernel
 from greenop.operator.arguments import located
 from greenop.operator.operator import contents_of
+from greenop.report.coefficients import write_coefficients
+from greenop.report.metrics import solve_splits
+from greenop.report.report import Report
 
 
 def _history(folder: Path) -> list[dict[str, float]]:

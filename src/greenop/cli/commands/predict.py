@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from greenop.analysis.metrics import keywords
 from greenop.cli.config.settings import Config, switch
 from greenop.cli.data.loading import frames_on, load_operator, names_for
 from greenop.complexes import as_complex
@@ -19,6 +18,7 @@ from greenop.io.names import missing
 from greenop.io.writers import write_fields
 from greenop.operator.arguments import nodal
 from greenop.operator.operator import Operator, contents_of
+from greenop.report.metrics import keywords
 
 _LOW_COVERAGE, _LARGE_ERROR = 0.8, 0.1
 _LIFTED = 5.0  # u over what the inputs change, past which an error relative to u flatters

@@ -10,17 +10,17 @@ import numpy as np
 
 from greenop.cli.config.settings import Config, built, field_names, given, print_notes, switch
 from greenop.errors import InputWarning, listing, require
-from greenop.geometry.domain import Domain
-from greenop.geometry.mesh import Mesh
-from greenop.geometry.shapes import SHAPES
 from greenop.io import datasets
 from greenop.io.meshes import read_mesh
 from greenop.io.reading import Source, open_source
 from greenop.io.samples import Samples
-from greenop.problems.boundary import dirichlet_facets
-from greenop.problems.cache import generated
-from greenop.problems.equation import Equation
-from greenop.problems.generate import Sampling
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import Mesh
+from greenop.mesh.selection import dirichlet_facets
+from greenop.mesh.shapes import SHAPES
+from greenop.pde.cache import generated
+from greenop.pde.equation import Equation
+from greenop.pde.generate import Sampling
 from greenop.training.progress import progress_bar
 
 

@@ -19,11 +19,11 @@ from greenop.cli.runs.folder import CHECKPOINT, claimed, write_config
 from greenop.cli.runs.results import conclude
 from greenop.cli.runs.tracking import tracking
 from greenop.errors import InputWarning, require
-from greenop.kernels.registry import Recipe
-from greenop.nets.network import Net
-from greenop.quadrature.rules import Quadrature
+from greenop.neural.bsnn import Net
+from greenop.neural.options import Options, seconds
+from greenop.neural.registry import Recipe
+from greenop.neural.rules import Quadrature
 from greenop.training.job import Job
-from greenop.training.options import Options, seconds
 from greenop.training.progress import progress_bar
 from greenop.training.supervisor import History
 from greenop.training.train import train

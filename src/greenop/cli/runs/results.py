@@ -6,9 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from greenop.analysis.metrics import Solved, solve_splits
-from greenop.analysis.report import Report
-from greenop.analysis.wording import SHARED_DISCRETISATION, SPLITS, error_table, verdict_sentence
 from greenop.baselines.yardsticks import reference_errors
 from greenop.cli.config.settings import Config
 from greenop.cli.console import print_table
@@ -22,6 +19,9 @@ from greenop.io.writers import write_fields
 from greenop.limits import GB, peak_memory
 from greenop.operator.operator import Operator
 from greenop.operator.storage import FILE_NAME
+from greenop.report.metrics import Solved, solve_splits
+from greenop.report.report import Report
+from greenop.report.wording import SHARED_DISCRETISATION, SPLITS, error_table, verdict_sentence
 from greenop.training.job import Trained
 
 _SECONDS_TO_REPEAT = 10

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from greenop.errors import InputError, InputWarning, require
-from greenop.geometry.mesh import Mesh
 from greenop.io.arrays import axes, coordinates
 from greenop.io.arrays.axes import Stack
 from greenop.io.arrays.coordinates import Arrays
 from greenop.io.grids import grid_block, grid_lines
 from greenop.io.names import Names
 from greenop.io.raw import Raw, span
+from greenop.mesh.mesh import Mesh
 
 
 def may_be_grid(raw: Raw, fields: Arrays, rest: Arrays, names: Names, mesh: Mesh | None, alone: bool) -> bool:

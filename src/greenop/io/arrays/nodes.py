@@ -10,13 +10,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from greenop.errors import InputError, InputWarning, listing
-from greenop.geometry.mesh import Mesh
 from greenop.io.arrays import axes, coordinates
 from greenop.io.arrays.axes import Stack
 from greenop.io.arrays.coordinates import Arrays
 from greenop.io.meshes import solid_blocks
 from greenop.io.names import Names
 from greenop.io.raw import Raw
+from greenop.mesh.mesh import Mesh
 
 
 def _unnamed_points(raw: Raw, rest: Arrays, mesh: Mesh) -> np.ndarray | None:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from greenop.errors import InputError, require
-from greenop.geometry.mesh import Mesh
 from greenop.io.arrays import coordinates
 from greenop.io.arrays.axes import Stack
 from greenop.io.arrays.grid import may_be_grid, on_grid
@@ -14,6 +13,7 @@ from greenop.io.arrays.nodes import on_nodes
 from greenop.io.names import Names, missing, resolve, split_label, with_complex
 from greenop.io.raw import Raw
 from greenop.io.resample import resampled
+from greenop.mesh.mesh import Mesh
 
 _ALIASES = {
     "u": ("sol", "solution", "solutions", "usol", "output", "outputs"),

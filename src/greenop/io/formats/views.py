@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from greenop.errors import InputError, require
-from greenop.geometry.mesh import measures
 from greenop.io import doubles
 from greenop.io.cells import split
 from greenop.io.raw import CORNERS, Block, Raw
 from greenop.io.text import bad_number, read_text
+from greenop.mesh.mesh import measures
 
 _KINDS = {"P": "vertex", "L": "line", "T": "triangle", "Q": "quad", "S": "tetra", "H": "hexahedron"}
 _KINDS |= {"I": "wedge", "Y": "pyramid"}

@@ -1,0 +1,22 @@
+"""Local loads, which show what a fit does with inputs unlike its samples. Their true solutions are never needed."""
+
+import numpy as np
+
+from greenop.mesh.domain import Domain
+
+_WIDTHS = (0.04, 0.08)  # of the mesh's size
+
+
+def local_loads(domain: Domain, where: np.ndarray, components: int, count: int) -> np.ndarray:
+    """(count or fewer, n, c): bumps on the nodes `where`, spread over them whatever their order or the mesh's place."""
+    points, masses = domain.mesh.points[where], domain.mesh.node_measures[where]
+    free = np.isin(where, domain.free)
+    loads = np.zeros((min(count, len(where)), len(domain.points), components))
+    # The tilt settles ties on a symmetric mesh.
+    tilt = 1 + 1e-3 * domain.points[where] @ np.sqrt([2, 3, 5])[: domain.dim]
+    distances = np.linalg.norm(points - masses @ points / masses.sum(), axis=1) * (free if free.any() else 1)
+    for k, load in enumerate(loads):
+        own = np.linalg.norm(points - points[np.argmax(distances * tilt)], axis=1)
+        load[where, k % components] = np.exp(-0.5 * (own / (_WIDTHS[k // components % 2] * domain.mesh.size)) ** 2)
+        distances = np.minimum(distances, own)
+    return loads

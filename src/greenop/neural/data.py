@@ -1,0 +1,117 @@
+"""The DataModule. A batch is a block of x points with all samples, and ranks split the x points of every block."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor
+
+from greenop.io.samples import Samples
+from greenop.limits import GB, require_memory
+from greenop.mesh.blocks import partition
+from greenop.mesh.domain import Targets
+from greenop.neural.devices import warn_if_too_small
+from greenop.neural.model import Batch, Inputs, Model
+from greenop.neural.options import Options
+from greenop.neural.sharding import Divisible, Share
+
+
+def hold_out(count: int, share: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the samples to fit, and of those that validate."""
+    held = min(max(1, int(share * count + 0.5)), count - 1) if share else 0
+    order = np.random.default_rng(seed).permutation(count)
+    return np.sort(order[held:]), np.sort(order[:held])
+
+
+class BlockData(lightning.LightningDataModule):
+    """The blocks, and their order, do not depend on the number of ranks. Neither, then, does the result.
+
+    The model's answers are worth `share` times the samples' u, which may be a remainder that was scaled up.
+    """
+
+    def __init__(self, model: Model, train: Samples, validation: Samples, options: Options, share: float = 1.0) -> None:
+        super().__init__()
+        self.share = share
+        self.model, self.options, self.samples = model, options, {"train": train, "validation": validation}
+        self.cut(options.block_size or model.block_size)
+        self.rank, self.world = 0, 1
+        self.tensors: dict[str, tuple[Inputs, Tensor]] = {}
+        self.prepared: dict[int, Batch] = {}
+        self.kept = 0
+
+    def cut(self, size: int) -> None:
+        """Make blocks of at most `size` x points. It must be done before any batch is asked for."""
+        domain = self.model.domain
+        self.blocks = [
+            domain.free[block] for block in partition(domain.points[domain.free], size, self.options.partition)
+        ]
+
+    @property
+    def blocks_per_step(self) -> int:
+        """L-BFGS needs the same loss at every step, so it takes all blocks."""
+        return len(self.blocks) if self.options.optimizer == "lbfgs" else 1
+
+    def load(self, rank: int, world: int) -> None:
+        """Put the samples on the model's device, once it is clear that the job fits there."""
+        model, self.rank, self.world = self.model, rank, world
+        rows, (working, stored) = -(-max(map(len, self.blocks)) // world), model.bytes_per_row()
+        self.kept = min(len(self.blocks), int(self.options.cache_gb * GB // max(rows * stored, 1)))
+        values = 4 * sum(split.u.size for split in self.samples.values()) * model.anchor.element_size()
+        device = model.anchor.device
+        require_memory(
+            rows * (working * self.blocks_per_step + stored * self.kept) + values,
+            "Training",
+            "L-BFGS holds every block at once: use optimizer=soap."
+            if self.blocks_per_step > 1
+            else "Lower blocks.size or blocks.cache_gb, or use more ranks.",
+            torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None,
+        )
+        if isinstance(model, Divisible) and model.divisible:
+            warn_if_too_small(model, max(map(len, self.blocks)) * self.blocks_per_step, world)
+        for name, split in self.samples.items():
+            inputs = split.inputs(model.domain)
+            scaled = {key: model.tensor(values / model.setting.unit(key)) for key, values in inputs.items()}
+            self.tensors[name] = scaled, model.tensor(split.u / model.setting.unit("u"))
+
+    def _prepare(self, number: int) -> Batch:
+        model, block, keep = self.model, self.blocks[number], number < self.kept
+        own = block[self.rank :: self.world]
+        # An idle rank still needs a gradient for every parameter, so it takes one point at no weight.
+        nodes, weight = (own, 1 / len(block)) if len(own) else (block[:1], 0.0)
+        if isinstance(model, Divisible):
+            prepared = model.prepare(Targets(model.domain, nodes), keep, Share(self.rank, self.world))
+        else:
+            prepared = model.prepare(Targets(model.domain, nodes), keep)
+        (inputs, u), index = self.tensors["train"], model.tensor(nodes)
+        return Batch(prepared, index, inputs, u[:, index], weight)
+
+    def batch(self, number: int, split: str = "train") -> Batch:
+        if number not in self.prepared:
+            self.prepared[number] = self._prepare(number)
+        if split == "train":
+            return self.prepared[number]
+        inputs, u = self.tensors[split]
+        return replace(self.prepared[number], inputs=inputs, u=u[:, self.prepared[number].nodes])
+
+    def some_blocks(self, most: int) -> list[int]:
+        """Blocks from all over the domain."""
+        return np.unique(np.linspace(0, len(self.blocks) - 1, most).astype(int)).tolist()
+
+    def train_dataloader(self) -> Any:
+        return _Steps(self)
+
+
+class _Steps:
+    """Each step's block numbers. The batches stay where they are, out of Lightning's copying and casting."""
+
+    def __init__(self, data: BlockData) -> None:
+        self.data = data
+
+    def __iter__(self) -> Iterator[list[int]]:
+        assert self.data.trainer is not None
+        for step in count(self.data.trainer.global_step):
+            yield [(step + k) % len(self.data.blocks) for k in range(self.data.blocks_per_step)]

@@ -1,0 +1,71 @@
+"""The LightningModule, which serves every model."""
+
+import lightning
+import torch
+from torch import Tensor
+
+from greenop.neural.data import BlockData
+from greenop.neural.model import squared_error
+from greenop.neural.soap import SOAP
+
+_WARM_UP = 30
+_VALIDATION_BLOCKS = 16
+
+
+class GreenModule(lightning.LightningModule):
+    def __init__(self, data: BlockData) -> None:
+        super().__init__()
+        self.model, self.data, self.options = data.model, data, data.options
+        schedule, name = self.model.schedule, self.options.optimizer
+        self.lr = self.options.lr or {"soap": schedule.lr, "adam": min(schedule.lr, 0.01), "lbfgs": 1.0}[name]
+        self.progress = 0.0  # from 0 to 1, set by the supervisor
+        self.last_loss = torch.zeros(())
+
+    def total(self, value: Tensor) -> Tensor:
+        """The sum over all ranks."""
+        return self.trainer.strategy.reduce(value.detach().clone(), reduce_op="sum")
+
+    def setup(self, stage: str) -> None:
+        self.model.to(self.trainer.strategy.root_device)
+        self.data.load(self.trainer.global_rank, self.trainer.world_size)
+        batches = [self.data.batch(number) for number in self.data.some_blocks(4)]
+        self.model.calibrate(*self.data.tensors["train"], batches, self.total)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        parameters, options = list(self.model.parameters()), self.options
+        if options.optimizer == "soap":
+            # Rounding steers the weights of dead ReLUs, so padding would send a resumed run elsewhere.
+            smooth = not any(isinstance(part, torch.nn.ReLU) for part in self.model.modules())
+            return SOAP(parameters, self.lr, options.weight_decay, padded=smooth)
+        if options.optimizer == "adam":  # losses reach 1e-8, where Adam's usual eps would stall it
+            return torch.optim.AdamW(parameters, self.lr, eps=1e-12, weight_decay=options.weight_decay)
+        return torch.optim.LBFGS(parameters, self.lr, max_iter=2, max_eval=12, line_search_fn="strong_wolfe")
+
+    def on_train_batch_start(self, batch: list[int], batch_idx: int) -> None:
+        if self.options.optimizer != "lbfgs" and self.options.decay:
+            for group in self.trainer.optimizers[0].param_groups:
+                group["lr"] = self.lr * min(1.0, (self.global_step + 1) / _WARM_UP) * (1 - self.progress)
+
+    def training_step(self, numbers: list[int]) -> Tensor:
+        batches = [self.data.batch(number) for number in numbers]
+        loss = torch.stack([self.model.loss(batch, self.global_step) * batch.weight for batch in batches]).mean()
+        self.last_loss = loss.detach()
+        scaled = loss * self.trainer.world_size  # DDP averages the ranks' gradients, and these must add up
+        if self.options.optimizer != "lbfgs":
+            return scaled
+        # Every rank's line search must see the same value. Its logarithm suits the fixed tolerances at any scale.
+        whole = self.total(loss).nan_to_num(1e30, 1e30) + 1e-30
+        return whole.log() + (scaled - scaled.detach()).nan_to_num(0.0) / whole
+
+    @torch.no_grad()
+    def error(self, split: str) -> float:
+        """The mean squared error of a split in the user's units, on some of the blocks."""
+        numbers, unit = self.data.some_blocks(_VALIDATION_BLOCKS), self.model.tensor(self.model.setting.unit("u"))
+        size, total = float(unit.max()), unit.new_zeros(())
+        with self.model.unchanging():
+            for number in numbers:
+                batch, points = self.data.batch(number, split), len(self.data.blocks[number])
+                prediction = self.model(batch.block, batch.inputs)
+                total += squared_error(prediction * (unit / size), batch.u * (unit / size)) * (batch.weight * points)
+        mean = float(self.total(total)) / sum(len(self.data.blocks[number]) for number in numbers)
+        return mean * size**2 * self.data.share**2

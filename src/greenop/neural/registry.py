@@ -1,0 +1,96 @@
+"""Models by name."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from pkgutil import iter_modules
+from typing import Any
+
+import torch
+
+from greenop.errors import listing, require
+from greenop.neural.model import Model, Setting
+
+_PACKAGES = ("neural", "baselines")  # only a model in one of these can be named by a file
+
+
+def _named(kind: type[Model]) -> dict[str, type[Model]]:
+    own = {kind.name: kind} if "name" in vars(kind) and kind.__module__.startswith("greenop.") else {}
+    return own | {name: found for child in kind.__subclasses__() for name, found in _named(child).items()}
+
+
+def model_class(name: str) -> type[Model]:
+    """The subclass of `Model` that has this `name`. Modules are imported only until it turns up."""
+    folder = Path(__file__).parents[1]
+    for package in _PACKAGES:
+        for module in iter_modules([str(folder / package)]):
+            if name not in _named(Model):
+                import_module(f"greenop.{package}.{module.name}")
+    models = _named(Model)
+    require(name in models, f"model must be one of {listing(sorted(models))}, not {name!r}.")
+    return models[name]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Which terms an operator may have. Each is true, false, or "auto" to let the held-out error decide.
+
+    `networks` may also be "tried": trained in any case, but kept only if they help.
+    """
+
+    backbone: bool | str = "auto"
+    networks: bool | str = "auto"
+    ridge: bool | str = "auto"
+    offset: bool | str = "auto"
+
+    @classmethod
+    def of(cls, name: str, given: Mapping[str, Any]) -> "Terms":
+        allowed = model_class(name).terms_allowed
+        for key, value in given.items():
+            require(key in allowed or value is False, f"model={name} has no option {key!r}.")
+            require(
+                isinstance(value, bool) or value == "auto", f"model.{key} must be auto, true or false, not {value!r}."
+            )
+        chosen = {key: "auto" if key in allowed else key == "networks" for key in vars(cls())}
+        if given.get("backbone") is False:  # the networks alone, as they were before there was a backbone
+            chosen["ridge"] = False
+        terms = cls(**chosen | dict(given))
+        require(terms.backbone or terms.networks, "model.backbone and model.networks cannot both be false.")
+        return terms
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A model's name and options. Defaults are filled in, so that a saved operator outlives a change to them.
+
+    The options may include those of `Terms`, which are moved to `terms`.
+    """
+
+    name: str = "structured"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    terms: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        moved = {key: self.options[key] for key in vars(Terms()) if self.options.get(key) is not None}
+        object.__setattr__(self, "terms", {**self.terms, **moved})
+        object.__setattr__(self, "options", {k: v for k, v in self.options.items() if k not in vars(Terms())})
+        Terms.of(self.name, self.terms)
+        _, *parameters = inspect.signature(model_class(self.name)).parameters.values()
+        defaults = {parameter.name: parameter.default for parameter in parameters}
+        for key, value in self.options.items():
+            known = listing([*defaults, *model_class(self.name).terms_allowed])
+            require(key in defaults, f"model={self.name} has no option {key!r}. It has: {known}.")
+            kind = type(defaults[key])
+            require(
+                value is None or isinstance(value, int | float if kind is float else kind),
+                f"model.{key} must be like {defaults[key]!r}, not {value!r}.",
+            )
+        object.__setattr__(self, "options", defaults | {k: v for k, v in self.options.items() if v is not None})
+
+    def build(self, setting: Setting, dtype: torch.dtype, seed: int = 0) -> Model:
+        """A new model. The caller's random state is left as it was."""
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            return model_class(self.name)(setting, **self.options).to(dtype)

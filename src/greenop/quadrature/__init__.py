@@ -1,1 +1,0 @@
-"""Rules, weights and the batched-matmul layer."""

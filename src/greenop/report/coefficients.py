@@ -1,0 +1,102 @@
+"""The learned coefficients as quantities that can be drawn and tabulated."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from greenop.io.atomic import replacing
+from greenop.mesh.mesh import Mesh
+from greenop.report.wording import Table
+
+_TITLES = {
+    "a": "Conductivity a",
+    "velocity": "Velocity",
+    "r": "Reaction r",
+    "robin": "Film coefficient (Robin)",
+    "young": "Young's modulus E",
+    "poisson": "Poisson's ratio ν",
+    "viscosity": "Viscosity",
+}
+_SIMPLICES = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}
+_REGIONS = 20  # in the table
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """Real `values` (cells or boundary facets, 1 or dim). An `axial` vector has a direction but no sense."""
+
+    title: str
+    values: np.ndarray
+    on_facets: bool = False
+    axial: bool = False
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.values[:, 0] if self.values.shape[1] == 1 else np.linalg.norm(self.values, axis=1)
+
+
+def _principal(title: str, tensors: np.ndarray) -> list[Quantity]:
+    mean = np.einsum("mii->m", tensors) / tensors.shape[1]
+    if (1e-6 * np.abs(mean) >= np.abs(tensors - mean[:, None, None] * np.eye(tensors.shape[1])).T).all():
+        return [Quantity(title, mean[:, None])]
+    values, axes = np.linalg.eigh(tensors)
+    largest = Quantity(f"{title}, largest", axes[..., -1] * values[:, -1:], axial=True)
+    return [largest, Quantity(f"{title}, smallest", values[:, :1])]
+
+
+def _real_parts(values: np.ndarray, real: str, imaginary: str) -> dict[str, np.ndarray]:
+    """By what is added to their names."""
+    return {real: values.real, imaginary: values.imag} if np.iscomplexobj(values) else {"": values}
+
+
+def quantities(coefficients: Mapping[str, np.ndarray]) -> Iterator[Quantity]:
+    """Terms that are zero everywhere are left out."""
+    for name, given in coefficients.items():
+        given = given.real if not given.imag.any() else given
+        for suffix, values in _real_parts(given, ", real part", ", imaginary part").items():
+            title = _TITLES.get(name, name) + suffix
+            if values.any() and values.ndim == 3:
+                yield from _principal(title, values)
+            elif values.any():
+                yield Quantity(title, values.reshape(len(values), -1), on_facets=name == "robin")
+
+
+def _range(values: np.ndarray) -> str:
+    low, high = f"{values.min():.4g}", f"{values.max():.4g}"
+    return low if low == high else f"{low} to {high}"
+
+
+def coefficient_table(mesh: Mesh, found: list[Quantity]) -> Table:
+    """The whole part, and each region if anything differs between cells."""
+    rows = [["", *(q.title for q in found)], ["Whole part", *(_range(q.sizes) for q in found)]]
+    if len(mesh.regions) > 1 and any(np.ptp(q.sizes) for q in found if not q.on_facets):
+        regions = [(name, cells) for name, cells in mesh.regions.items() if len(cells)][:_REGIONS]
+        rows += [
+            [f"Region {name}", *("" if q.on_facets else _range(q.sizes[cells]) for q in found)]
+            for name, cells in regions
+        ]
+    return rows
+
+
+def write_coefficients(folder: Path, mesh: Mesh, coefficients: Mapping[str, np.ndarray]) -> None:
+    """coefficients.vtu with cell data, and robin.vtu with the boundary facets as its cells."""
+
+    def in_3d(values: np.ndarray) -> np.ndarray:
+        """ParaView takes vectors of 3 and tensors of 9."""
+        padded = np.pad(values, [(0, 0)] + [(0, 3 - mesh.dim)] * (values.ndim - 1))
+        return padded if values.ndim == 1 else padded.reshape(len(values), -1)
+
+    for stem, simplices in {"coefficients": mesh.cells, "robin": mesh.boundary_facets}.items():
+        data = {
+            name + suffix: [in_3d(part)]
+            for name, values in coefficients.items()
+            if (name == "robin") == (stem == "robin")
+            for suffix, part in _real_parts(values, "_real", "_imag").items()
+        }
+        if data:
+            grid = meshio.Mesh(in_3d(mesh.points), [(_SIMPLICES[simplices.shape[1]], simplices)], cell_data=data)
+            with replacing(folder / f"{stem}.vtu") as partial:
+                meshio.vtu.write(partial, grid)

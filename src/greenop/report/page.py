@@ -1,0 +1,84 @@
+"""HTML. Every function here escapes the text that it is given."""
+
+import base64
+import gzip
+import json
+from collections.abc import Mapping, Sequence
+from functools import cache
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+from greenop.report.solver import Solver
+from greenop.report.wording import Table, error_table, verdict_sentence
+
+_SCRIPTS = ("geometry.js", "fields.js", "viewer.js", "panels.js")
+# The browser itself then refuses any request. Plotly's WebGL code compiles functions as it runs.
+_POLICY = "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
+
+
+def _asset(name: str) -> str:
+    return (files("greenop.report") / "web" / name).read_text(encoding="utf-8")
+
+
+@cache
+def _plotly() -> str:
+    """Compressed, from 5 MB to 2. The page unpacks it."""
+    source = (files("plotly") / "package_data" / "plotly.min.js").read_bytes()
+    return base64.b64encode(gzip.compress(source, 4, mtime=0)).decode()
+
+
+def paragraph(text: str, kind: str = "") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>'
+
+
+def table(rows: Table) -> str:
+    lines = [
+        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for row, tag in zip(rows, ["th"] + ["td"] * (len(rows) - 1), strict=True)
+    ]
+    return f'<div class="table"><table>{"".join(lines)}</table></div>'
+
+
+def section(name: str, title: str, about: str, *parts: str) -> str:
+    """The page's script puts its pictures into the section of this `name`."""
+    return f'<section id="{name}"><h2>{escape(title)}</h2>{paragraph(about, "about")}{"".join(parts)}</section>'
+
+
+def folded(title: str, text: str) -> str:
+    return f"<details><summary>{escape(title)}</summary><pre>{escape(text)}</pre></details>"
+
+
+def findings(operator: Solver, warnings: Sequence[str], notes: Sequence[str] = ()) -> str:
+    """The verdict, the equation and the warnings."""
+    word = escape(operator.verdict or "none")
+    parts = [f'<p class="verdict {word}"><strong>Verdict: {word}.</strong> {escape(verdict_sentence(operator))}</p>']
+    if operator.equation:
+        parts.append(f'<p class="equation"><strong>Found:</strong> {escape(operator.equation)}</p>')
+    parts += [f'<p class="warning"><strong>Warning:</strong> {escape(message)}</p>' for message in warnings]
+    return "\n".join(parts + [paragraph(note, "note") for note in notes])
+
+
+def summary(operator: Solver) -> str:
+    """For a notebook."""
+    errors = table(error_table(operator.metrics)) if operator.metrics else ""
+    return f"<div><p><code>{escape(repr(operator))}</code></p>{findings(operator, operator.warnings)}{errors}</div>"
+
+
+def document(title: str, parts: Sequence[str], data: Mapping[str, Any]) -> str:
+    # Without any "<", no name in the data can end its element.
+    payload = json.dumps(data, allow_nan=False).replace("<", "\\u003c")
+    lines = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
+        f"<title>{escape(title)}</title><style>{_asset('report.css')}</style></head><body>",
+        f"<h1>{escape(title)}</h1>",
+        *parts,
+        "<noscript>The pictures need JavaScript.</noscript>",
+        f'<script type="application/json" id="data">{payload}</script>',
+        "<!-- plotly.js, gzipped. Copyright Plotly, Inc. MIT licence. -->",
+        f'<script type="application/gzip" id="plotly">{_plotly()}</script>',
+        f'<script type="module">{"".join(map(_asset, _SCRIPTS))}</script></body></html>\n',
+    ]
+    return "\n".join(lines)

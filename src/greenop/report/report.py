@@ -1,0 +1,201 @@
+"""The report: one interactive page, still pictures of it, and the fields behind them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from greenop.errors import require
+from greenop.io.atomic import write_file
+from greenop.mesh.walls import sided_points
+from greenop.neural.model import Kernel
+from greenop.report import page, spectrum
+from greenop.report.coefficients import Quantity, coefficient_table, quantities
+from greenop.report.metrics import Solved
+from greenop.report.scene import PROBES, Scene, curves
+from greenop.report.solver import Solver, model_of
+from greenop.report.wording import SPLITS, error_table, number, percent
+
+_MODAL_UNKNOWNS = 10_000  # modes take 250 solves, which on a larger mesh is only done on request
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Each part is computed when it is first asked for.
+
+    Attributes:
+        solved: samples to compare with.
+        points: where to look at the kernels; by default at two points inside.
+        modes: how many to find; by default six, where that is cheap.
+        split: which samples `solved` are, as metrics.json names them.
+    """
+
+    operator: Solver
+    solved: Solved | None = None
+    history: Sequence[Mapping[str, float]] = ()
+    points: np.ndarray | None = None
+    modes: int | None = None
+    split: str = "test"
+
+    @cached_property
+    def _scene(self) -> Scene:
+        return Scene(self.operator, spectrum.probe_points(self.operator.mesh) if self.points is None else self.points)
+
+    @property
+    def _has_kernel(self) -> bool:
+        return isinstance(model_of(self.operator), Kernel)
+
+    @cached_property
+    def _coefficients(self) -> dict[str, np.ndarray]:
+        return self.operator.coefficients()
+
+    @cached_property
+    def _quantities(self) -> list[Quantity]:
+        return list(quantities(self._coefficients))
+
+    @cached_property
+    def _modes(self) -> spectrum.Modes | None:
+        operator = self.operator
+        cheap = len(operator.mesh.points) * model_of(operator).components <= _MODAL_UNKNOWNS
+        count = 6 * cheap if self.modes is None else self.modes
+        return spectrum.leading_modes(operator, count) if count and self._has_kernel else None
+
+    @cached_property
+    def _greens(self) -> np.ndarray:
+        return spectrum.green_columns(self.operator, sided_points(self.operator.mesh), self._scene.probes)
+
+    @cached_property
+    def _poissons(self) -> np.ndarray | None:
+        held = self._has_kernel and len(model_of(self.operator).domain.nodes["g"])
+        return spectrum.poisson_rows(self.operator, self._scene.probes) if held else None
+
+    @cached_property
+    def solution(self) -> dict[str, np.ndarray]:
+        """The sample of median error, which is a typical one."""
+        if self.solved is None:
+            return {}
+        k = np.argsort(self.solved.relative())[len(self.solved.truth) // 2]
+        truth, prediction = self.solved.truth[k], self.solved.prediction[k]
+        return {"u": prediction, "u_true": truth, "error": prediction - truth}
+
+    @cached_property
+    def facts(self) -> dict[str, Any]:
+        """For JSON."""
+        if not self._has_kernel:
+            return {}
+        facts = {"points": self._scene.probes.tolist(), "symmetry_defect": self._scene.symmetry_defect}
+        if self._modes:
+            facts["eigenvalues"] = self._modes.values.real.tolist()
+        if self._modes and self.operator.complex:
+            facts["eigenvalues_imaginary"] = self._modes.values.imag.tolist()
+        return facts
+
+    @property
+    def remarks(self) -> dict[str, str]:
+        """The kernel's facts in words."""
+        defect = percent(self.facts["symmetry_defect"])
+        remarks = {"green": f"Symmetry defect |G - Gᵀ| / |G|: {defect}. It is 0 for a self-adjoint PDE."}
+        if self._modes:
+            remarks["modes"] = "Eigenvalues: " + ", ".join(map(number, self._modes.values)) + "."
+        return remarks
+
+    @cached_property
+    def fields(self) -> dict[str, dict[str, np.ndarray]]:
+        """Nodal arrays for ParaView, by file."""
+        fields = {"solution": self.solution}
+        if self._has_kernel:
+            fields["green"] = {f"G_{k}": values for k, values in enumerate(self._greens)}
+        if self._poissons is not None:
+            fields["poisson"] = {f"P_{k}": values for k, values in enumerate(self._poissons)}
+        if self._modes:
+            fields["modes"] = {f"mode_{k + 1}": shape for k, shape in enumerate(self._modes.shapes)}
+        return {name: arrays for name, arrays in fields.items() if arrays}
+
+    @cached_property
+    def pictures(self) -> dict[str, bytes]:
+        """Still pictures, as PNG."""
+        from greenop.report import plots, views  # matplotlib is slow to import, and the page does without it
+
+        mesh, probes, pictures = self.operator.mesh, self._scene.probes, {}
+        first = views.view_of(mesh, probes[0], model_of(self.operator).domain.free)
+        if self.history:
+            pictures["loss"] = plots.loss_curves(self.history)
+        if self.solution:
+            pictures["solution"] = plots.comparison(mesh, first, self.solution["u_true"], self.solution["u"])
+        if self._quantities:
+            pictures["coefficients"] = plots.coefficients(first, self._quantities)
+        if self._has_kernel:
+            planes = [first, *(first.moved(x) for x in probes[1:])]
+            pictures["kernels"] = plots.kernels(mesh, planes, self._greens, self._poissons)
+        if self._modes:
+            pictures["modes"] = plots.mode_shapes(first, self._modes)
+        return pictures
+
+    def _panels(self) -> Iterator[tuple[str, Any, str, str]]:
+        """Each interactive part's name, data, title and description."""
+        scene, remarks = self._scene, self.remarks if self._has_kernel else {}
+        if self.solved:
+            data = scene.samples(self.solved)
+            shown = f"{len(data['labels'])} of the {len(self.solved.truth)} {SPLITS[self.split].lower()}"
+            yield (
+                "samples",
+                data,
+                "Predictions",
+                f"{shown}, from the best to the worst. The error is predicted minus true.",
+            )
+        if self._quantities:
+            about = "What the samples say about the material, in your units."
+            yield "coefficients", scene.coefficients(self._quantities), "Coefficients", about
+        if self._has_kernel:
+            about = f"The response to a unit point source. Click the picture to move the source. {remarks['green']}"
+            yield "green", scene.green(), "Green's function G", about
+        if self._poissons is not None and self.operator.mesh.dim > 1:
+            about = "How much the given value at each place on the boundary counts towards u at the marked point."
+            yield "poisson", scene.poisson(self._poissons[:PROBES]), "Boundary kernel P", about
+        if self._modes:
+            about = f"The shapes that respond most strongly, each by 1/λ. {remarks['modes']}"
+            yield "modes", scene.modes(self._modes), "Modes", about
+        if self.history and (data := curves(self.history)):
+            yield "history", data, "Training", "The networks' progress, step by step."
+
+    def _footnote(self) -> str:
+        operator, drawn = self.operator, len(self._scene.sketch.nodes)
+        excited = ", ".join(f"{count} of {name}" for name, count in operator.directions.items())
+        thinned = f" The pictures use {drawn:,} of the nodes, and the figures all." * (
+            drawn < len(operator.mesh.points)
+        )
+        return f"{operator!r}. Independent directions in the training data: {excited}.{thinned}"
+
+    def html(
+        self,
+        title: str,
+        warnings: Sequence[str],
+        errors: Mapping[str, Mapping[str, float]],
+        notes: Sequence[str] = (),
+        config: str = "",
+    ) -> str:
+        """`errors` are the rows of the table."""
+        parts = [page.findings(self.operator, warnings, notes)]
+        if errors:
+            about = "A sample's error is |predicted - true| / |true| at the predicted nodes. Variation is u - median u."
+            parts.append(page.section("errors", "Errors", about, page.table(error_table(errors))))
+        data = {"shape": self._scene.shape(self._coefficients)}
+        for name, numbers, heading, about in self._panels():
+            tables = [coefficient_table(self.operator.mesh, self._quantities)] if name == "coefficients" else []
+            parts.append(page.section(name, heading, about, *map(page.table, tables)))
+            data[name] = numbers
+        parts.append(page.paragraph(self._footnote(), "about"))
+        return page.document(title, parts + [page.folded("Configuration", config)] * bool(config), data)
+
+
+def write_report(operator: Solver, path: Path, f: Any, u: Any, flux: Any) -> Path:
+    """The page alone, as `Operator.report` writes it."""
+    require(path.suffix.lower() in (".html", ".htm"), f"The report's path must end in .html, which {path} does not.")
+    require(u is not None or (f is None and flux is None), "Pass the true solutions u too, or no inputs at all.")
+    solved = None if u is None else Solved.of(operator, f, u, flux)
+    errors = {**operator.metrics, **({"test": solved.errors()} if solved else {})}
+    write_file(path, Report(operator, solved).html(f"greenop: {path.stem}", operator.warnings, errors))
+    return path

@@ -1,0 +1,135 @@
+"""The numbers behind the report's interactive pictures, within a fixed budget whatever the mesh."""
+
+import base64
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from greenop.mesh.walls import sided_points
+from greenop.report import spectrum
+from greenop.report.coefficients import Quantity
+from greenop.report.metrics import Solved
+from greenop.report.sketch import Sketch, facet_owners, spread_out
+from greenop.report.solver import Solver, model_of
+from greenop.report.wording import number, percent
+
+Json = dict[str, Any]
+
+# With the library's 2 MB, these keep a page under 15 MB: a number takes 5.3 bytes.
+_NODES = {1: 1500, 2: 12_000, 3: 6000}
+_GREEN_NUMBERS, _SAMPLE_NUMBERS = 600_000, 500_000
+_SAMPLES, _MODES, _HISTORY = 50, 12, 500
+_FEWEST_SOURCES, _MOST_SOURCES = 12, 400
+_SOLVED_NUMBERS = 2_500_000  # each source costs a solve on the whole mesh, however few nodes are drawn
+PROBES = 4  # of the user's points, this many are shown
+
+
+def _packed(values: np.ndarray, kind: str = "<f4") -> str:
+    """Complex numbers go as pairs."""
+    values = np.stack([values.real, values.imag], axis=-1) if np.iscomplexobj(values) else values
+    return base64.b64encode(np.ascontiguousarray(values, kind).tobytes()).decode()
+
+
+def curves(history: Sequence[Mapping[str, float]]) -> Json:
+    rows = [*history[: -1 : -(-len(history) // _HISTORY)], history[-1]]
+    series = {name: [[r["step"], r[name]] for r in rows if 0 < r.get(name, 0) < np.inf] for name in ("loss", "val_mse")}
+    return {name: points for name, points in series.items() if points}
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """`probes` (p, dim) are the points that G and P are first shown for."""
+
+    operator: Solver
+    probes: np.ndarray
+
+    @cached_property
+    def sketch(self) -> Sketch:
+        operator = self.operator
+        per_node = (_FEWEST_SOURCES + PROBES) * operator.components**2 * (1 + operator.complex)
+        return Sketch.of(operator.mesh, max(64, min(_NODES[operator.mesh.dim], _GREEN_NUMBERS // per_node)))
+
+    def shape(self, coefficients: Collection[str]) -> Json:
+        operator, sketch = self.operator, self.sketch
+        return {
+            "dim": operator.mesh.dim,
+            "components": operator.components,
+            "complex": operator.complex,
+            "elastic": "young" in coefficients,
+            # Two components under a scalar equation are a real and an imaginary part, and not a vector in space.
+            "spatial": operator.components == operator.mesh.dim > 1 and "a" not in coefficients,
+            "points": _packed(operator.mesh.points[sketch.nodes], "<f8"),
+            "cells": _packed(sketch.cells, "<u2"),
+            "facets": _packed(sketch.facets, "<u2"),
+            "centre": self.probes[0].tolist(),
+            "closed": not model_of(operator).domain.mixed,
+        }
+
+    def _nodal(self, values: np.ndarray) -> str:
+        """(k, n, c)"""
+        return _packed(values[:, self.sketch.nodes].astype(complex if self.operator.complex else float))
+
+    def samples(self, solved: Solved) -> Json:
+        """From the best to the worst, evenly spaced by rank if not all fit."""
+        relative, operator = solved.relative(), self.operator
+        room = _SAMPLE_NUMBERS // (2 * len(self.sketch.nodes) * operator.components * (1 + operator.complex))
+        ranks = np.unique(np.linspace(0, len(relative) - 1, np.clip(room, 3, _SAMPLES)).round().astype(int))
+        chosen = np.argsort(relative)[ranks]
+        return {
+            "labels": [f"{solved.name(k)}: {percent(relative[k])}" for k in chosen],
+            "truth": self._nodal(solved.truth[chosen]),
+            "error": self._nodal(solved.prediction[chosen] - solved.truth[chosen]),
+        }
+
+    @cached_property
+    def _green(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sources, G (sources, sketch nodes, c, c), and the sketch's nodes that the later sources lie on."""
+        operator, nodes = self.operator, self.sketch.nodes
+        x, free = sided_points(operator.mesh)[nodes], np.flatnonzero(np.isin(nodes, model_of(operator).domain.free))
+        affordable = min(_GREEN_NUMBERS // len(nodes), _SOLVED_NUMBERS // len(operator.mesh.points))
+        count = affordable // (operator.components**2 * (1 + operator.complex))
+        own = free[spread_out(x[free], int(np.clip(count, _FEWEST_SOURCES, _MOST_SOURCES)))]
+        sources = np.concatenate([self.probes[:PROBES], x[own]])
+        return sources, spectrum.green_columns(operator, x, sources), own
+
+    @property
+    def symmetry_defect(self) -> float:
+        _, columns, own = self._green
+        return spectrum.asymmetry(columns[len(columns) - len(own) :, own])
+
+    def green(self) -> Json:
+        """A field for each source and each direction of its load."""
+        sources, columns, _ = self._green
+        return {"sources": sources.tolist(), "values": _packed(columns.transpose(0, 3, 1, 2))}
+
+    def _on_pieces(self, on_cells: np.ndarray | None, on_facets: np.ndarray) -> np.ndarray:
+        """The page has a value for each cell and then for each boundary facet. NaN is drawn grey."""
+        absent = np.full((len(self.sketch.cells), on_facets.shape[1]), np.nan)
+        return np.concatenate([absent if on_cells is None else on_cells[self.sketch.cell_ids], on_facets])
+
+    def poisson(self, rows: np.ndarray) -> Json:
+        """From P (probes, n, c, c): the weight of g on each facet, as a norm unless it is one real number."""
+        domain, ids = model_of(self.operator).domain, self.sketch.facet_ids
+        facets = domain.mesh.boundary_facets[ids]
+        values = rows[:, facets].mean(axis=2).reshape(len(rows), len(facets), -1)
+        plain = values.shape[2] == 1 and not self.operator.complex
+        sizes = np.where(domain.dirichlet[ids], values[..., 0] if plain else np.linalg.norm(values, axis=2), np.nan)
+        fields = np.stack([self._on_pieces(None, size[:, None]) for size in sizes])
+        return {"points": self.probes[: len(rows)].tolist(), "values": _packed(fields)}
+
+    def modes(self, modes: spectrum.Modes) -> Json:
+        labels = [f"Mode {k + 1}: λ = {number(value)}" for k, value in enumerate(modes.values[:_MODES])]
+        return {"labels": labels, "values": self._nodal(modes.shapes[:_MODES])}
+
+    def coefficients(self, found: Sequence[Quantity]) -> list[Json]:
+        ids, layers = self.sketch.facet_ids, []
+        owners = facet_owners(self.operator.mesh)[ids]
+        for q in found:
+            pieces = (
+                self._on_pieces(None, q.values[ids]) if q.on_facets else self._on_pieces(q.values, q.values[owners])
+            )
+            layers.append({"label": q.title, "values": _packed(pieces), "width": q.values.shape[1], "axial": q.axial})
+        return layers

@@ -1,0 +1,91 @@
+"""From what a user gives to a domain and its samples. `greenop.fit` and the command line both come through here."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from greenop.errors import InputError, InputWarning, require
+from greenop.io.samples import Samples
+from greenop.mesh.domain import Domain
+from greenop.mesh.loads import loads_named, valued_nodes
+from greenop.mesh.mesh import incidence
+from greenop.operator.arguments import nodal, number_array
+
+
+def _column(name: str, values: Any, count: int) -> np.ndarray:
+    column = number_array(f"The load {name!r}", values)
+    require(
+        column.shape in ((), (count,)),
+        f"The load {name!r} has shape {column.shape}, but there are {count} samples, which need one number each.",
+    )
+    require(column.dtype.kind == "f", f"The load {name!r} must be real. Give a complex source as the field f.")
+    column = np.broadcast_to(column, count).astype(float)
+    if not np.isfinite(column).all():
+        raise InputError(f"The load {name!r} is NaN or infinite in sample {np.argmin(np.isfinite(column))}.")
+    return column
+
+
+def _with_gaps_filled(domain: Domain, u: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    """A gap in g takes the harmonic mean of its neighbours along the Dirichlet boundary."""
+    fixed = domain.fixed(u.shape[2])
+    if not (gaps := np.isnan(u) & fixed).any():
+        return u
+    u = u.copy()
+    for sample, component in zip(*np.nonzero(gaps.any(axis=1)), strict=True):
+        facets = incidence(domain.mesh.boundary_facets[domain.fixed_facets(u.shape[2])[:, component]], u.shape[1])
+        links, gap = sparse.csr_array(facets.T @ facets), gaps[sample, :, component]
+        parts = sparse.csgraph.connected_components(links, directed=False)[1]
+        if (unknown := gap & ~np.isin(parts, parts[fixed[:, component] & ~gap])).any():
+            raise InputError(
+                f"g is neither given nor observed on the Dirichlet boundary near "
+                f"{domain.mesh.points[unknown][0].tolist()}, in {names[sample] if names else f'sample {sample}'}. "
+                "Give it with data.g, or g= in Python; or leave that part out of data.dirichlet."
+            )
+        laplacian = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)[gap]
+        known = np.nan_to_num(u[sample, :, component]) * fixed[:, component]
+        u[sample, gap, component] = linalg.spsolve(sparse.csc_array(laplacian[:, gap]), -(laplacian @ known))
+    return u
+
+
+def _report_gaps(domain: Domain, samples: Samples) -> None:
+    seen = [samples.u[:, domain.free], *([samples.readings.values] if samples.readings else [])]
+    counts = sum(np.isfinite(values).sum(axis=(1, 2)) for values in seen)
+    if not np.all(counts):
+        empty = int(np.argmin(counts))
+        raise InputError(
+            f"{samples.names[empty] if samples.names else f'Sample {empty}'} has no values of u. Leave it out."
+        )
+    if samples.readings is None and (missing := int(np.isnan(samples.u).sum())):
+        message = f"{missing} of the {samples.u.size} values of u are missing (NaN). The others are used."
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def completed(domain: Domain, samples: Samples, loads: Mapping[str, Any] | None = None, g: Any = None) -> Samples:
+    """`samples` with a table of loads, and with u on the whole Dirichlet boundary.
+
+    That u is taken from a `value` column, or else from `g`, or else from the samples, whose gaps there are filled.
+    """
+    mesh, (count, _, c) = domain.mesh, samples.u.shape
+    require(loads is None or isinstance(loads, Mapping), "loads must map columns, such as total:U0, to numbers.")
+    if len(domain.free):
+        _report_gaps(domain, samples)
+    u, applied = samples.u, dict(samples.applied)
+    if g is not None and len(nodes := domain.nodes["g"]):
+        values, batched, _ = nodal("g", g, mesh, nodes, c)
+        require(not batched or len(values) == count, f"g has {len(values)} samples, but u has {count}.")
+        u = u.astype(complex if values.is_complex() else u.dtype)
+        u[:, nodes] = np.where(domain.fixed(c)[nodes], values.detach().cpu().numpy(), u[:, nodes])
+    for column, load in loads_named(mesh, loads or {}, c).items():
+        assert loads is not None
+        numbers = _column(column, loads[column], count)
+        if load.kind == "value":
+            u = u.copy()
+            u[:, valued_nodes(domain, load, c), load.component] = numbers[:, None]
+        else:
+            applied[load.name] = numbers[:, None, None]
+    return replace(samples, u=_with_gaps_filled(domain, u, samples.names), applied=applied)
