@@ -16,12 +16,12 @@ class InputWarning(UserWarning):
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal stopped the job."""
+    """A signal stopped the job. `received` also has those that came while it was stopping."""
 
     def __init__(self, number: int, saved: bool = False) -> None:
         advice = " A checkpoint was saved: add resume=true, with the same out, to go on." if saved else ""
         super().__init__(f"Stopped by {signal.Signals(number).name}.{advice}")
-        self.number, self.saved = number, saved
+        self.number, self.saved, self.received = number, saved, [number]
 
 
 def require(condition: object, message: str) -> None:
