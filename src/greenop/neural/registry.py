@@ -29,7 +29,7 @@ def model_class(name: str) -> type[Model]:
             if name not in _named(Model):
                 import_module(f"greenop.{package}.{module.name}")
     models = _named(Model)
-    require(name in models, f"model must be one of {listing(sorted(models))}, not {name!r}.")
+    require(name in models, f"model must be one of {listing(sorted([*models, 'networks']))}, not {name!r}.")
     return models[name]
 
 
@@ -65,7 +65,8 @@ class Terms:
 class Recipe:
     """A model's name and options. Defaults are filled in, so that a saved operator outlives a change to them.
 
-    The options may include those of `Terms`, which are moved to `terms`.
+    The options may include those of `Terms`, which are moved to `terms`. The name "networks" stands for
+    "structured" with no backbone.
     """
 
     name: str = "structured"
@@ -73,6 +74,9 @@ class Recipe:
     terms: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.name == "networks":
+            object.__setattr__(self, "name", "structured")
+            object.__setattr__(self, "terms", {"backbone": False, **self.terms})
         moved = {key: self.options[key] for key in vars(Terms()) if self.options.get(key) is not None}
         object.__setattr__(self, "terms", {**self.terms, **moved})
         object.__setattr__(self, "options", {k: v for k, v in self.options.items() if k not in vars(Terms())})
