@@ -23,7 +23,7 @@ def inputs_for(op, batch):
     rng, shape = np.random.default_rng(batch), (batch, len(op.mesh.points), op.components)[: 2 + (op.components > 1)]
     names, parts = ["f", "g", "flux"][: 2 + ("flux" in op.directions)], [1, 1j][: 1 + op.complex]
     # In the units of training, so that a mistake in the response to one input is not lost beside the others.
-    unit = contents_of(op).model.setting.unit
+    unit = contents_of(op).setting.unit
     return {name: unit(name).max() * rng.standard_normal((*shape, len(parts))) @ parts for name in names}
 
 
@@ -65,7 +65,7 @@ def test_onnxruntime_agrees_with_solve(cli, stored, probed):
     session = runtime.InferenceSession("op.onnx", providers=["CPUExecutionProvider"])
     for batch in (1, 5):
         given = inputs_for(op, batch)
-        kind = np.float64 if contents_of(op).model.anchor.dtype == torch.float64 else np.float32
+        kind = np.float64 if contents_of(op).dtype == torch.float64 else np.float32
         feed = {name: np.stack([v.real, v.imag], axis=-1) if op.complex else v for name, v in given.items()}
         (u,) = session.run(["u"], {name: values.astype(kind) for name, values in feed.items()})
         assert distance(u @ [1, 1j] if op.complex else u, op.solve(**given, at=at)) < 1e-4

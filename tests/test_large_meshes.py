@@ -15,7 +15,7 @@ from greenop.neural.model import Setting, Units
 from greenop.neural.registry import Recipe
 from greenop.neural.rules import Quadrature
 from greenop.operator.compressed import Compressed
-from greenop.operator.engines import Dense, matrices
+from greenop.operator.networks import Networks, kernel_matrices
 
 
 def kernel(mesh, components=1, dirichlet=None, remainder=False, dtype=torch.float32):
@@ -40,7 +40,7 @@ def kernel(mesh, components=1, dirichlet=None, remainder=False, dtype=torch.floa
 def test_sampled_entries_are_those_of_the_rows(components, dirichlet, remainder):
     model = kernel(box(7, (0, 0), (1, 1)), components, dirichlet, remainder, torch.float64)
     model.discount, free = None, model.domain.free
-    for name, matrix in matrices(model, free).items():
+    for name, matrix in kernel_matrices(model, free).items():
         entries = Entries(model, name, free)
         found = entries.far(torch.arange(len(free) + 1)[None], torch.arange(matrix.shape[1] // components + 1)[None])[0]
         rows, columns, values = entries.near
@@ -49,12 +49,13 @@ def test_sampled_entries_are_those_of_the_rows(components, dirichlet, remainder)
         assert distance(found[:-1, :, :-1].reshape(matrix.shape), matrix) < 1e-12
 
 
-def assert_within(model, compressed, tolerance):
-    dense, random = Dense(model, model.domain.free), torch.Generator().manual_seed(1)
-    for name, matrix in dense.matrices.items():
-        given = {name: torch.randn(40, matrix.shape[1] // model.components, model.components, generator=random)}
-        assert distance(compressed(given).double(), dense(given).double()) < tolerance, name
-    assert compressed.nbytes < 0.6 * dense.nbytes
+def assert_within(model, tolerance):
+    compressed, size = Networks(model, Recipe()).compressed(model.domain.free, tolerance)
+    dense, random = kernel_matrices(model, model.domain.free), torch.Generator().manual_seed(1)
+    for name, matrix in dense.items():
+        values = torch.randn(40, matrix.shape[1] // model.components, model.components, generator=random)
+        assert distance(compressed({name: values}).flatten(1).double(), values.flatten(1) @ matrix.T) < tolerance, name
+    assert size < 0.6 * sum(matrix.nbytes for matrix in dense.values())
 
 
 @pytest.mark.parametrize(("resolution", "components", "tolerance"), [(70, 1, 1e-3), (48, 1, 1e-5), (36, 2, 1e-2)])
@@ -62,7 +63,7 @@ def test_compression_from_samples_keeps_its_tolerance(resolution, components, to
     model, counts, far = kernel(box(resolution, (0, 0), (1, 1)), components, "xmin"), [], Entries.far
     monkeypatch.setattr(Entries, "far", lambda self, i, j: counts.append(i.numel() * j.shape[1]) or far(self, i, j))
     monkeypatch.setattr(Compressed, "_from_strips", lambda *_: pytest.fail("sampling did not do"))
-    assert_within(model, Compressed(model, tolerance), tolerance)
+    assert_within(model, tolerance)
     if resolution == 70:
         assert sum(counts) < 0.6 * len(model.domain.points) ** 2
 
@@ -70,7 +71,7 @@ def test_compression_from_samples_keeps_its_tolerance(resolution, components, to
 def test_samples_that_mislead_are_found_out(monkeypatch):
     model, far = kernel(box(48, (0, 0), (1, 1))), Entries.far
     monkeypatch.setattr(Entries, "far", lambda *arguments: 1.01 * far(*arguments))
-    assert_within(model, Compressed(model, 1e-3), 1e-3)
+    assert_within(model, 1e-3)
 
 
 @pytest.mark.parametrize("mesh", [lambda: ball(6, 3), lambda: box(90, (0, 0), (1, 0.2))])

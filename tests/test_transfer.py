@@ -12,7 +12,7 @@ from greenop.io.writers import write_fields
 from greenop.mesh.domain import Domain
 from greenop.mesh.mesh import Mesh
 from greenop.mesh.shapes import ball, box, heat_sink, pipe
-from greenop.operator.transfer import carried, remeshed
+from greenop.operator.transfer import Transfer
 
 
 def square(resolution):
@@ -77,7 +77,7 @@ def test_a_wall_that_only_one_mesh_has_is_refused(name):
     meshes = OTHER[name]()
     for old, new in (meshes, meshes[::-1]):
         with pytest.raises(greenop.InputError, match=r"another domain.*has a wall at"):
-            remeshed(Domain.of(old), new)
+            Transfer.to(new, Domain.of(old))
 
 
 @pytest.mark.parametrize("name", SAME)
@@ -86,28 +86,25 @@ def test_finer_and_coarser_meshes_are_taken_without_the_distance_tables(name):
     for old, new in (meshes, meshes[::-1]):
         for dirichlet in (True, False):
             domain = Domain.of(old, np.full(len(old.boundary_facets), dirichlet))
-            moved, _ = remeshed(domain, new)
+            moved = Transfer.to(new, domain).new
             assert moved.dirichlet.tolist() == [dirichlet] * len(new.boundary_facets)
             assert "_table" not in vars(domain)
 
 
 def test_each_end_of_a_line_keeps_its_condition():
     old, new = SAME["line"]()
-    moved, _ = remeshed(Domain.of(old, old.points[old.boundary_facets].ravel() > 0.5), new)
+    moved = Transfer.to(new, Domain.of(old, old.points[old.boundary_facets].ravel() > 0.5)).new
     assert new.points[moved.nodes["g"]].tolist() == [[1.0]]
 
 
 def test_each_face_of_a_slit_keeps_its_own_values():
     def jump(mesh):
         above = mesh.cell_to_node(1.0 * (mesh.points[mesh.cells, 1].mean(axis=1) > 0.5))
-        return above[None, :, None]
+        return above
 
     old, new = SAME["slit"]()
-    moved, where = remeshed(Domain.of(old), new)
     faces = np.isclose(new.points[:, 1], 0.5) & (new.points[:, 0] > 0.76)
-    assert carried(jump(old), Domain.of(old), moved, where, "f")[:, faces] == pytest.approx(
-        jump(new)[:, faces], abs=1e-3
-    )
+    assert Transfer.to(new, Domain.of(old)).carried(jump(old))[faces] == pytest.approx(jump(new)[faces], abs=1e-3)
 
 
 def test_the_operator_and_the_command_refuse_a_hole(cli):

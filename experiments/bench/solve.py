@@ -22,7 +22,7 @@ BATCH = 1000
 def measure(case: str) -> list[dict[str, Any]]:
     launch([run := runs()["generated", case]])
     operator = greenop.load(run.folder)
-    setting = contents_of(operator).model.setting
+    setting = contents_of(operator).setting
     domain, equation, c = setting.domain, setting.equation, operator.components
     assert equation is not None
     sampling = Sampling(**Sweep.config(run.folder, "sampling"))

@@ -1,9 +1,9 @@
 """Turn what users pass to an operator into checked tensors."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,11 +11,14 @@ from torch import Tensor
 
 from greenop.errors import InputError, require
 from greenop.expressions import Expression
+from greenop.mesh.domain import Domain
+from greenop.mesh.loads import FIELDS, loads_named, valued_nodes
 from greenop.mesh.locate import Located, locate
 from greenop.mesh.mesh import Mesh
 from greenop.neural.model import Setting
 
 Field = np.ndarray | Tensor | complex | str | list[Any] | tuple[Any, ...] | Callable[..., Any] | None
+Loads = Mapping[str, Any] | None  # for each column of a table of loads, a number or a batch of them
 
 
 def number_array(name: str, value: Any) -> np.ndarray:
@@ -51,44 +54,113 @@ def _call(function: Callable[..., Any], points: np.ndarray) -> Any:
     return values
 
 
-def nodal(
-    name: str, value: Field, mesh: Mesh, nodes: np.ndarray, components: int, checked: bool = True
-) -> tuple[Tensor, bool, bool]:
-    """`value` at `nodes`, as (samples, nodes, c); whether it was a batch; and whether it was a tensor."""
+class Parsed(NamedTuple):
+    """`values` (samples, places, c); whether they were a batch; and whether they were a tensor."""
+
+    values: Tensor
+    batched: bool
+    tensor: bool
+
+
+def _as_tensor(name: str, value: Any) -> Tensor:
+    if not isinstance(value, Tensor):
+        return torch.from_numpy(np.require(number_array(name, value), requirements=["C", "W"]))
+    return value if value.is_floating_point() or value.is_complex() else value.to(torch.get_default_dtype())
+
+
+def _require_finite(name: str, values: Tensor, place: str, numbers: np.ndarray) -> None:
+    if not torch.isfinite(values.detach().sum()) and len(bad := torch.nonzero(~torch.isfinite(values))):
+        sample, entry, _ = bad[0].tolist()
+        raise InputError(f"{name} is NaN or infinite at {place} {numbers[entry]} of sample {sample}.")
+
+
+def _single(places: int, components: int) -> tuple[int, ...]:
+    return (places, components) if components > 1 else (places,)
+
+
+def _fits(shape: tuple[int, ...], single: tuple[int, ...]) -> bool:
+    return single in (shape, shape[1:])
+
+
+def _shapes(single: tuple[int, ...]) -> str:
+    return f"{single} or (batch, {', '.join(map(str, single))})"
+
+
+def _is_formula(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(part, str) for part in value))
+
+
+def nodal(name: str, value: Field, mesh: Mesh, nodes: np.ndarray, components: int, checked: bool = True) -> Parsed:
+    """`value` at `nodes`. `checked` refuses values there that are not finite."""
     count = len(mesh.points)
-    if isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(part, str) for part in value)):
+    if _is_formula(value):
         value = Expression(value, name, imaginary=True)
     if callable(value) and not len(nodes):
         value = 0.0
     if callable(value):
         value, count = _call(value, mesh.points[nodes]), len(nodes)
-    if isinstance(value, Tensor):
-        tensor = value if value.is_floating_point() or value.is_complex() else value.to(torch.get_default_dtype())
-    else:
-        tensor = torch.from_numpy(np.require(number_array(name, value), requirements=["C", "W"]))
-    tail = (components,) if components > 1 else ()
-    if tensor.shape in ((), tail):
-        require(tensor.ndim or not tail or tensor == 0, f"{name} needs {components} components, such as [1, 0, ...].")
-        tensor = tensor.expand(count, *tail)
-    single = (count, *tail)
+    tensor, single = _as_tensor(name, value), _single(count, components)
+    if tensor.shape in ((), single[1:]):
+        whole = tensor.ndim or components == 1 or tensor == 0
+        require(whole, f"{name} needs {components} components, such as [1, 0, ...].")
+        tensor = tensor.expand(single)
     require(
-        single in (tensor.shape, tensor.shape[1:]),
-        f"{name} has shape {tuple(tensor.shape)}, but this mesh needs {single} or {('batch', *single)}.".replace(
-            "'", ""
-        ),
+        _fits(tensor.shape, single), f"{name} has shape {tuple(tensor.shape)}, but this mesh needs {_shapes(single)}."
     )
     batched, tensor = tensor.shape != single, tensor.reshape(-1, count * components)
     if count != len(nodes):
         tensor = tensor.gather(1, entries(nodes, components, tensor))
-    if checked and not torch.isfinite(tensor.detach().sum()) and len(bad := torch.nonzero(~torch.isfinite(tensor))):
-        sample, entry = bad[0].tolist()
-        raise InputError(f"{name} is NaN or infinite at node {nodes[entry // components]} of sample {sample}.")
-    return tensor.unflatten(1, (len(nodes), components)), batched, isinstance(value, Tensor)
+    tensor = tensor.unflatten(1, (len(nodes), components))
+    if checked:
+        _require_finite(name, tensor, "node", nodes)
+    return Parsed(tensor, batched, isinstance(value, Tensor))
+
+
+def _field(name: str, value: Field, domain: Domain, components: int, checked: bool) -> dict[str, Parsed]:
+    """f at the nodes or on the cells, or the flux at the nodes or on the facets. Where both fit, nodes are meant."""
+    mesh = domain.mesh
+    if not (callable(value) or _is_formula(value)):
+        tensor, at_nodes = _as_tensor(name, value), _single(len(mesh.points), components)
+        if tensor.shape not in ((), at_nodes[1:]) and not _fits(tensor.shape, at_nodes):
+            own, place = ("cell_f", "cell") if name == "f" else ("facet_flux", "boundary facet")
+            single = _single(len(mesh.cells if name == "f" else mesh.boundary_facets), components)
+            require(
+                _fits(tensor.shape, single),
+                f"{name} has shape {tuple(tensor.shape)}, but this mesh needs {_shapes(at_nodes)} for values at its "
+                f"nodes, and {_shapes(single)} for values on its {place}s.",
+            )
+            values = tensor.reshape(-1, single[0], components)
+            _require_finite(name, values, place, np.arange(single[0]))
+            return {own: Parsed(values, tensor.shape != single, isinstance(value, Tensor))}
+    return {name: nodal(name, value, mesh, domain.nodes[name], components, checked)}
+
+
+def _boundary_values(g: Field, domain: Domain, components: int, checked: bool) -> Parsed:
+    """At a roller only the components that are fixed are read, and the others are zero."""
+    nodes = domain.nodes["g"]
+    parsed = nodal("g", 0.0 if g is None else g, domain.mesh, nodes, components, checked=False)
+    if not domain.constraints.plain:
+        free = torch.as_tensor(~domain.fixed(components)[nodes], device=parsed.values.device)
+        parsed = parsed._replace(values=parsed.values.masked_fill(free, 0))
+    if checked:
+        _require_finite("g", parsed.values, "node", nodes)
+    return parsed
+
+
+def _column(name: str, value: Any) -> Parsed:
+    label = f"The load {name!r}"
+    tensor = _as_tensor(label, value)
+    require(not tensor.is_complex(), f"{label} must be real. Give a complex source as the field f.")
+    require(tensor.ndim <= 1, f"{label} has shape {tuple(tensor.shape)}, but must be one number, or (batch,).")
+    if len(bad := torch.nonzero(~torch.isfinite(tensor.reshape(-1)))):
+        raise InputError(f"{label} is NaN or infinite in sample {int(bad[0])}.")
+    return Parsed(tensor.reshape(-1, 1, 1), tensor.ndim == 1, isinstance(value, Tensor))
 
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """A user's inputs as real tensors (samples, their nodes, c), and how to give results back in the same form.
+    """A user's inputs as real tensors (samples, places, components), named as in `mesh.loads`, and how to give
+    results back in the same form.
 
     Attributes:
         batched: some input was a batch.
@@ -121,7 +193,7 @@ class Given:
         return values.numpy()[()] if self.like is None else values
 
     def scores(self, values: np.ndarray) -> Any:
-        """One number for each sample. Of a real and an imaginary part, pass their combination."""
+        """Real figures for each sample. Of a real and an imaginary part, pass their combination."""
         scores = torch.as_tensor(values)
         return self.returned(scores if self.like is None else scores.to(self.like.real))
 
@@ -130,37 +202,52 @@ def _parts(values: Tensor) -> tuple[Tensor, Tensor]:
     return (values.real, values.imag) if values.is_complex() else (values, torch.zeros_like(values))
 
 
-def parse_inputs(setting: Setting, f: Field, g: Field, flux: Field, checked: bool = True) -> Given:
-    """`checked` refuses values that are not finite."""
-    domain, components = setting.domain, setting.components // (1 + setting.complex)
+def _batch_size(parsed: Mapping[str, Parsed]) -> int:
+    sizes = {name: len(own.values) for name, own in parsed.items() if own.batched}
+    require(len(set(sizes.values()) - {1}) <= 1, f"The inputs' batch sizes differ: {sizes}.")
+    return next(iter(set(sizes.values()) - {1}), 1)
+
+
+def parse_inputs(
+    setting: Setting, f: Field = None, g: Field = None, flux: Field = None, loads: Loads = None, checked: bool = True
+) -> Given:
+    """`checked` refuses nodal values that are not finite. A `value` column takes the place of g on its set."""
+    domain, parts = setting.domain, 2 if setting.complex else 1
+    c, c_f = setting.components // parts, len(setting.units.f) // parts
     require(
         flux is None or domain.mixed,
         "flux was given, but this operator's whole boundary is Dirichlet. Train with data.dirichlet to free a part.",
     )
-    given = {"f": f, "g": 0.0 if g is None else g, "flux": flux}
-    parsed = {
-        name: nodal(name, value, domain.mesh, domain.nodes[name], components, checked)
-        for name, value in given.items()
-        if value is not None
-    }
-    sizes = {name: len(values) for name, (values, batched, _) in parsed.items() if batched}
-    require(len(set(sizes.values()) - {1}) <= 1, f"The inputs' batch sizes differ: {sizes}.")
-    count = next(iter(set(sizes.values()) - {1}), 1)
-    tensors = [values for values, _, tensor in parsed.values() if tensor]
+    require(loads is None or isinstance(loads, Mapping), "loads must map columns, such as total:U0, to numbers.")
+    parsed = {} if f is None else _field("f", f, domain, c_f, checked)
+    parsed["g"] = _boundary_values(g, domain, c, checked)
+    parsed |= {} if flux is None else _field("flux", flux, domain, c, checked)
+    loads = loads or {}
+    columns = loads_named(domain.mesh, loads, c)
+    parsed |= {load.name: _column(column, loads[column]) for column, load in columns.items()}
+    count, batched = _batch_size(parsed), any(own.batched for own in parsed.values())
+    tensors = [own.values for own in parsed.values() if own.tensor]
     like = max(tensors, key=lambda values: values.real.element_size(), default=None)
     # g sets the type of the result, which equals it on the boundary.
-    arrays = [values.real for name, (values, _, _) in parsed.items() if isinstance(given[name], np.ndarray)]
-    widest = max(arrays, key=lambda values: values.element_size(), default=parsed["g"][0].real)
-    inputs = {name: values for name, (values, _, _) in parsed.items()}
+    arrays = {"f": f, "cell_f": f, "g": g, "flux": flux, "facet_flux": flux}
+    typed = [own.values.real for name, own in parsed.items() if isinstance(arrays.get(name), np.ndarray)]
+    widest = max(typed, key=lambda values: values.element_size(), default=parsed["g"].values.real)
+    inputs = {name: own.values for name, own in parsed.items()}
+    for load in (load for load in columns.values() if load.kind == "value"):
+        values, chosen = inputs.pop(load.name), np.zeros(inputs["g"].shape[1:], bool)
+        chosen[np.searchsorted(domain.nodes["g"], valued_nodes(domain, load, c)), load.component] = True
+        device = values.device if like is None else like.device
+        inputs["g"] = torch.where(torch.as_tensor(chosen, device=device), values.to(device), inputs["g"].to(device))
     stacked = not setting.complex and any(values.is_complex() for values in inputs.values())
     if setting.complex:
-        inputs = {name: torch.stack(_parts(values), dim=3).flatten(2) for name, values in inputs.items()}
+        inputs |= {name: torch.stack(_parts(inputs[name]), dim=3).flatten(2) for name in inputs if name in FIELDS}
     elif stacked:  # a last sample of zeros gives the offset, which belongs to the real part alone
         whole = {name: _parts(values.expand(count, -1, -1)) for name, values in inputs.items()}
         inputs = {name: torch.cat([a, b, a.new_zeros(1, *a.shape[1:])]) for name, (a, b) in whole.items()}
         count = 2 * count + 1
     inputs["g"] = inputs["g"].to(widest if like is None else like.real)
-    return Given({k: v.expand(count, -1, -1) for k, v in inputs.items()}, bool(sizes), like, setting.complex, stacked)
+    inputs = {name: values.expand(count, -1, -1) for name, values in inputs.items()}
+    return Given(inputs, batched=batched, like=like, pairs=setting.complex, stacked=stacked)
 
 
 def entries(nodes: np.ndarray, components: int, like: Tensor) -> Tensor:

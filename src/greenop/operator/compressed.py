@@ -16,9 +16,9 @@ from torch.nn.functional import pad
 
 from greenop.mesh.blocks import bisect
 from greenop.neural.entries import Entries
-from greenop.neural.model import Inputs, Kernel
+from greenop.neural.model import Inputs, Setting
 from greenop.neural.structured import Structured
-from greenop.operator.engines import matrices
+from greenop.operator.nodal import input_shape
 from greenop.operator.sampled import Sampler, Side
 
 _LEAF = 128  # most entries along a side of a dense block
@@ -131,80 +131,95 @@ class _Level:
 
 
 class Compressed:
-    """An engine like `Dense`, built so that the dense matrix is never held.
+    """The map from f, g and the flux to u at `nodes`, built so that the dense matrix is never held.
 
-    A large structured model is built from sampled entries. Any other is built from strips of whole rows, in
-    time that is quadratic in the nodes.
+    `matrices(some nodes)` gives those rows for each input. Strips of them are compressed, in time that is quadratic
+    in the nodes. If they are those of a large `structured` kernel, sampled entries serve instead.
     """
 
     @torch.no_grad()
-    def __init__(self, kernel: Kernel, tolerance: float) -> None:
-        self.components, self.tolerance = kernel.components, tolerance
+    def __init__(
+        self,
+        setting: Setting,
+        nodes: np.ndarray,
+        matrices: Callable[[np.ndarray], dict[str, Tensor]],
+        tolerance: float,
+        structured: Structured | None = None,
+    ) -> None:
+        self.setting, self.nodes, self.matrices, self.tolerance = setting, nodes, matrices, tolerance
+        self.components, self.like = setting.components, matrices(nodes[:1])["f"]
         self.filtered: Callable[[Inputs], Inputs] = dict
-        if isinstance(kernel, Structured) and len(kernel.domain.free) * kernel.components > _SAMPLED_FROM:
-            entries = {name: Entries(kernel, name, kernel.domain.free) for name in kernel.products()}
-            self.filtered = kernel.filtered
+        square = input_shape(setting, "f")[1] == self.components
+        if structured is not None and square and len(nodes) * self.components > _SAMPLED_FROM:
+            entries = {name: Entries(structured, name, nodes) for name in structured.products()}
+            self.filtered = structured.filtered
             for tighter in (1.2, 4):
-                self._from_samples(kernel, entries, tolerance / tighter)
-                if self._holds(kernel):
+                self._from_samples(entries, tolerance / tighter)
+                if self._holds():
                     return
             self.filtered = dict
-        self._from_strips(kernel)
+        self._from_strips()
 
-    def _start(self, kernel: Kernel, depth: Callable[[int], int]) -> None:
+    def _index(self, numbers: np.ndarray) -> Tensor:
+        return torch.tensor(numbers, device=self.like.device)
+
+    def _start(self, depth: Callable[[int], int]) -> None:
         """Empty levels for each input. `depth` gives their number, from that of the input's nodes."""
-        domain, c = kernel.domain, kernel.components
+        domain = self.setting.domain
         depths = {name: depth(len(nodes)) for name, nodes in domain.nodes.items() if len(nodes)}
-        self.rows = _Tree(domain.points[domain.free], c, max(depths.values()))
-        self.trees = {name: _Tree(domain.points[domain.nodes[name]], c, levels) for name, levels in depths.items()}
+        self.rows = _Tree(domain.points[self.nodes], self.components, max(depths.values()))
+        self.trees = {
+            name: _Tree(domain.points[domain.nodes[name]], input_shape(self.setting, name)[1], levels)
+            for name, levels in depths.items()
+        }
         self.levels = {}
         for name, tree in self.trees.items():
             top, shifts = len(self.rows.leaves) >> (depths[name] - 1), [*range(depths[name]), depths[name] - 1]
             self.levels[name] = [_Level(top << k, tree.top << k) for k in shifts]  # the last holds the dense leaves
 
-    def _finish(self, kernel: Kernel) -> None:
+    def _finish(self) -> None:
         for name, levels in self.levels.items():
             for level in levels:
                 level.finish(len(self.trees[name].order))
-        self.orders = {name: kernel.tensor(tree.order) for name, tree in self.trees.items()}
-        self.unsort = kernel.tensor(np.argsort(self.rows.order, kind="stable")[: self.rows.size])
+        self.orders = {name: self._index(tree.order) for name, tree in self.trees.items()}
+        self.unsort = self._index(np.argsort(self.rows.order, kind="stable")[: self.rows.size])
 
-    def _from_samples(self, kernel: Kernel, entries: dict[str, Entries], tolerance: float) -> None:
+    def _from_samples(self, entries: dict[str, Entries], tolerance: float) -> None:
         c = self.components
-        self._start(kernel, lambda columns: 1 + _halvings(min(columns, len(kernel.domain.free)) * c))
+        self._start(lambda columns: 1 + _halvings(min(columns, len(self.nodes)) * c))
         for name, levels in self.levels.items():
             rows = Side(self.rows.order[::c] // c, self.rows.points, levels[0].rows)
             columns = Side(self.trees[name].order[::c] // c, self.trees[name].points, levels[0].columns)
             for level, row, column, u, v in Sampler(entries[name], rows, columns, len(levels) - 1, tolerance):
                 if u.shape[1]:
                     levels[level].add(row, column, u, v)
-        self._finish(kernel)
+        self._finish()
 
-    def _holds(self, kernel: Kernel) -> bool:
+    def _holds(self) -> bool:
         """Whether the tolerance is met on some true rows. Sampling could have missed a feature of the kernel."""
-        random, free, c = np.random.default_rng(0), kernel.domain.free, self.components
-        some = np.sort(random.choice(len(free), min(len(free), _CHECKED_ROWS), replace=False))
-        allowed = max(self.tolerance, 30 * torch.finfo(kernel.anchor.dtype).eps)
-        for name, matrix in matrices(kernel, free[some]).items():
-            probes = kernel.tensor(random.standard_normal((16, matrix.shape[1] // c, c)))
+        random, c = np.random.default_rng(0), self.components
+        some = np.sort(random.choice(len(self.nodes), min(len(self.nodes), _CHECKED_ROWS), replace=False))
+        allowed = max(self.tolerance, 30 * torch.finfo(self.like.dtype).eps)
+        for name, matrix in self.matrices(self.nodes[some]).items():
+            probes = torch.tensor(random.standard_normal((16, matrix.shape[1] // c, c))).to(self.like)
             true = (probes.flatten(1) @ matrix.T).double()
-            found = self({name: probes})[:, kernel.tensor(some)].flatten(1)
+            found = self({name: probes})[:, self._index(some)].flatten(1)
             if not (found - true).norm() <= allowed * true.norm():
                 return False
         return True
 
-    def _from_strips(self, kernel: Kernel) -> None:
-        free, c = kernel.domain.free, self.components
-        self.depth = int(np.clip(np.log2(len(free) * c / _LEAF) + 1, 1, _LEVELS))
-        self._start(kernel, lambda _: self.depth)
-        self.probe = kernel.tensor(np.random.default_rng(0).standard_normal((2 * _LEAF << _LEVELS, 80)))
+    def _from_strips(self) -> None:
+        c = self.components
+        self.depth = int(np.clip(np.log2(len(self.nodes) * c / _LEAF) + 1, 1, _LEVELS))
+        self._start(lambda _: self.depth)
+        self.probe = torch.tensor(np.random.default_rng(0).standard_normal((2 * _LEAF << _LEVELS, 80))).to(self.like)
         for top, order in enumerate(self.rows.order.reshape(self.rows.top, -1)):
             real = order < self.rows.size
-            for name, matrix in matrices(kernel, free[order[real][::c] // c]).items():
+            for name, matrix in self.matrices(self.nodes[order[real][::c] // c]).items():
                 strip = matrix.new_zeros(len(order), matrix.shape[1] + 1)
-                strip[kernel.tensor(np.flatnonzero(real)), :-1] = matrix
-                self._cut(name, top, strip, kernel.tensor(self.trees[name].order))
-        self._finish(kernel)
+                strip[self._index(np.flatnonzero(real)), :-1] = matrix
+                self._cut(name, top, strip, self._index(self.trees[name].order))
+        self._finish()
 
     def _cut(self, name: str, top: int, strip: Tensor, order: Tensor) -> None:
         tree, levels = self.trees[name], self.levels[name]

@@ -9,24 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from greenop.errors import require
-from greenop.neural.model import Kernel, Model, Setting
-from greenop.neural.registry import Recipe
-from greenop.neural.structured import Structured
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import Mesh
+from greenop.neural.model import Setting
+from greenop.neural.registry import Recipe, model_class
 from greenop.operator.coverage import Span
-from greenop.operator.sum import Sum, network_of
-
-
-@dataclass(frozen=True, eq=False)
-class FixedLoad:
-    """u = response + K (f, g - level, flux).
-
-    The `response` (n, c) is that to g = `level` (c,) alone. Near the data it is far flatter than the response to
-    g = 0, so it loses less to rounding and to interpolation.
-    """
-
-    level: np.ndarray
-    response: np.ndarray
+from greenop.operator.networks import built_network as built_network
+from greenop.operator.term import Arrays, Term, Where
+from greenop.operator.transfer import Transfer
+from greenop.pde.green import Green
 
 
 @dataclass(frozen=True)
@@ -40,15 +31,21 @@ class Assessment:
         unseen: the inputs whose effect the samples could not show.
         calibration: the constants of the error estimate.
         material: the backbone's coefficients are the part's own, so a flux or a stress can be had from them.
+        identified: the samples fix the operator for loads unlike them. None if that is not known.
+        noise: the standard deviation of the noise on u, in its units, for each component.
+        absolute_error: the root mean square error on held-out samples, likewise.
     """
 
     error: float | None
     equation: str
     warnings: Sequence[str]
-    metrics: Mapping[str, Mapping[str, float]]
+    metrics: Mapping[str, Mapping[str, Any]]
     unseen: Sequence[str]
     calibration: Mapping[str, Any]
     material: bool
+    identified: bool | None = None
+    noise: Sequence[float] | None = None
+    absolute_error: Sequence[float] | None = None
 
     @property
     def verdict(self) -> str:
@@ -56,56 +53,89 @@ class Assessment:
 
 
 def verdict_on(error: float | None) -> str:
-    return "poor" if error is None or not error <= 0.1 else "good" if error <= 0.02 else "fair"
+    if error is None or not error <= 0.1:
+        return "poor"
+    return "good" if error <= 0.02 else "fair"
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """`fields` holds the names that u, f and the flux had in the training files; `tolerance` is the compression's.
+    """The operator is the sum of its `terms`.
 
-    A file of version 1 has no `assessment`.
+    Attributes:
+        dtype, device: of the matrices that stand for the terms, and of their sum.
+        spans: of the training inputs, as nodal fields.
+        fields: the names that u, f and the flux had in the training files.
+        columns: those of the training table of loads.
+        given: those of `mesh.loads.FIELDS` that were not zero in training, before any folding.
+        tolerance: that of the compression, if there is one.
+        posterior: of the equation's coefficients.
     """
 
     recipe: Recipe
-    model: Model
-    spans: Mapping[str, Span]
+    setting: Setting
+    terms: Sequence[Term]
+    dtype: torch.dtype = torch.float32
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    spans: Mapping[str, Span] = field(default_factory=dict)
     fields: Mapping[str, Any] = field(default_factory=dict)
+    columns: Sequence[str] = ()
+    given: Sequence[str] = ()
     tolerance: float | None = None
-    load: FixedLoad | None = None
+    posterior: Any = None
     assessment: Assessment | None = None
 
+    @property
+    def domain(self) -> Domain:
+        return self.setting.domain
 
-def built_network(
-    recipe: Recipe, setting: Setting, dtype: torch.dtype, remainder: bool, seed: int = 0, symmetric: bool = False
-) -> Model:
-    """`remainder` says that it only learns what a backbone leaves, and `symmetric` that its G must then be so."""
-    network = recipe.build(setting, dtype, seed)
-    if remainder:
-        assert isinstance(network, Structured)
-        network.start_as_remainder(symmetric)
-    return network
+    @property
+    def model(self) -> Contents:
+        """For callers that still reach the domain through a model."""
+        return self
 
+    @property
+    def names(self) -> list[str]:
+        return [term.name for term in self.terms]
 
-def rebuilt(contents: Contents, setting: Setting, dtype: torch.dtype, **terms: Any) -> Model:
-    """A copy of the model in another setting or precision. `terms` replace those of a sum."""
-    model, network = contents.model, network_of(contents.model)
-    if network is not None:
-        state, network = (
-            network.state_dict(),
-            built_network(contents.recipe, setting, dtype, getattr(network, "remainder", False)),
-        )
-        require(
-            all(values.shape == state[name].shape for name, values in network.state_dict().items()),
-            f"model={contents.recipe.name} holds values at its mesh's nodes, so it cannot move to another mesh.",
-        )
-        network.load_state_dict(state)
-    if isinstance(model, Sum):
-        assert network is None or isinstance(network, Kernel)
-        kept: dict[str, Any] = {"backbone": model.backbone, "ridge": model.ridge} | terms
-        network = Sum(setting, network=network, share=model.share, **kept).to(dtype)
-    assert network is not None
-    return network.to(model.anchor.device)
+    @property
+    def has_kernel(self) -> bool:
+        """It is affine in its inputs, and has a Green's function. A baseline may not."""
+        return all(term.has_kernel for term in self.terms)
 
+    @property
+    def scored(self) -> int | None:
+        """How many samples to score, for a baseline whose every solve is a training."""
+        return model_class(self.recipe.name).scored
 
-def in_precision(contents: Contents, dtype: torch.dtype) -> Contents:
-    return replace(contents, model=rebuilt(contents, contents.model.setting, dtype))
+    @property
+    def green(self) -> Green | None:
+        """The equation that was found, if any."""
+        return next((term.green for term in self.terms if term.green), None)
+
+    @property
+    def level(self) -> np.ndarray | None:
+        """(c,): what g is measured from, if there is a fixed load."""
+        return next((term.level for term in self.terms if term.level is not None), None)
+
+    def apply(self, inputs: Arrays, where: Where) -> np.ndarray:
+        """The sum of the terms, (samples, points, c), in double precision. g is needed if there is a `level`."""
+        if self.level is not None:
+            inputs = {**inputs, "g": inputs["g"] - self.level}
+        first, *others = (term.apply(inputs, where) for term in self.terms)
+        return sum(others, first)
+
+    def to(self, dtype: torch.dtype, device: torch.device | str | None = None) -> Contents:
+        device = torch.device(device or self.device)
+        return replace(self, terms=[term.to(dtype, device) for term in self.terms], dtype=dtype, device=device)
+
+    def on(self, mesh: Mesh) -> Contents:
+        """On another mesh of the same domain. The posterior stays behind, since it belongs to the old mesh's cells."""
+        transfer = Transfer.to(mesh, self.domain)
+        setting = replace(self.setting, domain=transfer.new)
+        spans = {
+            name: replace(span, basis=np.moveaxis(transfer.carried(np.moveaxis(span.basis, 0, 2), name), 2, 0))
+            for name, span in self.spans.items()
+        }
+        terms = [term.on(transfer) for term in self.terms]
+        return replace(self, setting=setting, terms=terms, spans=spans, posterior=None)

@@ -11,16 +11,16 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from greenop.fem.loads import sharpening
 from greenop.fem.midpoints import bend
 from greenop.fem.space import Space
 from greenop.fem.system import System
-from greenop.neural.model import Kernel
 from greenop.operator.arguments import Given
+from greenop.operator.nodal import folded
 from greenop.operator.solving import Solving
-from greenop.operator.sum import backbone_of
 
 Arrays = Mapping[str, np.ndarray]  # for each input, (samples, its nodes, c)
 _QUADRATIC_NODES = 20_000
@@ -60,7 +60,7 @@ class Estimator:
     @cached_property
     def _curvatures(self) -> dict[str, sparse.csr_array]:
         """For each input, the nodal values that act as its bending between the nodes does."""
-        domain, green, found = self.domain, backbone_of(self.solving.model), {}
+        domain, green, found = self.domain, self.contents.green, {}
         order = green.backbone.order if green else 1 + (len(domain.points) <= _QUADRATIC_NODES)
         space, cells = green.system.space if green else Space(domain.mesh, order), domain.mesh.cells
         if green and (heated := green.backbone.heated) is not None:
@@ -80,9 +80,7 @@ class Estimator:
 
     def _squares(self, name: str, values: np.ndarray) -> np.ndarray:
         """Of the linear part's response to one input."""
-        model, engine = self.solving.model, self.solving.engine()
-        u = engine({name: model.tensor(values)})
-        u = u if isinstance(model, Kernel) else u - engine({name: model.tensor(0 * values[:1])})
+        u = self.solving.response({name: torch.tensor(values)})
         return u.cpu().double().square().sum(dim=(1, 2)).numpy()
 
     def _unseen(self, name: str, values: np.ndarray, novel: np.ndarray, calibration: Mapping[str, Any]) -> np.ndarray:
@@ -101,7 +99,7 @@ class Estimator:
     def _about(self, level: np.ndarray, g: np.ndarray) -> np.ndarray:
         """A large offset is no harder than none. Without a fixed load, g = 0 is as easy as g = `level`."""
         nearer = np.linalg.norm(g - level, axis=(1, 2)) < np.linalg.norm(g, axis=(1, 2))
-        return g - level * np.reshape(nearer | bool(self.contents.load), (-1, 1, 1))
+        return g - level * np.reshape(nearer | (self.contents.level is not None), (-1, 1, 1))
 
     def hardness(self, inputs: Arrays, level: np.ndarray, calibration: Mapping[str, Any] | None = None) -> Hardness:
         """`level` is that of g in the training samples."""
@@ -118,9 +116,8 @@ class Estimator:
                 squares[:3] += own
                 squares[3] = np.maximum(squares[3], np.minimum(energies[0] / (energies[1] + 1e-300), 1))
                 squares[4] += self._unseen(name, values, own[2], calibration) if calibration else 0
-        if ridge := getattr(self.solving.model, "ridge", None):
-            added = ridge.apply({name: np.moveaxis(values, 0, 2) for name, values in inputs.items()}, self.domain.free)
-            squares[5] = (added**2).sum(axis=(0, 1))
+        for ridge in (term for term in self.contents.terms if term.name == "ridge"):
+            squares[5] = (ridge.apply(inputs, self.domain.free) ** 2).sum(axis=(1, 2))
         return Hardness(*np.sqrt(squares))
 
     def calibrated(self, inputs: Arrays, held: np.ndarray, errors: np.ndarray, outside: float) -> dict[str, Any]:
@@ -137,15 +134,17 @@ class Estimator:
         # Samples that are rough and yet exact came from these very elements, and so will the user's next ones.
         calibration["resolved"] = min(4.0, 50 * float(np.median(errors[some] / (found.rough + 1e-9 * size))))
         # Few held-out samples say less, and the best step was chosen on them.
-        caution = _CAUTION["backbone"] if backbone_of(self.solving.model) else _CAUTION["networks"] + 1.5 / len(held)
+        caution = _CAUTION["backbone"] if self.contents.green else _CAUTION["networks"] + 1.5 / len(held)
         shape = self._shape(found._replace(size=size), calibration)
         # An offset is a mean over the samples, and has its error whatever the inputs are.
-        calibration["offset"] = caution * float(errors.mean()) / len(inputs["g"]) ** 0.5 if self.contents.load else 0.0
+        calibration["offset"] = (
+            caution * float(errors.mean()) / len(inputs["g"]) ** 0.5 if "offset" in self.contents.names else 0.0
+        )
         return calibration | {"factor": caution * float(np.mean(errors[some] / shape))}
 
     def _shape(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
         """What the error is in proportion to."""
-        if backbone_of(self.solving.model):
+        if self.contents.green:
             return np.sqrt(found.size * np.maximum(found.rough, found.size * (calibration["rough"] / 3 + 1e-9)))
         novel = np.maximum(found.novel / (found.size + 1e-300) / (calibration["novel"] + 1e-9), 1)
         strange = np.maximum(found.strange / (calibration["strange"] + 1e-9), 1)
@@ -171,14 +170,17 @@ class Estimator:
         tensors = {name: values.detach().cpu().double() for name, values in given.inputs.items()}
         if not len(tensors["g"]):
             return np.zeros(0)
-        inputs, calibration = {name: values.numpy() for name, values in tensors.items()}, assessment.calibration
+        inputs, calibration = (
+            {k: v.numpy() for k, v in folded(self.contents.setting, tensors).items()},
+            assessment.calibration,
+        )
         found = self.hardness(inputs, np.array(calibration["level"]), calibration)
         errors = self._absolute(found, calibration)
         norms = given.joined(self.solving.predicted(tensors).cpu().double()).norm(dim=(1, 2)).numpy()
         errors = np.hypot(*errors[:-1].reshape(2, -1)) if given.stacked else errors
         # An answer that is all error tells nothing of the truth's size, so the estimate ends at 200%.
         relative = np.divide(errors, norms, out=1.0 * (errors > 0), where=norms > 0).clip(max=2.0)
-        if isinstance(self.solving.model, Kernel):
+        if self.contents.has_kernel:
             return relative
         # A baseline need not respond to what it has not seen, so its responses do not show what it misses.
         return np.maximum(relative, np.maximum(found.strange[: len(relative)], assessment.error or 0.0))

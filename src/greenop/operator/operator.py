@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,22 +13,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from greenop.errors import InputError, InputWarning, require
+from greenop.errors import InputWarning, require
 from greenop.limits import GB, require_memory
 from greenop.mesh.domain import Domain
+from greenop.mesh.loads import FIELDS
 from greenop.mesh.mesh import Mesh
-from greenop.neural.model import Kernel, Model
-from greenop.operator.arguments import Field, Given, located, parse_inputs
-from greenop.operator.contents import Contents, in_precision
+from greenop.neural.model import Setting
+from greenop.operator.arguments import Field, Given, Loads, located, parse_inputs
+from greenop.operator.contents import Contents
 from greenop.operator.coverage import identifiability_warnings
-from greenop.operator.engines import green_values, matrix_bytes
 from greenop.operator.estimate import Estimator
 from greenop.operator.export.module import OperatorModule
-from greenop.operator.moving import moved
-from greenop.operator.solving import Solving
+from greenop.operator.nodal import folded
+from greenop.operator.solving import Solving, matrix_bytes
 from greenop.operator.storage import FILE_NAME, read_operator, write_operator
-from greenop.operator.sum import backbone_of, network_of
-from greenop.operator.tabulate import tabulated
+from greenop.operator.tabulate import tabulated, usual_fields
 from greenop.operator.terms import joined
 from greenop.pde.derived import derived_fields
 from greenop.report.metrics import Solved
@@ -45,8 +45,8 @@ class Operator:
 
     def __init__(self, contents: Contents, memory_budget: int = GB) -> None:
         self._contents, self.memory_budget, self._single = contents, memory_budget, Solving(contents, memory_budget)
-        self._model: Model = contents.model
-        self._domain: Domain = contents.model.domain
+        self._setting: Setting = contents.setting
+        self._domain: Domain = contents.domain
         self._assessment, self._estimator = contents.assessment, Estimator(self._single)
 
     def __repr__(self) -> str:
@@ -61,11 +61,11 @@ class Operator:
 
     @property
     def complex(self) -> bool:
-        return self._model.setting.complex
+        return self._setting.complex
 
     @property
     def components(self) -> int:
-        return self._model.components // (1 + self.complex)
+        return self._setting.components // (1 + self.complex)
 
     @property
     def dirichlet_nodes(self) -> np.ndarray:
@@ -109,7 +109,7 @@ class Operator:
     @property
     def offset(self) -> np.ndarray:
         """The response to zero inputs, at the nodes. It is exactly zero where the data needs none."""
-        if self._contents.load is None and isinstance(self._model, Kernel):
+        if all(term.linear for term in self._contents.terms):
             shape = (len(self.mesh.points), self.components)[: 1 + (self.components > 1)]
             return np.zeros(shape, np.complex128 if self.complex else np.float64)
         return self.solve()
@@ -117,7 +117,7 @@ class Operator:
     @property
     def nbytes(self) -> int:
         """The memory of the matrix or the factors that `solve` applies, which this builds; 0 if none is kept."""
-        return getattr(self._solving().engine(), "nbytes", 0)
+        return self._solving().at_free_nodes().nbytes
 
     def coefficients(self) -> dict[str, np.ndarray]:
         """The backbone's coefficients in the user's units, one for each cell; empty if there is no backbone.
@@ -125,24 +125,28 @@ class Operator:
         They are `a` (cells, d, d), `velocity`, `r` and `robin` (one for each of `mesh.boundary_facets`); or `young`
         and `poisson`, in 2D for plane stress unless `pde.plane` said otherwise; or `viscosity`.
         """
-        green = backbone_of(self._model)
+        green = self._contents.green
         return green.coefficients() if green else {}
 
-    def solve(self, f: Field = None, g: Field = None, flux: Field = None, at: Any = None) -> Any:
+    def solve(self, f: Field = None, g: Field = None, flux: Field = None, at: Any = None, loads: Loads = None) -> Any:
         """The solution at the mesh nodes, or at the points `at` (p, d).
 
         Each input is an array (n,) or (batch, n) over all nodes, with a last axis c for systems; or a constant, a
-        formula, or a callable of position. One left out is zero. NumPy in gives NumPy out. Any tensor in gives a
-        tensor out, differentiable in the inputs, and computed in float64 if the tensor is.
+        formula, or a callable of position. f may also be given on `mesh.cells`, and the flux on
+        `mesh.boundary_facets`. `loads` maps columns such as "total:U0" to a number or to a batch of them, and may name
+        any set of the mesh. An input that is left out is zero.
+
+        NumPy in gives NumPy out. Any tensor in gives a tensor out, differentiable in the inputs, and computed in
+        float64 if the tensor is.
         """
         # A stored matrix spreads any NaN to the result, which is smaller and so cheaper to check than the inputs.
         late = at is None and self._single.stored
-        given = parse_inputs(self._model.setting, f, g, flux, checked=not late)
+        given = parse_inputs(self._setting, f, g, flux, loads, checked=not late)
         solving = self._solving(given.double)
         if at is None:
             free = solving.predicted(given.inputs)
             if late and not torch.isfinite(free.detach().sum()):
-                parse_inputs(self._model.setting, f, g, flux)
+                parse_inputs(self._setting, f, g, flux, loads)
             u = solving.completed(free, given.inputs["g"])
         else:
             u = solving.at_points(given.inputs, located("at", at, self.mesh))
@@ -150,22 +154,22 @@ class Operator:
         u = given.joined(u)
         return given.returned(u if self.components > 1 else u[..., 0])
 
-    def error(self, f: Field = None, g: Field = None, flux: Field = None) -> Any:
+    def error(self, f: Field = None, g: Field = None, flux: Field = None, loads: Loads = None) -> Any:
         """For each sample, an estimate of |error| / |u| at the predicted nodes. It costs a few solves."""
         require(self._assessment, "This operator was saved before greenop estimated errors. Train it again.")
-        given = parse_inputs(self._model.setting, f, g, flux)
+        given = parse_inputs(self._setting, f, g, flux, loads)
         self._solving()
         return given.scores(self._estimator.relative(given))
 
-    def coverage(self, f: Field = None, g: Field = None, flux: Field = None) -> Any:
+    def coverage(self, f: Field = None, g: Field = None, flux: Field = None, loads: Loads = None) -> Any:
         """For each sample, from 0 to 1: how much of its least familiar input the training data spanned.
 
         It is the share of the input's energy in the span of the training inputs, relative to the share that a
         training sample has in the span of the others. Inputs like the training data score 0.9 or more.
         """
-        given = parse_inputs(self._model.setting, f, g, flux)
+        given = parse_inputs(self._setting, f, g, flux, loads)
         scores = np.ones(len(given.inputs["g"]))
-        for name, tensor in given.inputs.items():
+        for name, tensor in folded(self._setting, given.inputs).items():
             values, span = tensor.detach().cpu().double().numpy(), self._contents.spans.get(name)
             if span is None:  # training saw none of this input
                 scores[values.any(axis=(1, 2))] = 0
@@ -173,44 +177,43 @@ class Operator:
                 scores = np.minimum(scores, span.coverage(values, self._domain.masses[name]))
         return given.scores(scores[:-1].reshape(2, -1).min(axis=0) if given.stacked else scores)
 
-    def derived(self, f: Field = None, g: Field = None, flux: Field = None) -> dict[str, np.ndarray]:
+    def derived(
+        self, f: Field = None, g: Field = None, flux: Field = None, loads: Loads = None
+    ) -> dict[str, np.ndarray]:
         """Nodal fields: the `gradient`, and where the backbone knows the material `heat_flux`, or `stress` and
         `von_mises`. They are NumPy arrays, with a first axis over the batch if there is one."""
-        given, green = parse_inputs(self._model.setting, f, g, flux), backbone_of(self._model)
+        given, green = parse_inputs(self._setting, f, g, flux, loads), self._contents.green
         require(not given.stacked, "This operator is real. Derive the fields of the real and imaginary parts apart.")
-        tensors = {name: values.detach().cpu().double() for name, values in given.inputs.items() if values.shape[1]}
-        arrays = {name: v.permute(1, 2, 0).numpy() for name, v in tensors.items()}
-        arrays["u"] = (
-            self._solving(double=True)
-            .at_nodes(tensors | {"g": given.inputs["g"].detach().cpu().double()})
-            .permute(1, 2, 0)
-            .numpy()
-        )
-        if (load := self._contents.load) and "g" in arrays:
-            arrays["g"] = arrays["g"] - load.level[:, None]
-        if self.complex or (green and green.backbone.complex):
-            arrays = {name: joined(values) for name, values in arrays.items()}
+        tensors = {name: values.detach().cpu().double() for name, values in given.inputs.items()}
+        arrays = {name: values.permute(1, 2, 0).numpy() for name, values in tensors.items() if values.shape[1]}
+        arrays["u"] = self._solving(double=True).at_nodes(tensors).permute(1, 2, 0).numpy()
+        if (level := self._contents.level) is not None and "g" in arrays:
+            arrays["g"] = arrays["g"] - level[:, None]
+        if self.complex or (green and green.complex):
+            arrays |= {name: joined(arrays[name]) for name in arrays if name in (*FIELDS, "u")}
         u = arrays.pop("u")
-        found = derived_fields(self._domain, green, arrays or {"f": np.zeros_like(u)}, u)
+        found = derived_fields(self._domain, green, arrays or {"g": u[:0]}, u)
         if len(found) > 1 and not (self._assessment and self._assessment.material):
             message = "Only the gradient is derived: the samples did not determine the material. See the equation."
             warnings.warn(message, InputWarning, stacklevel=2)
             found = {"gradient": found["gradient"]}
-        if green and green.backbone.complex and not self.complex:  # the two components were one complex field
+        if green and green.complex and not self.complex:  # the two components were one complex field
             found = {name: np.concatenate([v.real, v.imag], axis=2) for name, v in found.items()}
         found = {k: v[:, :, 0] if self.components == 1 else v for k, v in found.items()}
         return {name: values if given.batched else values[0] for name, values in found.items()}
 
     def green(self, x: Any, xi: Any) -> Any:
-        """G(x_i, ξ_j) as (len(x), len(xi)), with two more axes (c, c) for systems. It is singular at x = ξ."""
-        kernel, c = self._kernel("a Green's function"), self._model.components
+        """G(x_i, ξ_j) as (len(x), len(xi)), with two more axes for systems: the components of u, and those of f.
+
+        It is singular at x = ξ.
+        """
+        self._require_kernel("a Green's function")
         where, sources = located("x", x, self.mesh), located("xi", xi, self.mesh)
-        require_memory(16.0 * len(where) * len(sources) * c * c, "That many pairs", "Ask for fewer points at once.")
-        values = green_values(kernel, where, sources)
-        units = kernel.setting.unit("u")[:, None] / kernel.setting.unit("f") / self._domain.length**self.mesh.dim
-        green = values.permute(0, 3, 1, 2).cpu().double() * torch.as_tensor(units)
+        size = 16.0 * len(where) * len(sources) * self._setting.components * len(self._setting.units.f)
+        require_memory(size, "That many pairs", "Ask for fewer points at once.")
+        green = torch.from_numpy(self._single.kernel(where, sources)).permute(0, 2, 1, 3)
         green = torch.complex(green[..., 0::2, 0::2], green[..., 1::2, 0::2]) if self.complex else green
-        green = green if self.components > 1 else green[..., 0, 0]
+        green = green[..., 0, 0] if green.shape[2:] == (1, 1) else green
         like = next((given for given in (x, xi) if isinstance(given, Tensor) and given.is_floating_point()), None)
         if like is None:
             return green.numpy()
@@ -218,30 +221,30 @@ class Operator:
 
     def on(self, mesh: Mesh) -> Operator:
         """This operator on another mesh of the same domain, without training again."""
-        self._kernel("another mesh")
-        return Operator(moved(self._contents, mesh), self.memory_budget)
+        self._require_kernel("another mesh")
+        return Operator(self._contents.on(mesh), self.memory_budget)
 
     def compress(self, tolerance: float = 1e-3) -> Operator:
         """This operator as a hierarchical matrix, within `tolerance` of the dense one in the Frobenius norm.
 
         On a large mesh only the networks are compressed: the backbone's sparse factors are small already, and exact.
         """
-        kernel = self._kernel("compression")
+        self._require_kernel("compression")
         require(1e-7 <= tolerance < 1, f"tolerance must be from 1e-7 to below 1, not {tolerance}.")
-        if network_of(kernel):
-            dense = matrix_bytes(kernel, len(self._domain.free))
+        if not all(term.matrix_free for term in self._contents.terms):
+            dense = matrix_bytes(self._contents, len(self._domain.free))
             # A rough lower estimate of the share of the dense size, so that no job that would fit is refused.
             share = min(1.0, 15 * -np.log10(tolerance) / len(self.mesh.points) ** (2 / 3))
-            require_memory(share * dense + 2 * matrix_bytes(kernel, 1024), "Compression", "Raise the tolerance.")
+            require_memory(
+                share * dense + 2 * matrix_bytes(self._contents, 1024), "Compression", "Raise the tolerance."
+            )
         compressed = Operator(replace(self._contents, tolerance=tolerance), self.memory_budget)
-        compressed._solving().engine()
+        compressed._solving().at_free_nodes()
         return compressed
 
     def to(self, device: str | torch.device) -> Operator:
         """A copy that computes on `device`. Results still come back to where the inputs are."""
-        contents = in_precision(self._contents, self._model.anchor.dtype)
-        contents.model.to(device)
-        return Operator(contents, self.memory_budget)
+        return Operator(self._contents.to(self._contents.dtype, device), self.memory_budget)
 
     def evaluate(self, f: Field, u: Any, flux: Field = None) -> dict[str, float]:
         """The errors against the true solutions `u`, as in metrics.json. g is `u` on the Dirichlet boundary."""
@@ -251,9 +254,20 @@ class Operator:
         """Write the interactive report as one .html file. With samples, as for `evaluate`, it shows those too."""
         return write_report(self, Path(path).expanduser(), f, u, flux)
 
-    def module(self, at: Any = None) -> torch.nn.Module:
-        """Dense matrices in a plain module: forward(f, g[, flux]) on (batch, n[, c]) gives u, or u at points `at`."""
-        return OperatorModule(tabulated(self, at))
+    def module(
+        self, at: Any = None, loads: Iterable[str] | None = None, fields: Iterable[str] | None = None
+    ) -> torch.nn.Module:
+        """Dense matrices in a plain module: forward(f, g, flux, loads) gives u, or u at the points `at`.
+
+        By default it takes the fields, each (batch, n[, c]), and the training table's loads. Name other `loads`, and
+        it takes those, and only the fields that acted in training. `fields` names them outright: f, g, flux, cell_f
+        for an f on the cells, and facet_flux.
+        """
+        contents = self._contents
+        columns = contents.columns if loads is None else [loads] if isinstance(loads, str) else list(loads)
+        if fields is None:
+            fields = usual_fields(contents, columns) if loads is not None else ["flux", *usual_fields(contents, ())]
+        return OperatorModule(tabulated(contents, at, fields, columns))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained file, or operator.safetensors if `path` is a folder."""
@@ -264,14 +278,14 @@ class Operator:
         solving.memory_budget = self.memory_budget
         return solving
 
-    def _kernel(self, purpose: str) -> Kernel:
-        if not isinstance(self._model, Kernel):
-            raise InputError(f"model={self._contents.recipe.name} has no kernel, which {purpose} needs.")
-        return self._model
+    def _require_kernel(self, purpose: str) -> None:
+        require(self._contents.has_kernel, f"model={self._contents.recipe.name} has no kernel, which {purpose} needs.")
 
     def _warn_of_unseen(self, given: Given) -> None:
-        for name in self._assessment.unseen if self._assessment else ():
-            if name in given.inputs and given.inputs[name].any():
+        unseen = self._assessment.unseen if self._assessment else ()
+        inputs = folded(self._setting, given.inputs) if unseen else {}
+        for name in unseen:
+            if name in inputs and inputs[name].any():
                 message = f"{name} was zero in every training sample, so this answer's response to it is a guess."
                 warnings.warn(message, InputWarning, stacklevel=3)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from greenop.neural.entries import Entries
-from greenop.operator.cross import Sketch, crossed, projected, truncated
+from greenop.operator.aca import Approximation, aca, randomised_range, truncated
 
 _GAP = 0.3  # between two clusters' boxes, over the smaller diagonal, from which sampling can be trusted
 _SIZES = (16, 32, 48, 96, 192)  # ranks to try in turn
@@ -68,7 +68,7 @@ class Sampler:
         )
         return i, j
 
-    def _crossed_among(self, level: int, pairs: np.ndarray, numbers: np.ndarray, size: int) -> Sketch:
+    def _aca_among(self, level: int, pairs: np.ndarray, numbers: np.ndarray, size: int) -> Approximation:
         pairs = pairs[numbers]
         (i, j), c, far = self._nodes(level, pairs), self.components, self.entries.far
 
@@ -81,16 +81,16 @@ class Sampler:
             values = far(i, j.gather(1, numbers // c)).flatten(1, 2)
             return values.take_along_dim((numbers % c)[:, None, :, None], dim=3)[..., 0] if c > 1 else values[..., 0]
 
-        return crossed(rows, columns, (len(pairs), c * i.shape[1], c * j.shape[1]), size, self.random)
+        return aca(rows, columns, (len(pairs), c * i.shape[1], c * j.shape[1]), size, self.random)
 
     def _factors(
-        self, sketch: Callable[[np.ndarray, int], Sketch], count: int, sizes: list[int], most: int
+        self, approximation: Callable[[np.ndarray, int], Approximation], count: int, sizes: list[int], most: int
     ) -> dict[int, tuple[Tensor, Tensor]]:
         """Try each of `sizes` on the blocks still left. One that fails most of them is dropped for later batches."""
         found: dict[int, tuple[Tensor, Tensor]] = {}
         left = np.arange(count)
         for size in list(sizes):
-            results = zip(left.tolist(), truncated(sketch(left, size), self.tolerance, most), strict=True)
+            results = zip(left.tolist(), truncated(approximation(left, size), self.tolerance, most), strict=True)
             found |= {number: factors for number, factors in results if factors}
             if len(found) < 0.3 * count and len(sizes) > 1:
                 sizes.remove(size)
@@ -106,7 +106,7 @@ class Sampler:
         most, batch = m * n // (m + n) // 2, max(1, _BATCH // (32 * (m + n)))
         sizes = [size for size in _SIZES if size <= min(m, n) // 3]
         for some in (pairs[start : start + batch] for start in range(0, len(pairs), batch)):
-            found = self._factors(partial(self._crossed_among, level, some), len(some), sizes, most)
+            found = self._factors(partial(self._aca_among, level, some), len(some), sizes, most)
             for number, (u, v) in found.items():
                 yield level, int(some[number, 0]), int(some[number, 1]), u, v
             failed.append(np.delete(some, list(found), axis=0))
@@ -123,15 +123,15 @@ class Sampler:
             first, last = np.searchsorted(holders, [start, start + size], sorter=by_holder)
             near = by_holder[first:last]
             blocks = self._whole(some, holders[near] - start, near)
-            found = self._factors(partial(self._projected_among, blocks), len(some), sizes, most)
+            found = self._factors(partial(self._range_among, blocks), len(some), sizes, most)
             for number, (row, column) in enumerate(some.tolist()):
                 if number in found:
                     yield level, row, column, *found[number]
                 else:
                     yield level + 1, row, column, blocks[number].clone(), None
 
-    def _projected_among(self, blocks: Tensor, numbers: np.ndarray, size: int) -> Sketch:
-        return projected(blocks[torch.tensor(numbers, device=self.device)], size, self.random)
+    def _range_among(self, blocks: Tensor, numbers: np.ndarray, size: int) -> Approximation:
+        return randomised_range(blocks[torch.tensor(numbers, device=self.device)], size, self.random)
 
     def _whole(self, pairs: np.ndarray, holders: np.ndarray, near: np.ndarray) -> Tensor:
         """Pairs of leaves (pairs, m, n), where the pairs `holders` hold the near weights `near`."""

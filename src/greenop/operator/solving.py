@@ -1,114 +1,203 @@
-"""From checked inputs to solutions: which engine applies the model, and what is added to its result."""
+"""From checked inputs to solutions. There is one way to solve: add up the terms. A matrix is a cache of that sum."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial, reduce
+from operator import add
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from greenop.errors import require
+from greenop.mesh.loads import FIELDS, NODAL
 from greenop.mesh.locate import Located
-from greenop.neural.model import Inputs, Kernel
+from greenop.neural.model import Inputs
 from greenop.operator.arguments import entries
 from greenop.operator.compressed import Compressed
-from greenop.operator.contents import Contents, in_precision
-from greenop.operator.engines import Dense, Engine, Split, Streamed, matrix_bytes
-from greenop.operator.sum import Sum, backbone_of
-from greenop.operator.terms import interpolated
+from greenop.operator.contents import Contents
+from greenop.operator.nodal import fixed_at, input_shape
+from greenop.operator.term import Map, Where
 
-_SMALL = 160e6  # bytes. A larger matrix takes longer to apply than a backbone's sparse factors do.
+_SMALL = 160e6  # bytes. A larger matrix takes longer to apply than sparse factors do.
+_PROBE_ROWS = 2000  # up to which a matrix is kept for points that are asked for, whatever its size
+
+
+def nodal_names(contents: Contents) -> list[str]:
+    """Those of f, g and the flux that act somewhere."""
+    return [name for name, nodes in contents.domain.nodes.items() if len(nodes)]
+
+
+def matrix_bytes(contents: Contents, rows: int, names: Sequence[str] = NODAL) -> int:
+    columns = sum(int(np.prod(input_shape(contents.setting, name))) for name in names)
+    return rows * contents.setting.components * columns * contents.dtype.itemsize
+
+
+@torch.no_grad()
+def matrices(contents: Contents, where: Where, names: Sequence[str] | None = None) -> dict[str, Tensor]:
+    """For each input, the matrix (points * c, its places * its components) of the linear terms.
+
+    A field's is found row by row, and a load's is the response to it.
+    """
+    names, c = nodal_names(contents) if names is None else names, contents.setting.components
+    zeros = partial(torch.zeros, dtype=contents.dtype, device=contents.device)
+    result = {name: zeros(len(where), c, *input_shape(contents.setting, name)) for name in names}
+    fields, loads = {k: v for k, v in result.items() if k in FIELDS}, [name for name in names if name not in FIELDS]
+    units = dict(zip(loads, np.eye(len(loads))[..., None, None], strict=True))
+    for term in (term for term in contents.terms if term.linear and len(where)):
+        if fields:
+            term.add_rows(fields, where)
+        if loads:
+            for name, response in zip(loads, term.apply(units, where), strict=True):
+                result[name][:, :, 0, 0] += torch.tensor(response).to(result[name])
+    return {name: matrix.flatten(2).flatten(0, 1) for name, matrix in result.items()}
+
+
+def _product(matrices: Mapping[str, Tensor], components: int, inputs: Inputs) -> Tensor:
+    (first, values), *others = inputs.items()
+    u = matrices[first] @ values.flatten(1).T  # on large matrices, a quarter faster than its transpose
+    for name, values in others:
+        u.addmm_(matrices[name], values.flatten(1).T)
+    return u.T.contiguous().unflatten(1, (-1, components))
+
+
+class Sum:
+    """The terms at `where`. Each input goes through a matrix that stands for the linear ones, or else through each.
+
+    Attributes:
+        stored: the matrix for f, g and the flux, if there is one.
+        nbytes: the memory of that matrix or of the terms' factors; 0 if some rows are computed at every solve.
+    """
+
+    def __init__(self, contents: Contents, where: Where, dense: bool, tolerance: float | None = None) -> None:
+        self.contents, self.where = contents, where
+        self.responses: dict[str, Tensor] = {}  # to each load that has been asked for
+        self.others = [term.at(where) for term in contents.terms if not term.linear]
+        linear = [term for term in contents.terms if term.linear]
+        self.linear = [term.at(where) for term in linear]
+        self.stored: Map | None = None
+        if dense and tolerance:
+            assert isinstance(where, np.ndarray)
+            self.stored = Compressed(contents.setting, where, partial(matrices, contents), tolerance)
+            self.nbytes = self.stored.nbytes
+        elif dense:
+            whole = matrices(contents, where)
+            self.stored = partial(_product, whole, contents.setting.components)
+            self.nbytes = sum(matrix.nbytes for matrix in whole.values())
+        elif tolerance:
+            assert isinstance(where, np.ndarray)
+            compressed = [term.compressed(where, tolerance) for term in linear]
+            self.linear, self.nbytes = [own for own, _ in compressed], sum(size for _, size in compressed)
+        elif not all(term.matrix_free for term in contents.terms):
+            self.nbytes = 0
+
+    @cached_property
+    def nbytes(self) -> int:
+        return sum(term.nbytes for term in self.contents.terms if term.linear)
+
+    def _linear(self, inputs: Inputs) -> list[Tensor]:
+        loads = {name: values for name, values in inputs.items() if name not in FIELDS}
+        nodal = {name: values for name, values in inputs.items() if name in NODAL and self.stored}
+        rest = {name: values for name, values in inputs.items() if name not in loads and name not in nodal}
+        parts = [term(rest) for term in self.linear] if rest else []
+        if nodal and self.stored:
+            parts.append(self.stored(nodal))
+        if loads:
+            with torch.inference_mode(False):
+                self.responses |= matrices(self.contents, self.where, [k for k in loads if k not in self.responses])
+            parts.append(_product(self.responses, self.contents.setting.components, loads))
+        return parts
+
+    def __call__(self, inputs: Inputs, offset: bool = True) -> Tensor:
+        """(samples, points, c). Without the `offset` it is the change that the inputs make."""
+        contents, count = self.contents, len(next(iter(inputs.values())))
+        given = {name: values for name, values in inputs.items() if values.shape[1]}
+        given = given or {"f": torch.zeros(1, *input_shape(contents.setting, "f")).expand(count, -1, -1)}
+        # A constant input is applied once, whatever the size of the batch.
+        same = {name for name, values in given.items() if count > 1 and not values.stride(0)}
+        given |= {name: given[name][:1] for name in same}
+        if offset and contents.level is not None and "g" in given:
+            given["g"] = given["g"] - torch.as_tensor(contents.level).to(given["g"])
+        given = {name: values.to(contents.device, contents.dtype) for name, values in given.items()}
+        parts = []
+        if self.linear:
+            parts += self._linear({name: values for name, values in given.items() if name not in same})
+            parts += self._linear({name: given[name] for name in given if name in same})
+        for term in self.others:
+            part = term({name: values.expand(count, -1, -1) for name, values in given.items()})
+            parts.append(part if offset else part - term({k: torch.zeros_like(v[:1]) for k, v in given.items()}))
+        return reduce(add, parts).expand(count, -1, -1)
 
 
 class Solving:
-    """Inputs are real tensors (samples, their nodes, c), with a complex component as two. g is always among them."""
+    """Inputs are real tensors (samples, places, components), with a complex component as two. g is always there."""
 
     def __init__(self, contents: Contents, memory_budget: float) -> None:
         self.contents, self.memory_budget = contents, memory_budget
-        self.model, self.domain = contents.model.requires_grad_(False).eval(), contents.model.domain
-        self._engine: Engine | None = None
+        self.domain, self.components = contents.domain, contents.setting.components
+        self._sum: Sum | None = None
         self._budget_used = 0.0
-        self._probes: tuple[bytes, Engine] | None = None
+        self._probes: tuple[bytes, Sum] | None = None
 
     @cached_property
     def in_double(self) -> Solving:
-        if self.model.anchor.dtype == torch.float64 or not isinstance(self.model, Kernel):
+        if self.contents.dtype == torch.float64 or not self.contents.has_kernel:
             return self
-        return Solving(in_precision(self.contents, torch.float64), self.memory_budget)
+        return Solving(self.contents.to(torch.float64), self.memory_budget)
 
     @property
     def stored(self) -> bool:
         """Whether the matrix for all nodes has been built."""
-        return isinstance(self._engine, Dense | Compressed)
+        return self._sum is not None and self._sum.stored is not None
 
-    def _new_engine(self, where: np.ndarray | Located, tolerance: float | None, dense: bool) -> Engine:
-        model = self.model
-        if not isinstance(model, Kernel):
-            return Streamed(model, where)
-        size = matrix_bytes(model, len(where))
-        sparse = isinstance(model, Sum) and model.network is None and size > _SMALL
-        if not tolerance and size <= self.memory_budget and (dense or not sparse):
-            return Dense(model, where)
-        if isinstance(model, Sum) and (not tolerance or size > _SMALL):
-            network = model.network
-            rest = network and (Compressed(network, tolerance) if tolerance else Streamed(network, where))
-            return Split(model, where, rest)
-        return Compressed(model, tolerance) if tolerance else Streamed(model, where)
+    def _pays(self, rows: int, small: bool = False) -> bool:
+        """Whether a dense matrix is allowed, and is faster than the terms themselves."""
+        size, terms = matrix_bytes(self.contents, rows), self.contents.terms
+        faster = small or size <= _SMALL or not all(term.matrix_free for term in terms)
+        return self.contents.has_kernel and faster and size <= self.memory_budget
 
-    def engine(self) -> Engine:
-        """That for all predicted nodes."""
-        if self._engine is None or (self.memory_budget > self._budget_used and not self.stored):
+    def at_free_nodes(self) -> Sum:
+        contents, free = self.contents, self.domain.free
+        if self._sum is None or (self.memory_budget > self._budget_used and not (self.stored or contents.tolerance)):
             self._budget_used = self.memory_budget
+            if contents.tolerance:  # sparse factors are small already, and exact, but slower than a small matrix
+                factored = any(term.linear and term.matrix_free for term in contents.terms)
+                dense = factored and matrix_bytes(contents, len(free)) <= _SMALL
+            else:
+                dense = self._pays(len(free))
             with torch.inference_mode(False):  # what is kept may later take part in autograd
-                self._engine = self._new_engine(self.domain.free, self.contents.tolerance, dense=False)
-        return self._engine
+                self._sum = Sum(contents, free, dense, contents.tolerance)
+        return self._sum
 
-    def _engine_at(self, where: Located, count: int) -> Engine:
-        """A row of a backbone costs a solve. It pays for a batch, or when the same points are asked for again."""
+    def _at_probes(self, where: Located, count: int) -> Sum:
+        """A row of an equation costs a solve. It pays for a batch, or when the same points are asked for again."""
         key, known = where.cells.tobytes() + where.weights.tobytes(), self._probes
         again = known is not None and known[0] == key
-        if known is not None and again and isinstance(known[1], Dense):
+        if known is not None and again and known[1].stored:
             return known[1]
-        backbone, rows = backbone_of(self.model), len(where) * self.model.components
+        green, rows = self.contents.green, len(where) * self.components
+        costly = green is not None and not again and rows > count and rows * green.size > 1e6
         with torch.inference_mode(False):
-            if (
-                isinstance(self.model, Sum)
-                and backbone
-                and not again
-                and rows > count
-                and rows * backbone.system.size > 1e6
-            ):
-                engine: Engine = Split(self.model, where, self.model.network and Streamed(self.model.network, where))
-            else:
-                engine = self._new_engine(where, None, dense=rows < 2000)
-        self._probes = key, engine
-        return engine
-
-    def _applied(self, engine: Engine, inputs: Inputs, where: np.ndarray | Located) -> Tensor:
-        anchor, load, count = self.model.anchor, self.contents.load, len(inputs["g"])
-        given = {name: values for name, values in inputs.items() if values.shape[1]}
-        given = given or {
-            "f": anchor.new_zeros(1, len(self.domain.points), self.model.components).expand(count, -1, -1)
-        }
-        # A constant input is applied once, whatever the size of the batch.
-        same = {name for name, v in given.items() if count > 1 and not v.stride(0) and isinstance(self.model, Kernel)}
-        given |= {name: given[name][:1] for name in same}
-        if load is not None and "g" in given:
-            given["g"] = given["g"] - torch.as_tensor(load.level).to(given["g"])
-        groups = [
-            {name: v.to(anchor) for name, v in given.items() if (name in same) == shared} for shared in (False, True)
-        ]
-        parts = [engine(group) for group in groups if group]
-        if load is not None:
-            parts.append(self.model.tensor(interpolated(load.response, self.domain, where)))
-        return sum(parts[1:], parts[0]).expand(count, -1, -1)
+            self._probes = key, Sum(self.contents, where, not costly and self._pays(len(where), rows < _PROBE_ROWS))
+        return self._probes[1]
 
     def predicted(self, inputs: Inputs) -> Tensor:
-        """(samples, predicted nodes, c)"""
+        """(samples, predicted nodes, c). At a roller, only the components that are free have a meaning."""
         if not len(inputs["g"]):
-            return self.model.anchor.new_zeros(0, len(self.domain.free), self.model.components)
-        return self._applied(self.engine(), inputs, self.domain.free)
+            return torch.zeros(0, len(self.domain.free), self.components, dtype=self.contents.dtype)
+        return self.at_free_nodes()(inputs)
+
+    def response(self, inputs: Inputs) -> Tensor:
+        """What some inputs add to `predicted`. It is zero in the components that are fixed."""
+        u = self.at_free_nodes()(inputs, offset=False)
+        if self.domain.constraints.plain:
+            return u
+        return u.masked_fill(torch.as_tensor(self._fixed[self.domain.free], device=u.device), 0)
+
+    @cached_property
+    def _fixed(self) -> np.ndarray:
+        return self.domain.fixed(self.components)
 
     def completed(self, free: Tensor, g: Tensor) -> Tensor:
         """(samples, n, c), in the type of g and on its device."""
@@ -116,30 +205,40 @@ class Solving:
             torch.isfinite(free.detach().sum()) or torch.isfinite(free).all(),
             "The inputs are too large for single precision. Scale them down.",
         )
-        c = self.model.components
+        c, given = self.components, self.domain.nodes["g"]
         u = g.new_empty(len(g), len(self.domain.points) * c)
-        for nodes, values in ((self.domain.free, free), (self.domain.nodes["g"], g)):
-            u.scatter_(1, entries(nodes, c, u), values.flatten(1).to(u))
-        return u.unflatten(1, (len(self.domain.points), c))
+        u.scatter_(1, entries(self.domain.free, c, u), free.flatten(1).to(u))
+        index, values = entries(given, c, u), g.flatten(1)
+        if not (fixed := self._fixed[given].ravel()).all():
+            kept = torch.as_tensor(np.flatnonzero(fixed), device=u.device)
+            index, values = index[:1, kept].expand(len(u), -1), values[:, kept]
+        return u.scatter_(1, index, values).unflatten(1, (len(self.domain.points), c))
 
     def at_nodes(self, inputs: Inputs) -> Tensor:
         return self.completed(self.predicted(inputs), inputs["g"])
 
     def at_points(self, inputs: Inputs, where: Located) -> Tensor:
-        """Baselines are interpolated between their nodes, and so is g on the Dirichlet boundary."""
-        mesh, g, nodes = self.domain.mesh, inputs["g"], self.domain.nodes["g"]
-
-        def blended(values: Tensor, corners: np.ndarray, weights: np.ndarray) -> Tensor:
-            return (values[:, torch.as_tensor(corners)] * torch.as_tensor(weights).to(values)[..., None]).sum(dim=2)
-
-        if not isinstance(self.model, Kernel):
-            return blended(self.at_nodes(inputs), mesh.cells[where.cells], where.weights)
-        held = where.within(mesh, self.domain.facets["g"]) if len(nodes) else np.zeros(len(where), bool)
-        u = g.new_zeros(len(g), len(where), self.model.components)
-        if held.any():  # corners off that boundary have no weight, so any place in g will do for them
-            corners = np.searchsorted(nodes, mesh.cells[where.cells[held]]).clip(max=len(nodes) - 1)
-            u[:, torch.as_tensor(held)] = blended(g, corners, where.weights[held])
-        if len(g) and not held.all():
-            inner = where[~held]
-            u[:, torch.as_tensor(~held)] = self._applied(self._engine_at(inner, len(g)), inputs, inner).to(u)
+        """Where a component is fixed, g is interpolated: the kernels are singular there."""
+        g, nodes = inputs["g"], self.domain.nodes["g"]
+        fixed = fixed_at(self.domain, where, self.components)
+        u = g.new_zeros(len(g), len(where), self.components)
+        if len(g) and (inner := ~fixed.all(axis=1)).any():
+            u[:, torch.as_tensor(inner)] = self._at_probes(where[inner], len(g))(inputs).to(u)
+        if not fixed.any():
+            return u
+        # Corners off the Dirichlet boundary have no weight, so any place in g will do for them.
+        corners = np.searchsorted(nodes, self.domain.mesh.cells[where.cells]).clip(max=len(nodes) - 1)
+        held = torch.as_tensor(fixed.any(axis=1))
+        weights = torch.as_tensor(where.weights)[held].to(g)[..., None]
+        blended = (g[:, torch.as_tensor(corners)[held]] * weights).sum(dim=2)
+        u[:, held] = torch.where(torch.as_tensor(fixed)[held].to(g.device), blended, u[:, held])
         return u
+
+    def kernel(self, x: Located, xi: Located) -> np.ndarray:
+        """G as (x, c, ξ, the components of f)."""
+        values = np.zeros((len(x), self.components, len(xi), input_shape(self.contents.setting, "f")[1]))
+        for term in self.contents.terms:
+            values += term.kernel(x, xi)
+        if not self.domain.constraints.plain:
+            values[fixed_at(self.domain, x, self.components)] = 0
+        return values

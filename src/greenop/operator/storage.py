@@ -5,7 +5,7 @@ import json
 import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,20 +18,21 @@ from greenop import __version__
 from greenop.errors import InputError, require
 from greenop.io.atomic import write_file
 from greenop.io.text import check_file
-from greenop.mesh.domain import Domain
-from greenop.mesh.mesh import Mesh, rows_in
+from greenop.mesh.domain import Constraints, Domain
+from greenop.mesh.mesh import Mesh, Midsides, rows_in
 from greenop.neural.bsnn import Net
-from greenop.neural.model import Kernel, Model, Setting, Units
+from greenop.neural.model import Setting, Units
 from greenop.neural.registry import Recipe
 from greenop.neural.rules import Quadrature
-from greenop.operator.contents import Assessment, Contents, FixedLoad, built_network
+from greenop.operator.contents import Assessment, Contents
 from greenop.operator.coverage import Span
-from greenop.operator.sum import Sum, network_of
-from greenop.operator.terms import LowRank
+from greenop.operator.migrations import FORMAT_VERSION, migrated
+from greenop.operator.networks import Networks
+from greenop.operator.term import Stored, Term
+from greenop.operator.terms import EquationTerm, LowRank, Offset
 from greenop.pde.equation import Equation
-from greenop.pde.green import Green
 
-FORMAT_VERSION = 2
+_TERMS: dict[str, type[Term]] = {kind.name: kind for kind in (EquationTerm, Networks, LowRank, Offset)}
 FILE_NAME = "operator.safetensors"
 
 
@@ -46,64 +47,87 @@ def _within(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarr
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
-def _stored_sum(model: Sum) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    description: dict[str, Any] = {"networks": model.network is not None, "share": model.share, "backbone": None}
-    arrays: dict[str, np.ndarray] = {}
-    if model.backbone:
-        description["backbone"], arrays = model.backbone.stored()
-    if model.ridge:
-        arrays |= {"ridge": model.ridge.response} | {f"ridge.{name}": v for name, v in model.ridge.basis.items()}
+def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def _stored_domain(domain: Domain, with_proportions: bool) -> Stored:
+    """A set's name may be any text, so it is kept in the description, and its array goes by number."""
+    mesh, constraints = domain.mesh, domain.constraints
+    proportions = domain.proportions if with_proportions else None
+    description = {
+        "frame": {"origin": domain.origin.tolist(), "length": domain.length, "proportions": proportions},
+        "groups": list(mesh.boundary_groups),
+        "regions": list(mesh.regions),
+        "node_sets": list(mesh.node_sets),
+        "constraints": {"periods": list(constraints.periods), "hanging": constraints.hanging},
+    }
+    arrays = {"points": mesh.points, "cells": mesh.cells, "dirichlet": domain.facets["g"]}
+    for prefix, sets in {"group": mesh.boundary_groups, "region": mesh.regions, "node_set": mesh.node_sets}.items():
+        arrays |= {f"{prefix}.{k}": np.asarray(members) for k, members in enumerate(sets.values())}
+    arrays |= _under("elements.", mesh.elements)
+    if mesh.midsides is not None:
+        arrays |= _under("midsides.", mesh.midsides._asdict())
+    for name, mask in {"facets": constraints.facets, "pins": constraints.pins}.items():
+        if mask is not None:
+            arrays[f"constraints.{name}"] = mask
     return description, arrays
 
 
-def _read_sum(stored: dict[str, Any], arrays: dict[str, np.ndarray], setting: Setting, network: Model | None) -> Sum:
-    strain = {"plane_strain": setting.equation is not None and setting.equation.plane == "strain"}
-    green = stored["backbone"] and Green.restored(
-        strain | stored["backbone"], arrays, setting.domain, setting.components
+def _restored_domain(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Domain:
+    def sets(key: str, prefix: str) -> dict[str, np.ndarray]:
+        return {name: arrays[f"{prefix}.{k}"] for k, name in enumerate(description[key])}
+
+    midsides, frame, held = _within("midsides.", arrays), description["frame"], description["constraints"]
+    mesh = Mesh(
+        arrays["points"],
+        arrays["cells"],
+        boundary_groups=sets("groups", "group"),
+        regions=sets("regions", "region"),
+        elements=_within("elements.", arrays),
+        midsides=Midsides(**midsides) if midsides else None,
+        node_sets=sets("node_sets", "node_set"),
     )
-    ridge = LowRank(setting.domain, _within("ridge.", arrays), arrays["ridge"]) if "ridge" in arrays else None
-    assert network is None or isinstance(network, Kernel)
-    return Sum(setting, green, network, stored["share"], ridge)
+    masks = _within("constraints.", arrays)
+    return Domain(
+        mesh,
+        dirichlet=rows_in(mesh.boundary_facets, arrays["dirichlet"]),
+        origin=np.array(frame["origin"]),
+        length=frame["length"],
+        inherited=frame["proportions"] and tuple(frame["proportions"]),
+        constraints=Constraints(masks.get("facets"), masks.get("pins"), tuple(held["periods"]), held["hanging"]),
+    )
 
 
 def write_operator(contents: Contents, path: Path) -> None:
-    setting, domain, network = contents.model.setting, contents.model.domain, network_of(contents.model)
-    mesh, (terms, term_arrays) = (
-        domain.mesh,
-        _stored_sum(contents.model) if isinstance(contents.model, Sum) else (None, {}),
-    )
-    description = {
+    setting, domain = contents.setting, contents.domain
+    # The proportions take quadratic time. A model that depends on them has computed them already.
+    description, arrays = _stored_domain(domain, "proportions" in vars(domain) or domain.inherited is not None)
+    description |= {
         "written_by": __version__,
         "recipe": asdict(contents.recipe),
-        "double": contents.model.anchor.dtype == torch.float64,
-        "frame": {
-            "origin": domain.origin.tolist(),
-            "length": domain.length,
-            "proportions": network and domain.proportions,
-        },
+        "double": contents.dtype == torch.float64,
         "units": asdict(setting.units),
         "quadrature": asdict(setting.quadrature),
         "net": asdict(setting.net),
         "equation": setting.equation and asdict(setting.equation),
-        "groups": list(mesh.boundary_groups),
-        "regions": list(mesh.regions),
+        "complex": setting.complex,
         "spans": {name: [span.directions, span.samples, span.typical] for name, span in contents.spans.items()},
         "fields": contents.fields,
+        "columns": list(contents.columns),
+        "given": list(contents.given),
         "tolerance": contents.tolerance,
-        "complex": setting.complex,
-        "sum": terms,
         "assessment": contents.assessment and asdict(contents.assessment),
+        "terms": {},
+        "posterior": None,
     }
-    arrays = {"points": mesh.points, "cells": mesh.cells, "dirichlet": domain.facets["g"]}
-    arrays |= {f"group.{k}": facets for k, facets in enumerate(mesh.boundary_groups.values())}
-    arrays |= {f"region.{k}": np.asarray(cells) for k, cells in enumerate(mesh.regions.values())}
-    arrays |= {f"elements.{kind}": cells for kind, cells in mesh.elements.items()}
     arrays |= {f"span.{name}": span.basis for name, span in contents.spans.items()}
-    arrays |= term_arrays | {
-        f"load.{name}": values for name, values in (vars(contents.load) if contents.load else {}).items()
-    }
-    for name, tensor in (network.state_dict() if network else {}).items():
-        arrays[f"model.{name}"] = tensor.detach().cpu().numpy()
+    for term in contents.terms:
+        description["terms"][term.name], own = term.stored()
+        arrays |= _under(f"term.{term.name}.", own)
+    if contents.posterior is not None:
+        description["posterior"], own = contents.posterior.stored()
+        arrays |= _under("posterior.", own)
     arrays, text = {name: np.array(array, order="C") for name, array in arrays.items()}, json.dumps(description)
     header = {"format": "greenop.operator", "format_version": str(FORMAT_VERSION), "description": text}
     write_file(path, safetensors.numpy.save(arrays, header | {"sha256": _digest(text, arrays)}))
@@ -135,7 +159,7 @@ def read_operator(path: Path) -> Contents:
             f"({FORMAT_VERSION}). Upgrade greenop.",
         )
         require(header["sha256"] == _digest(header["description"], arrays), f"{damaged}: its checksum does not match.")
-        return _contents(json.loads(header["description"]), arrays)
+        return _contents(*migrated(int(header["format_version"]), json.loads(header["description"]), arrays))
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     except (safetensors.SafetensorError, KeyError, IndexError, TypeError, ValueError, RuntimeError, OSError) as error:
@@ -143,39 +167,33 @@ def read_operator(path: Path) -> Contents:
 
 
 def _contents(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    description = {"complex": False, "sum": None, "assessment": None} | description  # all that version 1 lacks
-    groups = {name: arrays[f"group.{k}"] for k, name in enumerate(description["groups"])}
-    regions = {name: arrays[f"region.{k}"] for k, name in enumerate(description["regions"])}
-    mesh, frame = (
-        Mesh(arrays["points"], arrays["cells"], groups, regions, _within("elements.", arrays)),
-        description["frame"],
-    )
-    dirichlet = rows_in(mesh.boundary_facets, arrays["dirichlet"])
     setting = Setting(
-        Domain(
-            mesh,
-            dirichlet,
-            np.array(frame["origin"]),
-            frame["length"],
-            frame["proportions"] and tuple(frame["proportions"]),
-        ),
-        Units(**description["units"]),
-        Quadrature(**description["quadrature"]),
-        Net(**description["net"]),
-        description["equation"] and Equation(**description["equation"]),
-        description["complex"],
+        _restored_domain(description, arrays),
+        units=Units(**description["units"]),
+        quadrature=Quadrature(**description["quadrature"]),
+        net=Net(**description["net"]),
+        equation=description["equation"] and Equation(**description["equation"]),
+        complex=description["complex"],
     )
-    recipe, terms, model = Recipe(**description["recipe"]), description["sum"], None
-    dtype = torch.float64 if description["double"] else torch.float32
-    if terms is None or terms["networks"]:
-        model = built_network(recipe, setting, dtype, remainder=bool(terms and terms["backbone"]))
-        model.load_state_dict({name: torch.tensor(array) for name, array in _within("model.", arrays).items()})
-    return Contents(
-        recipe,
-        model if model and terms is None else _read_sum(terms, arrays, setting, model).to(dtype),
-        {name: Span(arrays[f"span.{name}"], *facts) for name, facts in description["spans"].items()},
-        description["fields"],
-        description["tolerance"],
-        FixedLoad(**load) if (load := _within("load.", arrays)) else None,
-        description["assessment"] and Assessment(**description["assessment"]),
+    terms = [
+        _TERMS[name].restored(own, _within(f"term.{name}.", arrays), setting)
+        for name, own in description["terms"].items()
+    ]
+    contents = Contents(
+        Recipe(**description["recipe"]),
+        setting,
+        terms,
+        dtype=torch.float64 if description["double"] else torch.float32,
+        spans={name: Span(arrays[f"span.{name}"], *facts) for name, facts in description["spans"].items()},
+        fields=description["fields"],
+        columns=tuple(description["columns"]),
+        given=tuple(description["given"]),
+        tolerance=description["tolerance"],
+        assessment=description["assessment"] and Assessment(**description["assessment"]),
     )
+    if description["posterior"] is None:
+        return contents
+    from greenop.identify.posterior import Posterior
+
+    posterior = Posterior.restored(description["posterior"], _within("posterior.", arrays), contents.green)
+    return replace(contents, posterior=posterior)

@@ -1,30 +1,24 @@
-"""The terms of a `Sum` that are not networks. They work in NumPy and in the user's units, with the samples last."""
+"""The terms that are not networks: the equation, ridge regression and the offset."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
 
 from greenop.mesh.domain import Domain
+from greenop.mesh.loads import FIELDS, NODAL
 from greenop.mesh.locate import Located
-from greenop.pde.green import Green, Where
-
-Columns = Mapping[str, np.ndarray]  # for each input, (its nodes, c, s)
-
-
-class Term(Protocol):
-    @property
-    def nbytes(self) -> int: ...
-
-    def apply(self, inputs: Columns, where: Where) -> np.ndarray:
-        """(p, c, s)"""
-
-    def adjoint(self, where: Where, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
-        """The transpose of `apply`, for `weights` (p, c, s). By default there is a column for each p and c."""
-
-    def kernel(self, x: Where, xi: Where) -> np.ndarray:
-        """G as (x, c, ξ, c)."""
+from greenop.neural.model import Inputs, Setting
+from greenop.operator.nodal import interpolated, places_of, stand_in
+from greenop.operator.term import Arrays, HostTerm, Map, Stored, Term, Where
+from greenop.operator.transfer import Transfer
+from greenop.pde.green import Green
 
 
 def joined(pairs: np.ndarray) -> np.ndarray:
@@ -36,70 +30,164 @@ def paired(values: np.ndarray) -> np.ndarray:
     return np.stack([values.real, values.imag], axis=2).reshape(len(values), -1, *values.shape[2:])
 
 
-@dataclass(frozen=True, eq=False)
-class Paired:
-    """A complex backbone, acting on pairs of a real and an imaginary part."""
+class EquationTerm(HostTerm):
+    """The Green's operator of the equation that was found. It takes every input and obeys every constraint itself."""
 
+    name = "backbone"
     green: Green
+
+    def __init__(self, green: Green) -> None:
+        self.green, self.domain = green, green.domain
 
     @property
     def nbytes(self) -> int:
         return self.green.nbytes
 
-    def apply(self, inputs: Columns, where: Where) -> np.ndarray:
-        return paired(self.green.apply({name: joined(values) for name, values in inputs.items()}, where))
+    @property
+    def unknowns(self) -> int:
+        return self.green.size
 
-    def adjoint(self, where: Where, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
-        found = self.green.adjoint(where, None if weights is None else joined(weights).conj())
-        parts = np.array([1, 1j] if weights is None else [1])
-        return {
-            name: paired(v.conj()[..., None] * parts).reshape(len(v), 2 * v.shape[1], -1) for name, v in found.items()
-        }
+    def forward(self, inputs: Arrays, where: Where) -> np.ndarray:
+        if not self.green.complex:
+            return self.green.apply(inputs, where)
+        return paired(self.green.apply({k: joined(v) if k in FIELDS else v for k, v in inputs.items()}, where))
 
-    def kernel(self, x: Where, xi: Where) -> np.ndarray:
-        blocks = paired(self.green.kernel(x, xi)[..., None] * np.array([1, 1j]))
+    def adjoint(self, where: Where, weights: np.ndarray | None, names: list[str]) -> dict[str, np.ndarray]:
+        if not self.green.complex:
+            return self.green.adjoint(where, weights, names)
+        if weights is None:  # each complex column serves the real part of its component, and then the imaginary one
+            found = self.green.adjoint(where, None, names)
+            found = {k: np.stack([v, -1j * v], axis=3).reshape(*v.shape[:2], -1) for k, v in found.items()}
+        else:
+            found = self.green.adjoint(where, joined(weights).conj(), names)
+        return {name: paired(v.conj()) if name in FIELDS else v.real for name, v in found.items()}
+
+    def kernel(self, x: Located, xi: Located) -> np.ndarray:
+        values = self.green.kernel(x, xi)
+        if not self.green.complex:
+            return values
+        blocks = paired(values[..., None] * np.array([1, 1j]))
         return blocks.reshape(*blocks.shape[:3], -1)
 
+    def on(self, transfer: Transfer) -> EquationTerm:
+        return EquationTerm(self.green.on(transfer.new, transfer.where))
 
-def interpolated(values: np.ndarray, domain: Domain, where: Where) -> np.ndarray:
-    """Nodal `values` (n, ...) at nodes or at located points."""
-    if not isinstance(where, Located):
-        return values[where]
-    return (where.interpolation(domain.mesh) @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    def stored(self) -> Stored:
+        return self.green.stored()
+
+    @classmethod
+    def restored(cls, description: Mapping[str, Any], arrays: Arrays, setting: Setting) -> EquationTerm:
+        return cls(Green.restored(description, arrays, setting.domain, setting.components))
 
 
-@dataclass(frozen=True, eq=False)
-class LowRank:
+@dataclass(eq=False)
+class LowRank(HostTerm):
     """u = Σ_k response_k ⟨basis_k, inputs⟩, in the L2 product of `domain.masses`: what ridge regression adds.
 
     Attributes:
-        basis: for each input, (its nodes, c, k).
-        response: (n, c, k), zero on the Dirichlet boundary.
+        basis: for some of f, g and the flux, (its nodes, its components, k).
+        response: (n, c, k), zero where u is given.
+        complex: each two components are the parts of one.
     """
 
+    name = "ridge"
     domain: Domain
-    basis: Columns
+    basis: Arrays
     response: np.ndarray
+    complex: bool = False
 
     @property
     def nbytes(self) -> int:
         return self.response.nbytes + sum(basis.nbytes for basis in self.basis.values())
 
-    def _weighted(self, name: str) -> np.ndarray:
-        return self.basis[name] * self.domain.masses[name][:, None, None]
+    @property
+    def unknowns(self) -> int:
+        return self.response[..., 0].size
 
-    def apply(self, inputs: Columns, where: Where) -> np.ndarray:
-        shares = np.zeros((self.response.shape[2], next(iter(inputs.values())).shape[2]))
-        for name in inputs.keys() & self.basis.keys():
-            shares += np.tensordot(self._weighted(name), inputs[name], ((0, 1), (0, 1)))
-        return interpolated(self.response, self.domain, where) @ shares
+    def _functionals(self, name: str) -> np.ndarray | None:
+        """(the input's places * components, k), or None if nothing was fitted to it."""
+        _, c, rank = self.response.shape
+        own, matrix = name, None
+        if name not in NODAL:
+            if name == "cell_f" and "f" not in self.basis:
+                return None
+            own, _, matrix = stand_in(self.domain, name, c, self.basis.get("f", self.response).shape[1], self.complex)
+        if own not in self.basis:
+            return None
+        weighted = (self.basis[own] * self.domain.masses[own][:, None, None]).reshape(-1, rank)
+        return weighted if matrix is None else sparse.csr_array(matrix.T) @ weighted
 
-    def adjoint(self, where: Where, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
-        shares = interpolated(self.response, self.domain, where).reshape(-1, self.response.shape[2]).T
-        shares = shares if weights is None else shares @ weights.reshape(shares.shape[1], -1)
-        return {name: np.tensordot(self._weighted(name), shares, 1) for name in self.basis}
+    def forward(self, inputs: Arrays, where: Where) -> np.ndarray:
+        amplitudes = np.zeros((self.response.shape[2], next(iter(inputs.values())).shape[2]))
+        for name, values in inputs.items():
+            if (functionals := self._functionals(name)) is not None:
+                amplitudes += functionals.T @ values.reshape(len(functionals), -1)
+        return interpolated(self.response, self.domain, where) @ amplitudes
 
-    def kernel(self, x: Where, xi: Where) -> np.ndarray:
-        source = interpolated(self.basis.get("f", np.zeros_like(self.response)), self.domain, xi)
-        scale = self.domain.length**self.domain.dim
-        return np.tensordot(interpolated(self.response, self.domain, x), source, (2, 2)) / scale
+    def adjoint(self, where: Where, weights: np.ndarray | None, names: list[str]) -> dict[str, np.ndarray]:
+        amplitudes = interpolated(self.response, self.domain, where).reshape(-1, self.response.shape[2]).T
+        if weights is not None:
+            amplitudes = amplitudes @ weights.reshape(amplitudes.shape[1], -1)
+        found = {}
+        for name in names:
+            if (functionals := self._functionals(name)) is not None:
+                found[name] = (functionals @ amplitudes).reshape(places_of(self.domain, name), -1, amplitudes.shape[1])
+        return found
+
+    def kernel(self, x: Located, xi: Located) -> np.ndarray | float:
+        if "f" not in self.basis:
+            return 0.0
+        at_x, at_xi = interpolated(self.response, self.domain, x), interpolated(self.basis["f"], self.domain, xi)
+        return np.tensordot(at_x, at_xi, (2, 2)) / self.domain.length**self.domain.dim
+
+    def on(self, transfer: Transfer) -> LowRank:
+        basis = {name: transfer.carried(values, name) for name, values in self.basis.items()}
+        response = transfer.carried(self.response)
+        response[transfer.new.fixed(response.shape[1])] = 0
+        return replace(self, domain=transfer.new, basis=basis, response=response)
+
+    def stored(self) -> Stored:
+        return {}, {"response": self.response} | {f"basis.{name}": values for name, values in self.basis.items()}
+
+    @classmethod
+    def restored(cls, description: Mapping[str, Any], arrays: Arrays, setting: Setting) -> LowRank:
+        basis = {name: arrays[f"basis.{name}"] for name in NODAL if f"basis.{name}" in arrays}
+        return cls(setting.domain, basis, arrays["response"], setting.complex)
+
+
+@dataclass(eq=False)
+class Offset(Term):
+    """A fixed load: u = response + the other terms, applied to (f, g - level, flux).
+
+    The `response` (n, c) is that to g = `level` (c,) alone. Near the data it is far flatter than the response to
+    g = 0, so it loses less to rounding and to interpolation.
+    """
+
+    name = "offset"
+    linear = False
+    domain: Domain
+    level: np.ndarray = field()
+    response: np.ndarray = field()
+
+    @property
+    def nbytes(self) -> int:
+        return self.response.nbytes
+
+    def at(self, where: Where) -> Map:
+        values = torch.tensor(interpolated(self.response, self.domain, where))
+
+        def constant(inputs: Inputs) -> Tensor:
+            like = next(iter(inputs.values()))
+            return values.to(like).expand(len(like), -1, -1)
+
+        return constant
+
+    def on(self, transfer: Transfer) -> Offset:
+        return Offset(transfer.new, self.level, transfer.carried(self.response))
+
+    def stored(self) -> Stored:
+        return {}, {"level": self.level, "response": self.response}
+
+    @classmethod
+    def restored(cls, description: Mapping[str, Any], arrays: Arrays, setting: Setting) -> Offset:
+        return cls(setting.domain, arrays["level"], arrays["response"])

@@ -1,28 +1,51 @@
-"""Carry a domain's boundary conditions and nodal data over to another mesh of it."""
+"""Carry a domain's supports and nodal data over to another mesh of it."""
 
-from dataclasses import replace
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from greenop.errors import InputError, require
-from greenop.mesh.domain import Domain
+from greenop.mesh.domain import Constraints, Domain
 from greenop.mesh.locate import Located
 from greenop.mesh.mesh import Mesh
+from greenop.mesh.seams import hanging_facets, seam_facets
 from greenop.mesh.walls import located_in, sided_points, stray_wall
 
 
-def remeshed(domain: Domain, mesh: Mesh) -> tuple[Domain, Located]:
-    """`domain` on `mesh`, and where the new nodes lie in the old mesh."""
-    require(
-        isinstance(mesh, Mesh), f"mesh must be a greenop.Mesh, such as read_mesh returns, not {type(mesh).__name__}."
-    )
-    _require_same_domain(domain.mesh, mesh)
-    where = located_in(domain.mesh, sided_points(mesh))
-    # The proportions take quadratic time. A model that depends on them has computed them already.
-    proportions = vars(domain).get("proportions", domain.inherited)
-    return replace(domain, mesh=mesh, dirichlet=_dirichlet_on(mesh, domain), inherited=proportions), where
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """From the domain `old` to `new`, whose nodes lie at `where` in the old mesh."""
+
+    old: Domain
+    new: Domain
+    where: Located
+
+    @classmethod
+    def to(cls, mesh: Mesh, domain: Domain) -> Transfer:
+        """`domain`, with its supports and its periodic sides, on `mesh`."""
+        require(
+            isinstance(mesh, Mesh),
+            f"mesh must be a greenop.Mesh, such as read_mesh returns, not {type(mesh).__name__}.",
+        )
+        _require_same_domain(domain.mesh, mesh)
+        where = located_in(domain.mesh, sided_points(mesh))
+        dirichlet, constraints = _supports_on(mesh, domain, where)
+        # The proportions take quadratic time. A model that depends on them has computed them already.
+        proportions = vars(domain).get("proportions", domain.inherited)
+        new = replace(domain, mesh=mesh, dirichlet=dirichlet, inherited=proportions, constraints=constraints)
+        return cls(domain, new, where)
+
+    def carried(self, values: np.ndarray, name: str = "f") -> np.ndarray:
+        """Interpolate `values` (the old nodes of input `name`, ...) to the new mesh's nodes of that input."""
+        if not len(self.new.nodes[name]):
+            return values
+        weights = self.where[self.new.nodes[name]].interpolation(self.old.mesh)[:, self.old.nodes[name]]
+        flat = weights @ values.reshape(len(values), -1) / weights.sum(axis=1).clip(min=1e-12)[:, None]
+        return flat.reshape(len(flat), *values.shape[1:]).astype(values.dtype)
 
 
 def _require_same_domain(old: Mesh, new: Mesh) -> None:
@@ -49,23 +72,49 @@ def _extent(mesh: Mesh) -> str:
     return f"measure {mesh.measure:.4g}, from {_place(mesh.points.min(axis=0))} to {_place(mesh.points.max(axis=0))}"
 
 
-def _dirichlet_on(mesh: Mesh, domain: Domain) -> np.ndarray:
-    """Each boundary facet of `mesh` takes the condition of the nearest old facet that faces the same way."""
-    old = domain.mesh
-    if domain.dirichlet.all() or not domain.dirichlet.any():
-        return np.full(len(mesh.boundary_facets), domain.dirichlet[0])
+def nearest_facets(old: Mesh, new: Mesh, among: np.ndarray) -> np.ndarray:
+    """For each boundary facet of `new`, the nearest one of `old` that faces the same way and is `among` a mask."""
     # Points well inside each old facet stand for it, so that facets on either side of an edge are not confused.
     spread = np.random.default_rng(0).dirichlet(np.ones(old.dim), 64)
-    points = (spread @ old.points[old.boundary_facets]).reshape(-1, old.dim)
-    tagged = np.c_[points, np.repeat(old.boundary_normals, len(spread), 0) * old.size / 20]
-    asked = np.c_[mesh.points[mesh.boundary_facets].mean(1), mesh.boundary_normals * old.size / 20]
-    return domain.dirichlet[KDTree(tagged).query(asked)[1] // len(spread)]
+    points = (spread @ old.points[old.boundary_facets[among]]).reshape(-1, old.dim)
+    tagged = np.c_[points, np.repeat(old.boundary_normals[among], len(spread), 0) * old.size / 20]
+    asked = np.c_[new.points[new.boundary_facets].mean(1), new.boundary_normals * old.size / 20]
+    return np.flatnonzero(among)[KDTree(tagged).query(asked)[1] // len(spread)]
 
 
-def carried(values: np.ndarray, old: Domain, new: Domain, where: Located, name: str) -> np.ndarray:
-    """Interpolate `values` (k, old nodes of input `name`, c) to the new mesh's nodes of that input."""
-    if not len(new.nodes[name]):
-        return values
-    weights = where[new.nodes[name]].interpolation(old.mesh)[:, old.nodes[name]]
-    flat = weights @ values.transpose(1, 0, 2).reshape(values.shape[1], -1) / (weights.sum(axis=1)[:, None] + 1e-12)
-    return flat.reshape(len(flat), len(values), values.shape[2]).transpose(1, 0, 2).astype(values.dtype)
+def _pins_on(domain: Domain, where: Located) -> np.ndarray | None:
+    """A new node is pinned if it lies on an old pin, or between such."""
+    if (pins := domain.constraints.pins) is None:
+        return None
+    weights = where.interpolation(domain.mesh)
+    carried = (weights @ domain.fixed(pins.shape[1]) > 1 - 1e-6) & (weights @ pins > 1e-6)
+    if (lost := pins & ~(weights.T @ carried > 1e-6)).any():
+        raise InputError(
+            f"u is given at the single node {_place(domain.mesh.points[lost.any(axis=1)][0])}, and the new mesh has no "
+            "node there. Mesh it with one, or train on samples from the new mesh."
+        )
+    return carried
+
+
+def _supports_on(mesh: Mesh, domain: Domain, where: Located) -> tuple[np.ndarray, Constraints]:
+    """The Dirichlet facets of `mesh`, and its constraints. It has hanging nodes of its own, or none."""
+    old, held = domain.mesh, domain.constraints
+    for axis in np.flatnonzero(held.periods):
+        require(
+            np.isclose(np.ptp(mesh.points[:, axis]), np.ptp(old.points[:, axis]), rtol=1e-6)
+            and np.isclose(held.periods[axis], np.ptp(old.points[:, axis]), rtol=1e-6),
+            f"This operator is periodic in {'xyz'[axis]}, with the period {held.periods[axis]:.6g}. It can move only "
+            "between meshes that both span exactly one period. Train on samples from the new mesh, or solve with at=.",
+        )
+    hanging = bool(hanging_facets(mesh)[0].any())
+    given = domain.dirichlet[:, None] if held.facets is None else held.facets
+    outer = ~domain.seams
+    if not outer.any():
+        facets = np.zeros((len(mesh.boundary_facets), given.shape[1]), bool)
+    elif (given[outer] == given[outer][0]).all():
+        facets = np.tile(given[outer][0], (len(mesh.boundary_facets), 1))
+    else:
+        facets = given[nearest_facets(old, mesh, outer)]
+    facets[seam_facets(mesh, held.periods, hanging)] = False
+    partial = None if held.facets is None else facets
+    return facets.any(axis=1), Constraints(partial, _pins_on(domain, where), held.periods, hanging)

@@ -13,7 +13,7 @@ from greenop.errors import require
 from greenop.identify.evidence import variations
 from greenop.io.samples import Samples
 from greenop.mesh.mesh import Mesh
-from greenop.report.solver import Solver, model_of
+from greenop.report.solver import Solver, parts_of
 
 Errors = dict[str, float]
 
@@ -85,11 +85,11 @@ class Solved:
         return cls(operator, truth, prediction)
 
     def errors(self) -> Errors:
-        return errors(self.operator.mesh, model_of(self.operator).domain.free, self.prediction, self.truth)
+        return errors(self.operator.mesh, parts_of(self.operator).domain.free, self.prediction, self.truth)
 
     def relative(self) -> np.ndarray:
         """Each sample's |error| / |u| at the predicted nodes."""
-        free = model_of(self.operator).domain.free
+        free = parts_of(self.operator).domain.free
         sizes, norms = _norms(self.prediction[:, free] - self.truth[:, free]), _norms(self.truth[:, free])
         return np.divide(sizes, norms, out=1.0 * (sizes > 0), where=norms > 0)
 

@@ -11,12 +11,11 @@ import numpy as np
 from greenop.errors import require
 from greenop.io.atomic import write_file
 from greenop.mesh.walls import sided_points
-from greenop.neural.model import Kernel
 from greenop.report import page, spectrum
 from greenop.report.coefficients import Quantity, coefficient_table, quantities
 from greenop.report.metrics import Solved
 from greenop.report.scene import PROBES, Scene, curves
-from greenop.report.solver import Solver, model_of
+from greenop.report.solver import Solver, parts_of
 from greenop.report.wording import SPLITS, error_table, number, percent
 
 _MODAL_UNKNOWNS = 10_000  # modes take 250 solves, which on a larger mesh is only done on request
@@ -46,7 +45,7 @@ class Report:
 
     @property
     def _has_kernel(self) -> bool:
-        return isinstance(model_of(self.operator), Kernel)
+        return parts_of(self.operator).has_kernel
 
     @cached_property
     def _coefficients(self) -> dict[str, np.ndarray]:
@@ -59,7 +58,7 @@ class Report:
     @cached_property
     def _modes(self) -> spectrum.Modes | None:
         operator = self.operator
-        cheap = len(operator.mesh.points) * model_of(operator).components <= _MODAL_UNKNOWNS
+        cheap = len(operator.mesh.points) * parts_of(operator).setting.components <= _MODAL_UNKNOWNS
         count = 6 * cheap if self.modes is None else self.modes
         return spectrum.leading_modes(operator, count) if count and self._has_kernel else None
 
@@ -69,7 +68,7 @@ class Report:
 
     @cached_property
     def _poissons(self) -> np.ndarray | None:
-        held = self._has_kernel and len(model_of(self.operator).domain.nodes["g"])
+        held = self._has_kernel and len(parts_of(self.operator).domain.nodes["g"])
         return spectrum.poisson_rows(self.operator, self._scene.probes) if held else None
 
     @cached_property
@@ -120,7 +119,7 @@ class Report:
         from greenop.report import plots, views  # matplotlib is slow to import, and the page does without it
 
         mesh, probes, pictures = self.operator.mesh, self._scene.probes, {}
-        first = views.view_of(mesh, probes[0], model_of(self.operator).domain.free)
+        first = views.view_of(mesh, probes[0], parts_of(self.operator).domain.free)
         if self.history:
             pictures["loss"] = plots.loss_curves(self.history)
         if self.solution:

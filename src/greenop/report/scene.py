@@ -13,7 +13,7 @@ from greenop.report import spectrum
 from greenop.report.coefficients import Quantity
 from greenop.report.metrics import Solved
 from greenop.report.sketch import Sketch, facet_owners, spread_out
-from greenop.report.solver import Solver, model_of
+from greenop.report.solver import Solver, parts_of
 from greenop.report.wording import number, percent
 
 Json = dict[str, Any]
@@ -65,7 +65,7 @@ class Scene:
             "cells": _packed(sketch.cells, "<u2"),
             "facets": _packed(sketch.facets, "<u2"),
             "centre": self.probes[0].tolist(),
-            "closed": not model_of(operator).domain.mixed,
+            "closed": not parts_of(operator).domain.mixed,
         }
 
     def _nodal(self, values: np.ndarray) -> str:
@@ -88,7 +88,7 @@ class Scene:
     def _green(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The sources, G (sources, sketch nodes, c, c), and the sketch's nodes that the later sources lie on."""
         operator, nodes = self.operator, self.sketch.nodes
-        x, free = sided_points(operator.mesh)[nodes], np.flatnonzero(np.isin(nodes, model_of(operator).domain.free))
+        x, free = sided_points(operator.mesh)[nodes], np.flatnonzero(np.isin(nodes, parts_of(operator).domain.free))
         affordable = min(_GREEN_NUMBERS // len(nodes), _SOLVED_NUMBERS // len(operator.mesh.points))
         count = affordable // (operator.components**2 * (1 + operator.complex))
         own = free[spread_out(x[free], int(np.clip(count, _FEWEST_SOURCES, _MOST_SOURCES)))]
@@ -112,7 +112,7 @@ class Scene:
 
     def poisson(self, rows: np.ndarray) -> Json:
         """From P (probes, n, c, c): the weight of g on each facet, as a norm unless it is one real number."""
-        domain, ids = model_of(self.operator).domain, self.sketch.facet_ids
+        domain, ids = parts_of(self.operator).domain, self.sketch.facet_ids
         facets = domain.mesh.boundary_facets[ids]
         values = rows[:, facets].mean(axis=2).reshape(len(rows), len(facets), -1)
         plain = values.shape[2] == 1 and not self.operator.complex

@@ -1,17 +1,36 @@
 """An operator as this folder sees it. `Operator` fits the description, and imports this folder in its turn."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
+from greenop.mesh.domain import Domain
 from greenop.mesh.mesh import Mesh
-from greenop.neural.model import Model
+from greenop.neural.model import Setting
+from greenop.pde.green import Green
+
+
+class Parts(Protocol):
+    """What this folder reads of an operator's `Contents`."""
+
+    @property
+    def setting(self) -> Setting: ...
+    @property
+    def domain(self) -> Domain: ...
+    @property
+    def has_kernel(self) -> bool: ...
+    @property
+    def green(self) -> Green | None: ...
+    @property
+    def columns(self) -> Sequence[str]: ...
+    @property
+    def given(self) -> Sequence[str]: ...
 
 
 class Solver(Protocol):
-    _model: Model
-
+    @property
+    def _contents(self) -> Parts: ...
     @property
     def mesh(self) -> Mesh: ...
     @property
@@ -34,9 +53,9 @@ class Solver(Protocol):
     def metrics(self) -> Mapping[str, Mapping[str, float]]: ...
 
     def coefficients(self) -> dict[str, np.ndarray]: ...
-    def solve(self, f: Any = None, g: Any = None, flux: Any = None, at: Any = None) -> Any: ...
+    def solve(self, f: Any = None, g: Any = None, flux: Any = None, at: Any = None, loads: Any = None) -> Any: ...
     def green(self, x: Any, xi: Any) -> Any: ...
 
 
-def model_of(operator: Solver) -> Model:
-    return operator._model
+def parts_of(operator: Solver) -> Parts:
+    return operator._contents

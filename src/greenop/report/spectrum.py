@@ -12,7 +12,7 @@ from greenop.errors import InputWarning
 from greenop.mesh.blocks import bisect
 from greenop.mesh.mesh import Mesh, mass_matrix
 from greenop.mesh.walls import sided_points
-from greenop.report.solver import Solver, model_of
+from greenop.report.solver import Solver, parts_of
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Modes:
 def _response(operator: Solver, f: np.ndarray) -> np.ndarray:
     """G applied to `f` (k, n, c), without the offset."""
     # Sources as strong as in training, or rounding would leave nothing of them beside an offset of 300 K.
-    gain = model_of(operator).setting.unit("f").max() * np.sqrt(operator.mesh.measure)
+    gain = parts_of(operator).setting.unit("f").max() * np.sqrt(operator.mesh.measure)
     sources = np.concatenate([gain * f, np.zeros_like(f[:1])])
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # these sources are not the user's
         u = operator.solve(sources if operator.components > 1 else sources[..., 0]).reshape(sources.shape)
@@ -35,13 +35,13 @@ def _response(operator: Solver, f: np.ndarray) -> np.ndarray:
 
 def _damping(operator: Solver) -> float:
     """How much of the damping of linear interpolation is left in f. A backbone's smoothing takes it out."""
-    green = getattr(model_of(operator), "backbone", None)
+    green = parts_of(operator).green
     return 1.0 if green is None else 1 - green.backbone.smoothing["f"][0] * (3 - green.backbone.order)
 
 
 def leading_modes(operator: Solver, count: int = 6, sweeps: int = 8) -> Modes:
     """By subspace iteration through `solve`, so that no matrix is needed. Only a complex PDE gets complex modes."""
-    mesh, c, free = operator.mesh, operator.components, model_of(operator).domain.free
+    mesh, c, free = operator.mesh, operator.components, parts_of(operator).domain.free
     lumped, size = np.repeat(mesh.node_measures, c), min(2 * count + 20, len(free) * c)
     image = np.zeros((size, len(mesh.points), c))
     image[:, free] = np.random.default_rng(0).standard_normal((size, len(free), c))
@@ -72,7 +72,7 @@ def asymmetry(green: np.ndarray) -> float:
 
 def symmetry_defect(operator: Solver, points: int = 300) -> float:
     """The asymmetry of G between nodes from all over the domain. It is 0 for a self-adjoint PDE."""
-    x = sided_points(operator.mesh)[model_of(operator).domain.free]
+    x = sided_points(operator.mesh)[parts_of(operator).domain.free]
     x = x[[part[0] for part in bisect(x, min(points, len(x)))]]
     return asymmetry(operator.green(x, x).reshape(len(x), len(x), operator.components, -1))
 
@@ -100,7 +100,7 @@ def green_columns(operator: Solver, x: np.ndarray, sources: np.ndarray) -> np.nd
 
 def poisson_rows(operator: Solver, x: np.ndarray) -> np.ndarray:
     """P(x, ·) as (x, n, c, c), zero off the Dirichlet boundary: ∂u(x)/∂g over each node's share of it."""
-    domain, c = model_of(operator).domain, operator.components
+    domain, c = parts_of(operator).domain, operator.components
     kind = torch.complex64 if operator.complex else torch.float32
     g = torch.zeros(len(x) * c, len(domain.points), c, dtype=kind, requires_grad=True)
     with torch.enable_grad():

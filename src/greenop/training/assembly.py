@@ -9,16 +9,15 @@ import torch
 
 from greenop.identify.evidence import variations
 from greenop.io.samples import Samples
-from greenop.limits import GB
-from greenop.neural.model import Kernel, Model, Setting, Units
-from greenop.operator.contents import Contents, FixedLoad, in_precision
-from greenop.operator.solving import Solving
-from greenop.operator.sum import Sum, backbone_of, network_of
-from greenop.operator.terms import LowRank
+from greenop.neural.model import Setting, Units
+from greenop.operator.contents import Contents
+from greenop.operator.networks import Networks
+from greenop.operator.term import Term
+from greenop.operator.terms import EquationTerm, Offset
 from greenop.pde.green import Green
 from greenop.training.job import Job
 from greenop.training.lesson import Lesson
-from greenop.training.plan import LEVEL, Plan, level_of, response, ridge_on
+from greenop.training.plan import LEVEL, Plan, level_of, ridge_on
 from greenop.training.ridge import Regression, Ridge
 
 _WORTH = 0.9  # of the held-out error without them, which the networks must get below
@@ -47,9 +46,7 @@ class Assembled:
 
     @property
     def terms(self) -> list[str]:
-        model = self.contents.model
-        present = backbone_of(model), network_of(model), getattr(model, "ridge", None), self.contents.load
-        return [name for name, term in zip(("backbone", "networks", "ridge", "offset"), present, strict=True) if term]
+        return self.contents.names
 
 
 class Assembler:
@@ -61,25 +58,8 @@ class Assembler:
         lifted = level > LEVEL and bool(job.terms.offset) and device.type != "mps"
         self.dtype = torch.float64 if lifted else dtype
 
-    def _contents(self, model: Model) -> Contents:
-        contents = Contents(self.job.recipe, model, {}, self.job.fields)
-        return contents if model.anchor.dtype == self.dtype else in_precision(contents, self.dtype)
-
-    def _answers(self, model: Model, inputs: dict[str, np.ndarray]) -> np.ndarray:
-        """Term by term, so that the backbone's answers keep their double precision."""
-        answers = np.zeros((len(inputs["g"]), *self.u.shape[1:]))
-        for term in model.terms if isinstance(model, Sum) else ():
-            answers += response(term, inputs, self.domain.free)
-        if network := network_of(model):
-            alone = (
-                Sum(model.setting, None, model.network, model.share).to(self.dtype)
-                if isinstance(model, Sum)
-                else network
-            )
-            solving = Solving(Contents(self.job.recipe, alone.to(self.device), {}), GB)
-            answers += solving.predicted({k: torch.tensor(v) for k, v in inputs.items()}).cpu().numpy()
-            alone.cpu()
-        return answers
+    def _answers(self, contents: Contents, inputs: dict[str, np.ndarray]) -> np.ndarray:
+        return contents.to(self.dtype, self.device).apply(inputs, self.domain.free)
 
     def _regression(self, ridge: Ridge, left: np.ndarray) -> tuple[Regression, bool]:
         """Ridge regression on `left`, and whether it has an intercept."""
@@ -96,29 +76,23 @@ class Assembler:
     def _error(self, errors: np.ndarray, which: np.ndarray) -> float:
         return float(np.mean(np.linalg.norm(errors, axis=(1, 2)) / self.sizes[which]))
 
-    def _with_ridge(self, model: Model, ridge: LowRank) -> Sum:
-        if isinstance(model, Sum):
-            return Sum(model.setting, model.backbone, model.network, model.share, ridge).to(self.dtype)
-        assert isinstance(model, Kernel)
-        return Sum(model.setting, None, model, 1.0, ridge).to(self.dtype)
-
-    def _load(self, model: Model, offset: np.ndarray) -> FixedLoad:
+    def _offset(self, contents: Contents, offset: np.ndarray) -> Offset:
         g = self.inputs["g"]
         level = np.median(g, axis=(0, 1)) if g.size else np.zeros(g.shape[2])
-        load = FixedLoad(level, np.tile(level, (len(self.domain.points), 1)))
-        lifted = self._answers(model, {"g": np.broadcast_to(level, g[:1].shape)})[0] if level.any() else 0.0
-        load.response[self.domain.free] = offset + lifted
-        return load
+        term = Offset(self.domain, level, np.tile(level, (len(self.domain.points), 1)))
+        lifted = self._answers(contents, {"g": np.broadcast_to(level, g[:1].shape)})[0] if level.any() else 0.0
+        term.response[self.domain.free] = offset + lifted
+        return term
 
-    def _finished(self, model: Model, held: np.ndarray) -> Assembled:
-        """`held` are the samples that `model` was not fitted to; or all, if it has only a backbone's few numbers."""
-        contents = self._contents(model)
-        if (model := contents.model).scored:
+    def _finished(self, setting: Setting, terms: list[Term], held: np.ndarray) -> Assembled:
+        """`held` are the samples that `terms` were not fitted to; or all, if there are only a backbone's numbers."""
+        contents = Contents(self.job.recipe, setting, terms, fields=self.job.fields).to(self.dtype)
+        if contents.scored:
             return Assembled(contents, None, held[:0], self.u[:0], self.sizes)
-        left = self.u - self._answers(model, self.inputs)
-        ridge = ridge_on(self.job, self.samples, self.plan.learned, backbone_of(model))
+        left, networks = self.u - self._answers(contents, self.inputs), "networks" in contents.names
+        ridge = ridge_on(self.job, self.samples, self.plan.learned, contents.green)
         regression, intercept = self._regression(ridge, left)
-        if network_of(model) and len(held) and regression.term and self.job.terms.ridge == "auto":
+        if networks and len(held) and regression.term and self.job.terms.ridge == "auto":
             # The networks leave less of their own samples than of new ones, so only those can judge ridge.
             plain = ridge.fit(left, intercept, False)
             regression = min(plain, regression, key=lambda found: self._error(found.left_out[held], held))
@@ -126,15 +100,12 @@ class Assembler:
             self._error(left[held] - intercept * left.mean(axis=0), held) if regression.term and len(held) else 0.0
         )
         if regression.term:
-            model, left = (
-                self._with_ridge(model, regression.term),
-                left - response(regression.term, self.inputs, self.domain.free),
-            )
-        contents = replace(contents, model=model)
+            contents = replace(contents, terms=[*contents.terms, replace(regression.term, complex=self.job.complex)])
+            left = left - regression.term.apply(self.inputs, self.domain.free)
         if intercept:
             offset = np.average(left, axis=0, weights=regression.weights**2)
-            contents, left = replace(contents, load=self._load(model, offset)), left - offset
-        optimism = self.plan.learned.optimism if self.plan.learned and not network_of(model) else 1.0
+            contents, left = replace(contents, terms=[*contents.terms, self._offset(contents, offset)]), left - offset
+        optimism = self.plan.learned.optimism if self.plan.learned and not networks else 1.0
         return Assembled(contents, -left, held, -optimism * regression.left_out[held], self.sizes, without_ridge)
 
     def best(self, backbone: Green | None, lesson: Lesson | None) -> Assembled:
@@ -148,15 +119,14 @@ class Assembler:
                 setting = replace(
                     setting, units=Units(*([max(unit)] * len(unit) for unit in vars(setting.units).values()))
                 )
-            plain = self._finished(Sum(setting, backbone).to(self.dtype), np.arange(len(self.samples)))
+            plain = self._finished(setting, [EquationTerm(backbone)], np.arange(len(self.samples)))
         if lesson is None:
             assert plain is not None
             return plain
         model = lesson.data.model.cpu()
-        if isinstance(model, Kernel) and (self.plan.networks == "remainder" or job.complex):
-            remainder = self.plan.networks == "remainder"
-            model = Sum(model.setting, backbone if remainder else None, model, lesson.share).to(model.anchor.dtype)
-        whole, held = self._finished(model, lesson.held), lesson.held
+        terms: list[Term] = [EquationTerm(backbone)] if backbone and self.plan.networks == "remainder" else []
+        terms.append(Networks(model, job.recipe, lesson.share))
+        whole, held = self._finished(model.setting, terms, lesson.held), lesson.held
         if plain is None or not len(held):
             return whole
         needed = _WORTH if self.plan.networks == "remainder" else 1.0

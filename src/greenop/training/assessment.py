@@ -9,12 +9,11 @@ import numpy as np
 from greenop.complexes import as_complex
 from greenop.io.samples import Samples
 from greenop.limits import GB
-from greenop.neural.model import Kernel
+from greenop.mesh.loads import FIELDS
 from greenop.operator.contents import Assessment, Contents, verdict_on
 from greenop.operator.coverage import Span, identifiability_warnings, is_narrow
 from greenop.operator.estimate import Estimator
 from greenop.operator.solving import Solving
-from greenop.operator.sum import backbone_of
 from greenop.report.metrics import errors
 from greenop.training.assembly import Assembled
 from greenop.training.diagnosis import floating, poor_fit_warning
@@ -26,7 +25,7 @@ _NAMES = {"networks": "BsNN kernels", "ridge": "ridge regression", "offset": "an
 
 
 def _in_words(job: Job, plan: Plan, result: Assembled, scaled: bool) -> str:
-    green, others = backbone_of(result.contents.model), [_NAMES[name] for name in result.terms if name in _NAMES]
+    green, others = result.contents.green, [_NAMES[name] for name in result.terms if name in _NAMES]
     if green:
         alone = plan.learned.coherent if plan.learned else 0.0
         rough = f". That equation is only a rough fit, {alone:.0%} off" * (not trusted(plan.learned))
@@ -49,12 +48,12 @@ def _metrics(job: Job, samples: Samples, differences: np.ndarray) -> dict[str, f
 class _Assessor:
     def __init__(self, job: Job, plan: Plan, result: Assembled, samples: Samples) -> None:
         self.job, self.domain, self.plan, self.result, self.samples = job, job.domain, plan, result, samples
-        everyone, self.green = np.arange(len(samples)), backbone_of(result.contents.model)
+        everyone, self.green = np.arange(len(samples)), result.contents.green
         self.fitted = everyone if len(result.held) == len(samples) else np.setdiff1d(everyone, result.held)
         self.inputs, inputs = samples.inputs(self.domain), samples[self.fitted].inputs(self.domain)
         self.spans = {name: Span.of(values, self.domain.masses[name]) for name, values in inputs.items()}
         self.contents, self.trusted = (
-            replace(result.contents, spans=self.spans),
+            replace(result.contents, spans=self.spans, given=[k for k in FIELDS if np.any(inputs.get(k, 0))]),
             self.green is not None and trusted(plan.learned),
         )
 
@@ -73,7 +72,7 @@ class _Assessor:
     def scaled(self) -> bool:
         """Whether some load fixes the size of the coefficients. One that never varies cannot, beside an offset."""
         varied = any(np.ptp(v, axis=0).max() > 1e-6 * np.abs(v).max() for v in self.loads.values())
-        return varied or (bool(self.loads) and not self.contents.load)
+        return varied or (bool(self.loads) and self.contents.level is None)
 
     def _doubt(self, name: str) -> float:
         return getattr(self.plan.learned, name) if self.trusted and self.scaled else 0.0
@@ -99,7 +98,7 @@ class _Assessor:
     def warnings(self, error: float, fitted_error: float) -> list[str]:
         backbone = self.green.backbone if self.green and self.trusted else None
         messages = self._unidentified() + floating(self.domain, self.samples, backbone)
-        if isinstance(self.contents.model, Kernel) and not len(self.result.held):
+        if self.contents.has_kernel and not len(self.result.held):
             messages.append("No sample was held out, so the verdict and the error estimate rest on the training error.")
         if verdict_on(error) == "poor":
             searched = self.plan.learned is not None and not self.trusted
@@ -114,7 +113,7 @@ class _Assessor:
         clean = max(learned.coherent / learned.error, 0.1) if learned and self.trusted else 1.0
         outside = (
             learned.coherent
-            if learned and self.green and len(self.result.terms) > 1 + bool(self.contents.load)
+            if learned and self.green and len(self.result.terms) > 1 + (self.contents.level is not None)
             else outside
         )
         estimator = Estimator(Solving(self.contents, GB))

@@ -15,7 +15,7 @@ from greenop.identify.search import Clock
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
 from greenop.neural.registry import Terms
-from greenop.operator.terms import Paired, Term
+from greenop.operator.terms import EquationTerm
 from greenop.pde.green import Green
 from greenop.training.job import Job
 from greenop.training.outliers import disagreeing
@@ -50,14 +50,9 @@ def green_of(learned: Learned, domain: Domain, samples: Samples) -> Green:
     return Green(learned.backbone, domain, samples.u.shape[2] // (1 + learned.backbone.complex))
 
 
-def response(term: Term | Green, inputs: Mapping[str, np.ndarray], nodes: np.ndarray) -> np.ndarray:
+def response(green: Green, inputs: Mapping[str, np.ndarray], nodes: np.ndarray) -> np.ndarray:
     """(s, nodes, c), for real `inputs` (s, their nodes, c)."""
-    term = Paired(term) if isinstance(term, Green) and term.backbone.complex else term
-    parts = [
-        term.apply({name: np.moveaxis(values[start : start + 32], 0, 2) for name, values in inputs.items()}, nodes)
-        for start in range(0, len(next(iter(inputs.values()))), 32)
-    ]
-    return np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
+    return EquationTerm(green).apply(inputs, nodes)
 
 
 def level_of(samples: Samples) -> float:

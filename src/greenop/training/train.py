@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from greenop.io.samples import Samples
-from greenop.neural.model import Kernel
 from greenop.operator.operator import Operator
-from greenop.operator.sum import network_of
 from greenop.pde.green import Green
 from greenop.training.assembly import Assembled, Assembler
 from greenop.training.assessment import assessed
@@ -39,7 +37,7 @@ def _assembled(
 
 def _spoiling(result: Assembled | None) -> np.ndarray:
     assert result is not None
-    if result.errors is None or not isinstance(result.contents.model, Kernel):
+    if result.errors is None or not result.contents.has_kernel:
         return np.zeros(0, int)
     return spoiling(np.linalg.norm(result.errors, axis=(1, 2)) / result.sizes, result.held)
 
@@ -76,7 +74,7 @@ def train(
     if result is None:
         return None
     session.stop_if_signalled()
-    supervisor, network = session.supervisor, network_of(result.contents.model)
+    supervisor, network = session.supervisor, "networks" in result.contents.names
     operator = Operator(assessed(job, plan, result, kept, outliers))
     facts = {
         "steps": session.trainer.global_step,
@@ -84,12 +82,12 @@ def train(
         "train_seconds": progress["seconds"] + supervisor.seconds,
         "search_seconds": progress["seconds"],
         "setup_seconds": max(0.0, (supervisor.began or time.monotonic()) - started - progress["seconds"]),
-        "parameters": sum(parameter.numel() for parameter in network.parameters()) if network else 0,
+        "parameters": sum(term.parameters for term in result.contents.terms),
         "world_size": session.trainer.world_size,
         "terms": result.terms,
         "outliers": outliers.tolist(),
     }
     parts = {"train": lesson.fitted, "validation": lesson.held} if lesson and network else {"train": slice(None)}
     splits = {name: split for name, part in parts.items() if len(split := job.samples[kept[part]])}
-    scored, device = result.contents.model.scored, session.trainer.strategy.root_device
+    scored, device = result.contents.scored, session.trainer.strategy.root_device
     return Trained(operator, scored, splits, supervisor.history, facts, device)

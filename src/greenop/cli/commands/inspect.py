@@ -12,7 +12,6 @@ from greenop.cli.data.loading import load_operator, test_samples
 from greenop.errors import require
 from greenop.io.atomic import write_file
 from greenop.io.writers import write_fields
-from greenop.neural.model import Kernel
 from greenop.operator.arguments import located
 from greenop.operator.operator import contents_of
 from greenop.report.coefficients import write_coefficients
@@ -22,8 +21,10 @@ from greenop.report.report import Report
 
 def _history(folder: Path) -> list[dict[str, float]]:
     with suppress(OSError, ValueError, TypeError), (folder / "history.csv").open(encoding="utf-8") as file:
-        rows = [{name: float(value) for name, value in row.items()} for row in csv.DictReader(file)]
-        return [row for row in rows if {"step", "loss"} <= set(row)]
+        rows = [row for row in csv.DictReader(file) if row.get("step") and row.get("loss")]
+        return [
+            {name: float(row[name]) for name in ("step", "seconds", "loss", "val_mse") if row.get(name)} for row in rows
+        ]
     return []
 
 
@@ -36,7 +37,7 @@ def run(config: Config) -> None:
         not (out / "metrics.json").exists(),
         f"{out} holds a run, whose report is never overwritten. Choose another out.",
     )
-    require(isinstance(contents.model, Kernel), f"model={contents.recipe.name} has no kernel to inspect.")
+    require(contents.has_kernel, f"model={contents.recipe.name} has no kernel to inspect.")
     require(isinstance(modes, int) and 0 <= modes <= 60, f"modes must be from 0 to 60, not {modes!r}.")
     if (points := config["points"]) is not None:
         located("points", points, operator.mesh)

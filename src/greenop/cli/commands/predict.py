@@ -27,7 +27,7 @@ _OTHER_FILES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".pt", ".vtk", ".xdmf", 
 
 def _formulas(operator: Operator, config: Config) -> dict[str, np.ndarray]:
     """The inputs that were typed, each (n, c)."""
-    nodes, result = contents_of(operator).model.domain.nodes, {}
+    nodes, result = contents_of(operator).domain.nodes, {}
     require(
         config["flux"] is None or len(nodes["flux"]), "flux was given, but this operator's whole boundary is Dirichlet."
     )
@@ -52,7 +52,7 @@ def _warn_of_zeros(operator: Operator, typed: Collection[str]) -> None:
 def _from_file(operator: Operator, frame: Frame, config: Config, typed: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """What was typed wins. g is a field of that name, or else u on the boundary."""
     contents, c, inputs = contents_of(operator), operator.components, dict(typed)
-    nodes, names = contents.model.domain.nodes, names_for(operator, config)
+    nodes, names = contents.domain.nodes, names_for(operator, config)
     if "f" not in inputs:
         inputs["f"] = datasets.source_of(frame, names, c)
     if "g" not in inputs and len(nodes["g"]):
@@ -126,7 +126,7 @@ def _lifts(operator: Operator, solutions: np.ndarray) -> np.ndarray:
     """For answers that ride on a level such as 300 K, their size over that of what the inputs change. Else 1."""
     contents = contents_of(operator)
     assert contents.assessment is not None
-    level, free = np.array(contents.assessment.calibration["level"]), contents.model.domain.free
+    level, free = np.array(contents.assessment.calibration["level"]), contents.domain.free
     level = as_complex(level) if operator.complex else level
     rest = operator.solve(g=np.tile(level, (len(operator.mesh.points), 1)).reshape(solutions.shape[1:]))
     whole, change = (np.linalg.norm(u[:, free].reshape(len(u), -1), axis=1) for u in (solutions, solutions - rest))

@@ -1,5 +1,6 @@
 """An operator as an ONNX graph. ONNX cannot multiply complex numbers, so they get a last axis (real, imaginary)."""
 
+import json
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -13,7 +14,7 @@ _OPSET, _IR_VERSION = 13, 7  # old enough for the runtimes of controllers and of
 def write_onnx(affine: AffineMap, file: BinaryIO) -> None:
     from onnx import helper, numpy_helper
 
-    nodes, pair = [], (2,) * affine.complex
+    nodes, pair = [], (2,) if affine.complex else ()
     constants = {"offset": affine.offset, "shape": np.array([-1, *affine.output_shape, *pair], np.int64)}
 
     def apply(kind: str, inputs: list[str], output: str, **attributes: int) -> str:
@@ -22,7 +23,7 @@ def write_onnx(affine: AffineMap, file: BinaryIO) -> None:
 
     def port(name: str, shape: tuple[int, ...]) -> Any:
         kind = helper.np_dtype_to_tensor_dtype(affine.offset.dtype)
-        return helper.make_tensor_value_info(name, kind, ["batch", *shape, *pair])
+        return helper.make_tensor_value_info(name, kind, ["batch", *shape, *(() if name == "loads" else pair)])
 
     u = "offset"
     for name, matrix in affine.matrices.items():
@@ -33,8 +34,9 @@ def write_onnx(affine: AffineMap, file: BinaryIO) -> None:
         constants["order"] = order
         u = apply("Gather", [apply("Concat", [u, "g_read"], "unsorted", axis=1), "order"], "sorted", axis=1)
     apply("Reshape", [u, "shape"], "u")
-    # g is an input even where there is no Dirichlet boundary, so that every operator is called alike.
-    inputs = [port(name, affine.input_shape) for name in dict.fromkeys(["f", "g", *affine.matrices])]
+    # Beside f, g is an input even where there is no Dirichlet boundary, so that every such operator is called alike.
+    names = ["f", "g", *affine.matrices] if "f" in affine.matrices and not len(affine.entries("g")) else affine.matrices
+    inputs = [port(name, affine.input_shape(name)) for name in dict.fromkeys(names)]
     tensors = [numpy_helper.from_array(values, name) for name, values in constants.items()]
     model = helper.make_model(
         helper.make_graph(nodes, "greenop", inputs, [port("u", affine.output_shape)], tensors),
@@ -43,4 +45,6 @@ def write_onnx(affine: AffineMap, file: BinaryIO) -> None:
         producer_name="greenop",
         producer_version=__version__,
     )
+    if affine.columns:
+        helper.set_model_props(model, {"loads": json.dumps(affine.columns)})
     file.write(model.SerializeToString())

@@ -1,4 +1,4 @@
-"""Low-rank factors of many blocks of one size at once, from a few of their rows and columns."""
+"""Adaptive cross approximation (ACA): low-rank factors of many blocks at once, from a few rows and columns."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -13,7 +13,7 @@ _CAUTION = 2.0  # an error estimated from so few is taken to be this much larger
 Lines = Callable[[Tensor], Tensor]
 
 
-class Sketch(NamedTuple):
+class Approximation(NamedTuple):
     """Blocks as basis @ weights."""
 
     basis: Tensor  # (blocks, m, s), orthonormal
@@ -40,8 +40,8 @@ def _pivots(tall: Tensor) -> Tensor:
     return order[:, : tall.shape[2]]
 
 
-def crossed(rows: Lines, columns: Lines, shape: tuple[int, int, int], size: int, random: torch.Generator) -> Sketch:
-    """Cross approximation: scattered rows choose `size` columns, and those choose the rows that are interpolated."""
+def aca(rows: Lines, columns: Lines, shape: tuple[int, int, int], size: int, random: torch.Generator) -> Approximation:
+    """Scattered rows choose `size` columns, and those choose the rows that are interpolated."""
     blocks, m, n = shape
 
     def scattered(among: int, count: int) -> Tensor:
@@ -56,24 +56,24 @@ def crossed(rows: Lines, columns: Lines, shape: tuple[int, int, int], size: int,
     i, j = (scattered(among, _CHECKS).to(basis.device) for among in (m, n))
     by_rows = m * _squares(rows(i).baddbmm(_taken(basis, i), weights, alpha=-1))
     by_columns = n * _squares(columns(j).baddbmm(basis, _taken(weights.mT, j).mT, alpha=-1))
-    return Sketch(basis, weights, _CAUTION**2 / _CHECKS * torch.maximum(by_rows, by_columns))
+    return Approximation(basis, weights, _CAUTION**2 / _CHECKS * torch.maximum(by_rows, by_columns))
 
 
-def projected(blocks: Tensor, size: int, random: torch.Generator) -> Sketch:
+def randomised_range(blocks: Tensor, size: int, random: torch.Generator) -> Approximation:
     """For blocks that are known whole: a randomised range finder, and its true error."""
     probe = torch.randn(blocks.shape[1], size, generator=random).to(blocks)
     basis = torch.linalg.qr(blocks @ torch.linalg.qr(blocks.mT @ probe).Q).Q
     weights = basis.mT @ blocks
-    return Sketch(basis, weights, _squares(blocks.baddbmm(basis, weights, alpha=-1)))
+    return Approximation(basis, weights, _squares(blocks.baddbmm(basis, weights, alpha=-1)))
 
 
-def truncated(sketch: Sketch, tolerance: float, most: int) -> Iterator[tuple[Tensor, Tensor] | None]:
+def truncated(approximation: Approximation, tolerance: float, most: int) -> Iterator[tuple[Tensor, Tensor] | None]:
     """For each block U (m, k) and V (n, k), with k as low as `tolerance` allows; or None if k <= `most` will not do."""
-    weights = sketch.weights.double()
+    weights = approximation.weights.double()
     energies, directions = torch.linalg.eigh(weights @ weights.mT)
-    spare = tolerance**2 * energies.sum(dim=1) - sketch.error
+    spare = tolerance**2 * energies.sum(dim=1) - approximation.error
     ranks = (energies.clamp(min=0).cumsum(dim=1) > spare[:, None]).sum(dim=1)
-    directions = directions.flip(2).to(sketch.basis.dtype)
-    left, right = sketch.basis @ directions, sketch.weights.mT @ directions
+    directions = directions.flip(2).to(approximation.basis.dtype)
+    left, right = approximation.basis @ directions, approximation.weights.mT @ directions
     for u, v, rank, fits in zip(left, right, ranks.tolist(), (spare >= 0).tolist(), strict=True):
         yield (u[:, :rank].clone(), v[:, :rank].clone()) if fits and rank <= most else None

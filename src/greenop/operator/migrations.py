@@ -1,0 +1,73 @@
+"""Operator files of earlier versions, rewritten as the current one while they are loaded.
+
+Each function takes a file's description and arrays to those of the next version. Nothing else knows of old versions.
+"""
+
+from typing import Any
+
+import numpy as np
+
+Description, Arrays = dict[str, Any], dict[str, np.ndarray]
+
+
+def _from_1(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
+    """Version 1 had real networks only, and no assessment."""
+    return description | {"complex": False, "sum": None, "assessment": None}, arrays
+
+
+def _equation_from_2(description: Description, arrays: Arrays, plane_strain: bool) -> tuple[Description, Arrays]:
+    """To what `Green.stored` gives."""
+    return {"plane_strain": plane_strain} | description, arrays
+
+
+def _networks_from_2(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
+    """To what `Networks.stored` gives. `arrays` is the model's state."""
+    return description, arrays
+
+
+def _assessment_from_2(assessment: Description) -> Description:
+    return assessment | {"identified": None, "noise": None, "absolute_error": None}
+
+
+def _from_2(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
+    """Version 2 kept all terms' arrays side by side, and had no constraints, loads, node sets or posterior."""
+    arrays, parts = dict(arrays), description["sum"] or {"networks": True, "share": 1.0, "backbone": None}
+
+    def taken(prefix: str, renamed: str) -> Arrays:
+        return {renamed + k.removeprefix(prefix): arrays.pop(k) for k in list(arrays) if k.startswith(prefix)}
+
+    terms: dict[str, tuple[Description, Arrays]] = {}
+    if parts["backbone"]:
+        own = taken("real.", "real.") | taken("imaginary.", "imaginary.")
+        own |= {name: arrays.pop(name) for name in ("heated", "driven") if name in arrays}
+        plane_strain = (description["equation"] or {}).get("plane") == "strain"
+        terms["backbone"] = _equation_from_2(parts["backbone"], own, plane_strain)
+    if parts["networks"]:
+        facts = {key: description[key] for key in ("recipe", "double", "units")} | {"share": parts["share"]}
+        terms["networks"] = _networks_from_2(facts | {"remainder": bool(parts["backbone"])}, taken("model.", ""))
+    if "ridge" in arrays:
+        terms["ridge"] = {}, {"response": arrays.pop("ridge")} | taken("ridge.", "basis.")
+    if offset := taken("load.", ""):
+        terms["offset"] = {}, offset
+    for name, (_, own) in terms.items():
+        arrays |= {f"term.{name}.{key}": values for key, values in own.items()}
+    added = {
+        "terms": {name: facts for name, (facts, _) in terms.items()},
+        "node_sets": [],
+        "constraints": {"periods": [], "hanging": False},
+        "columns": [],
+        "given": [name for name, (directions, _, _) in description["spans"].items() if directions],
+        "posterior": None,
+        "assessment": description["assessment"] and _assessment_from_2(description["assessment"]),
+    }
+    return description | added, arrays
+
+
+_STEPS = {1: _from_1, 2: _from_2}
+FORMAT_VERSION = max(_STEPS) + 1
+
+
+def migrated(version: int, description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
+    for old in range(version, FORMAT_VERSION):
+        description, arrays = _STEPS[old](description, arrays)
+    return description, arrays
