@@ -15,6 +15,7 @@ defaults:
 out: runs/${now:%Y-%m-%d_%H-%M-%S}
 resume: false
 report: true
+compare: null  # true also fits the default model to the samples, and shows its test error beside this one's
 checkpoint_seconds: 30
 data: {validation: null, outliers: null}
 blocks: {size: null, partition: null, cache_gb: null}

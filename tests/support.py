@@ -17,7 +17,7 @@ from greenop.pde.reference import ReferenceSolver
 from greenop.report.metrics import arguments, errors
 
 ROOT = Path(__file__).parents[1]
-TINY = ["case=poisson2d", "mesh.resolution=6", "case.n_train=12", "case.n_test=3"]
+TINY = ["case=poisson2d", "mesh.resolution=6", "case.n_train=12", "case.n_test=3", "sampling.refine=0"]
 QUICK = [*TINY, "report=false", "trainer.max_steps=5"]
 
 

@@ -7,20 +7,36 @@ import subprocess
 import sys
 import time
 import warnings
-from contextlib import suppress
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
+import submitit
 import torch
 import torch.distributed as dist
-from support import ROOT
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+from submitit.core.job_environment import SignalHandler
+from submitit.core.utils import DelayedSubmission, JobPaths
+from submitit.helpers import Checkpointable
+from support import QUICK, ROOT, metrics_of
 from torch.nn.parallel import DistributedDataParallel
 
+from greenop.cli.cluster import preemption
 from greenop.cli.cluster.ranks import launched
+from greenop.cli.commands import train
 from greenop.cli.config.sweeps import Sweep, Watcher
 from greenop.cli.runs import job, tracking
-from greenop.errors import InputWarning, Interrupted
-from greenop.training.supervisor import Supervisor, host_group
+from greenop.errors import InputWarning
+from greenop.neural.module import GreenModule
+from greenop.training.supervisor import host_group
+
+TERM, USR2 = signal.SIGTERM, signal.SIGUSR2
+
+
+class Resubmitted(Checkpointable):
+    def __call__(self):
+        """Like Hydra's launcher, it can be submitted again."""
 
 
 def slurm(monkeypatch, **variables):
@@ -68,43 +84,71 @@ def test_the_batch_script_queues_itself_again_after_a_warning_only(tmp_path, war
     assert [path.read_text() for path in tmp_path.glob("asked")] == ["requeue 7\n"] * requeued
 
 
-def test_the_first_signal_is_the_one_reported():
-    supervisor = Supervisor(1, None, 0, None)
-    supervisor.catch_signals()
-    signal.raise_signal(signal.SIGUSR1)
-    signal.raise_signal(signal.SIGTERM)
-    supervisor.release_signals()
-    assert supervisor.signal == signal.SIGUSR1
-
-
-@pytest.mark.parametrize("number", [signal.SIGUSR2, signal.SIGTERM])
-@pytest.mark.parametrize("finishes", [True, False])
-def test_a_job_that_is_queued_again_and_finishes_has_not_failed(tmp_path, monkeypatch, number, finishes):
-    sweep, named = Sweep("generate", frozenset(), "token"), SimpleNamespace
-    config = named(
+@pytest.fixture
+def queue(tmp_path, monkeypatch):
+    """A Slurm job under submitit's own signal handler. Only scontrol is a stand-in, which notes what it is asked."""
+    (tmp_path / "scontrol").write_text(f'#!/bin/bash\necho "$@" >> {tmp_path}/asked\n')
+    (tmp_path / "scontrol").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:/bin")
+    monkeypatch.setenv("SUBMITIT_EXECUTOR", "slurm")
+    slurm(monkeypatch, JOB_ID=7, NTASKS=1, PROCID=0)
+    monkeypatch.setattr(preemption, "_WAIT_SECONDS", 0.2)
+    monkeypatch.setattr(Watcher, "folder", tmp_path)
+    sweep, named = Sweep("train", frozenset(), "token"), SimpleNamespace
+    job = named(
         sweep=named(dir=tmp_path),
-        overrides=named(task=["seed=0"]),
+        overrides=named(task=[]),
         sweeper=named(_target_="BasicSweeper"),
         launcher=named(_target_="hydra_submitit_launcher.SlurmLauncher"),
     )
+    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+        config = OmegaConf.to_container(compose("train", [*QUICK, "model=networks", "out=unused"]), resolve=True)
 
-    def stopped(**_):
-        raise Interrupted(number, saved=True)
+    def attempt(*signals, timeouts=20):
+        """The `signals` come during the second step."""
+        usual = GreenModule.on_train_batch_start
 
-    def requeue(*_):
-        """As submitit does."""
-        if os.environ["SLURM_PROCID"] == "0":
-            raise SystemExit if finishes else RuntimeError("timed-out too many times")
+        def signalled(module, *arguments):
+            for number in signals if module.global_step == 1 else ():
+                signal.raise_signal(number)
+            usual(module, *arguments)
 
-    monkeypatch.setattr(Watcher, "folder", tmp_path)
-    usual = signal.signal(signal.SIGUSR2, requeue)
-    for run in (stopped, lambda **_: 1.0)[: 1 + finishes]:
-        for rank in (0, 1):
-            slurm(monkeypatch, NTASKS=2, PROCID=rank)
-            with suppress(SystemExit):
-                assert sweep.run_job(config, run) == (math.inf if run is stopped else 1.0)
-    signal.signal(signal.SIGUSR2, usual)
-    assert sweep.finish() == (not finishes)
+        delayed = DelayedSubmission(Resubmitted())
+        delayed.set_timeout(240, timeouts)
+        handler = SignalHandler(submitit.JobEnvironment(), JobPaths(tmp_path, "7"), delayed)
+        with ExitStack() as stack:
+            stack.enter_context(monkeypatch.context()).setattr(GreenModule, "on_train_batch_start", signalled)
+            for number, action in ((TERM, handler.bypass), (USR2, handler.checkpoint_and_try_requeue)):
+                stack.callback(signal.signal, number, signal.signal(number, action))
+            return sweep.run_job(job, lambda **changes: train.run(config | changes))
+
+    return named(attempt=attempt, finish=sweep.finish, asked=tmp_path / "asked")
+
+
+def saved_step(tmp_path):
+    return torch.load(tmp_path / "job/checkpoints/last.ckpt", weights_only=True)["global_step"]
+
+
+@pytest.mark.parametrize("order", ["term first", "term last", "term alone, then the other", "a long grace time"])
+def test_a_preempted_job_is_queued_again_and_resumes(queue, tmp_path, monkeypatch, order):
+    if order == "term alone, then the other":
+        monkeypatch.setattr(preemption, "time", SimpleNamespace(sleep=lambda _: signal.raise_signal(USR2)))
+    if order == "a long grace time":
+        (tmp_path / "squeue").write_text("#!/bin/bash\necho 2030-01-01T10:00:00\n")
+        (tmp_path / "squeue").chmod(0o755)
+    with pytest.raises(SystemExit):
+        queue.attempt(*{"term first": [TERM, USR2], "term last": [USR2, TERM]}.get(order, [TERM]))
+    assert (queue.asked.read_text(), saved_step(tmp_path)) == ("requeue 7\n", 2)
+    slurm(monkeypatch, RESTART_COUNT=1)
+    assert queue.attempt(TERM) < math.inf  # it is past the step at which that would come
+    assert queue.finish() == 0 and metrics_of(tmp_path / "job")["steps"] == 5
+
+
+@pytest.mark.parametrize(("signals", "timeouts"), [([TERM], 20), ([TERM, USR2], -1)], ids=["cancelled", "too often"])
+def test_a_job_that_is_not_queued_again_saves_and_fails(queue, tmp_path, signals, timeouts):
+    assert queue.attempt(*signals, timeouts=timeouts) == math.inf
+    assert not queue.asked.exists() and saved_step(tmp_path) == 2
+    assert queue.finish() == 1 and "Stopped by SIGTERM" in (tmp_path / "summary.csv").read_text()
 
 
 @pytest.fixture

@@ -14,6 +14,8 @@ import pytest
 import torch
 from support import QUICK, distance, matrix_of, metrics_of
 
+from greenop.cli.runs.folder import read_history
+
 # 25 points in blocks of 3 and 2: uneven, and of three ranks that share them some are idle.
 EXACT = [
     *QUICK,
@@ -30,9 +32,22 @@ JOBS = {
 JOBS |= {name: [*settings, "model.backbone=false"] for name, settings in JOBS.items() if "structured" in name}
 # Networks on what a backbone leaves; a backbone alone, which the first rank finds; and a baseline.
 JOBS |= {"sum": ["model.networks=true"], "backbone": ["model.networks=false"], "deeponet": ["model=deeponet"]}
-DRIVER = (
-    "import json, sys\nfrom greenop.cli.main import run\nsys.exit(max(run(job) for job in json.loads(sys.argv[1])))"
-)
+# The last rank is held back from the job "backbone", until the first has written to its folder or cannot do so.
+DRIVER = """
+import json, os, sys, time
+from greenop.cli.cluster.ranks import launched
+from greenop.cli.main import run
+
+def status(job):
+    ranks, out = launched(), job[-1].removeprefix("out=")
+    for _ in range(30 if out.endswith("backbone") and ranks.rank == ranks.world - 1 else 0):
+        time.sleep(0 if os.path.exists(f"{out}/checkpoints/last.ckpt") else 0.1)
+    return run(job)
+
+jobs = json.loads(sys.argv[1])
+assert [status(job) for job in jobs] == [0] * len(jobs)
+assert (run(jobs[0]), run([*jobs[0], "resume=true"])) == (2, 0)  # all are refused, and all find it finished
+"""
 GREENOP = [sys.executable, "-m", "greenop"]
 
 
@@ -87,7 +102,7 @@ def test_one_two_and_three_ranks_learn_the_same_operator(cli, tmp_path):
         if name == "backbone":
             assert f"does not gain from {world} ranks" in str(metrics_of(f"{world}/{name}")["warnings"])
             continue
-        curves = [float((tmp_path / f"{k}/{name}/history.csv").read_text().split(",")[-1]) for k in (1, world)]
+        curves = [float(read_history(tmp_path / f"{k}/{name}")[-1]["val_mse"]) for k in (1, world)]
         assert curves[1] == pytest.approx(curves[0], rel=1e-6)
 
 

@@ -74,7 +74,8 @@ def test_a_time_limit_ends_the_search_with_what_it_has(cli):
     [
         ("{case: {name: plate}, data: {validation: 0.1}}", "small_plate"),  # as the first release wrote it
         ("{case: {name: plate}, data: {outliers: drop}}", "small_plate"),
-        ("{case: {name: package}, data: {outliers: drop}}", "demo"),
+        ("{case: {name: package}, data: {outliers: drop}}", "small_package"),
+        ("{case: {name: package}, data: {outliers: drop}, compare: true}", "demo"),
     ],
 )
 def test_a_stopped_demo_resumes_as_the_case_it_began_with(tmp_path, stored, preset):

@@ -9,4 +9,3 @@ sampling:
   flux: 5e4 * grf  # Pa
   length_scale: [0.2, 1]
   balance: false
-  refine: 1

@@ -1,3 +1,4 @@
 # @package _global_
 # Your own samples, from data.train.
 case: {name: files}
+sampling: {refine: null}

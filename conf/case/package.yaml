@@ -11,4 +11,3 @@ sampling:
   f: {die: 6e8 * exp(0.8 * grf)}  # about 50 W in all
   length_scale: [0.1, 0.3]
   balance: false
-  refine: 1

@@ -10,4 +10,3 @@ sampling:
   f: grf * exp(1j * pi * c)
   length_scale: [0.05, 0.15]
   balance: false
-  refine: 1

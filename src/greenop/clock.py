@@ -90,7 +90,7 @@ class Clock:
         try:
             yield self
         except Interrupted as stop:
-            stop.received = self.signals
+            stop.received += self.signals
             raise
         finally:
             for number, handler in handlers.items():

@@ -18,10 +18,13 @@ class InputWarning(UserWarning):
 class Interrupted(KeyboardInterrupt):
     """A signal stopped the job. `received` also has those that came while it was stopping."""
 
-    def __init__(self, number: int, saved: bool = False) -> None:
-        advice = " A checkpoint was saved: add resume=true, with the same out, to go on." if saved else ""
-        super().__init__(f"Stopped by {signal.Signals(number).name}.{advice}")
-        self.number, self.saved, self.received = number, saved, [number]
+    def __init__(self, number: int, saved: bool = False, later: Iterable[int] = ()) -> None:
+        super().__init__(number, saved)
+        self.number, self.saved, self.received = number, saved, [number, *later]
+
+    def __str__(self) -> str:
+        advice = " A checkpoint was saved: add resume=true, with the same out, to go on." if self.saved else ""
+        return f"Stopped by {signal.Signals(self.number).name}.{advice}"
 
 
 def require(condition: object, message: str) -> None:

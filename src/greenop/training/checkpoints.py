@@ -1,7 +1,18 @@
-"""Checkpoints that are never half-written and never run code."""
+"""Checkpoints that are never half-written and never run code.
 
+A checkpoint is Lightning's, if networks have trained, with one more entry, "greenop":
+
+    identity: hashes of what a run must share with the checkpoint in order to resume from it.
+    unhashed: for each model, options that are newer than those hashes, with the values that the run had in effect.
+    settings: what a resumed run takes wherever it is left to a default, which may have changed since.
+    progress: what is known besides the networks' state.
+"""
+
+import hashlib
 import io
+import json
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,85 +22,109 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from greenop.errors import InputError, listing, require
 from greenop.io.atomic import write_file
+from greenop.neural.options import Options
+from greenop.neural.registry import Recipe
+from greenop.training.job import Job
+from greenop.training.migrations import migrate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _converted(value: Any, convert: Callable[[Any], Any]) -> Any:
     if isinstance(value, dict):
         return {key: _converted(part, convert) for key, part in value.items()}
-    return [_converted(part, convert) for part in value] if isinstance(value, list) else convert(value)
+    if type(value) in (list, tuple):
+        return type(value)(_converted(part, convert) for part in value)
+    return convert(value)
 
 
 def _plain(value: Any) -> Any:
     """NumPy's types cannot be loaded safely."""
-    return (
-        torch.tensor(value)
-        if isinstance(value, np.ndarray)
-        else value.item()
-        if isinstance(value, np.generic)
-        else value
-    )
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy())
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        version, _ = checkpoint["greenop"]["format_version"], checkpoint["greenop"]["identity"]
+        newer, _ = checkpoint["greenop"]["format_version"] > FORMAT_VERSION, checkpoint["greenop"]["identity"]
+        migrate(checkpoint)
     except Exception:  # torch raises many kinds, and its messages advise loading unsafely
         raise InputError(f"{path} is damaged or is not a greenop checkpoint. Remove it to start again.") from None
-    require(version <= FORMAT_VERSION, f"{path} has format version {version}, newer than this greenop reads.")
+    version = checkpoint["greenop"]["format_version"]
+    require(not newer, f"{path} has format version {version}, newer than this greenop reads.")
     return checkpoint
 
 
-def before_backbones(path: Path) -> bool:
-    """Whether there is a checkpoint at `path` of a run that was started when the networks were the whole model."""
-    if not path.exists():
-        return False
-    own = read_checkpoint(path)["greenop"]
-    return own["format_version"] == 1 or own["progress"]["first_release"]
+def stored_settings(path: Path) -> dict[str, Any]:
+    """Those of the checkpoint at `path`; none if there is no such file."""
+    return read_checkpoint(path)["greenop"]["settings"] if path.exists() else {}
+
+
+def settings_of(job: Job) -> dict[str, Any]:
+    """For a new run.
+
+    models, terms, options: the defaults of `Recipe` and `Options`.
+    distinct: a sample that repeats another is used once.
+    tamed: a sample that would dominate the networks' loss is scaled down.
+    screened: networks that have no equation to judge the samples train again, without those that disagree.
+    tuned_blocks: the default blocks depend on the device.
+    """
+    return dict.fromkeys(("distinct", "tamed", "screened", "tuned_blocks"), True) | {
+        "models": {job.recipe.name: dict(Recipe(job.recipe.name).options)},
+        "terms": {},
+        "options": asdict(Options()),
+    }
 
 
 class AtomicCheckpoints(CheckpointIO):
     """
     Attributes:
-        identity: what a run must share with a checkpoint in order to resume from it.
-        progress: what is known besides the networks: the search's journal and seconds, and the samples that a first
-            training of the networks found to disagree.
-        networks: the checkpoint that was opened holds a state of the networks.
+        progress: the search's `journal` and `seconds`; the `history`; the `outliers` that a first training of the
+            networks found; what else was `decided`; the default `blocks`, as their size and the steps to take; and
+            whether the `networks` learn "alone" or a "remainder", once they have a state.
+        state: Lightning's part of the last checkpoint.
     """
 
-    def __init__(self, identity: dict[str, str], first_release: bool) -> None:
-        self.identity, self.networks = identity, False
-        self.progress: dict[str, Any] = {"journal": [], "seconds": 0.0, "outliers": [], "first_release": first_release}
+    def __init__(self, job: Job, precision: str) -> None:
+        self.job, self.precision = job, precision
+        self.settings = settings_of(job)
+        self.progress: dict[str, Any] = {"journal": [], "seconds": 0.0, "history": [], "outliers": [], "decided": {}}
+        self.progress |= {"blocks": None, "networks": None}
+        self.state: dict[str, Any] = {}
+        self.identity: dict[str, str] = {}
 
-    def open(self, path: Path) -> None:
-        checkpoint = self.load_checkpoint(path)
-        stored = checkpoint["greenop"].get("progress", {})
-        self.progress |= _converted(stored, lambda value: value.numpy() if torch.is_tensor(value) else value)
-        self.networks = "state_dict" in checkpoint
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        own = {
-            "format_version": FORMAT_VERSION,
-            "identity": self.identity,
-            "progress": _converted(self.progress, _plain),
-        }
-        buffer = io.BytesIO()
-        torch.save(checkpoint | {"greenop": own}, buffer)
-        write_file(Path(path), buffer.getvalue())
-
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
-        checkpoint = read_checkpoint(Path(path))
-        changed = [
-            name for name, value in checkpoint["greenop"]["identity"].items() if self.identity.get(name) != value
-        ]
+    def open(self, path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The settings and progress to go on with: those at `path`, if it is a checkpoint of this very job."""
+        own: dict[str, Any] = {"identity": {}, "settings": self.settings, "progress": {}}
+        if path and path.exists():
+            self.state = read_checkpoint(path)
+            own = self.state.pop("greenop")
+        job = self.job.without_copies() if own["settings"]["distinct"] else self.job
+        self.identity, recipe = job.identity(self.precision), job.recipe
+        expected = dict(self.identity)
+        if implied := own.get("unhashed", {}).get(recipe.name):
+            options = {key: value for key, value in recipe.options.items() if (key, value) not in implied.items()}
+            hashed = json.dumps({"name": recipe.name, "options": options}, sort_keys=True)
+            expected["model"] = hashlib.sha256(hashed.encode()).hexdigest()
+        changed = [name for name, value in own["identity"].items() if expected.get(name) != value]
         require(
             not changed,
             f"{path} is from a run that differs in: {listing(changed)}. Repeat that run's settings "
             "(see its config.yaml), or choose another out.",
         )
-        return checkpoint
+        progress = _converted(own["progress"], lambda value: value.numpy() if torch.is_tensor(value) else value)
+        return own["settings"], self.progress | progress
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        own = {"identity": self.identity, "settings": self.settings, "progress": self.progress}
+        self.state, buffer = checkpoint, io.BytesIO()
+        torch.save(checkpoint | {"greenop": _converted(own, _plain) | {"format_version": FORMAT_VERSION}}, buffer)
+        write_file(Path(path), buffer.getvalue())
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)

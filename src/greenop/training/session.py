@@ -15,13 +15,14 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from greenop.errors import InputError, InputWarning, Interrupted, listing, require
+from greenop.clock import current, stage
+from greenop.errors import InputError, Interrupted, listing, require
 from greenop.identify.search import Clock
 from greenop.io.samples import Samples
 from greenop.neural.data import BlockData
 from greenop.neural.devices import chosen_accelerator, default_blocks
 from greenop.neural.module import GreenModule
-from greenop.training.checkpoints import AtomicCheckpoints, before_backbones
+from greenop.training.checkpoints import AtomicCheckpoints
 from greenop.training.job import Job
 from greenop.training.plan import Plan, settle
 from greenop.training.supervisor import Supervisor, Watch
@@ -59,34 +60,62 @@ def _precision(name: object, optimizer: str) -> str:
     return precision
 
 
+def _default_blocks(data: BlockData, device: torch.device, tuned: bool) -> list[int]:
+    """The x points in a block, and the steps to take."""
+    model = data.model
+    size, steps = default_blocks(model, device) if tuned else (model.block_size, model.schedule.steps)
+    return [size, _REMAINDER_STEPS if getattr(model, "remainder", False) else steps]
+
+
 def _steps(data: BlockData, usual: int) -> int:
     options, schedule = data.options, data.model.schedule
     if schedule.steps and options.max_epochs is not None and options.max_steps in (None, -1):
         return options.max_epochs * len(data.blocks) // data.blocks_per_step
     if schedule.steps and options.max_steps is not None:
         return options.max_steps
-    usual = _REMAINDER_STEPS if getattr(data.model, "remainder", False) else usual
     return usual // (data.blocks_per_step * 3 if options.optimizer == "lbfgs" else 1)
 
 
 class Session:
-    """`trainer_options` go to Lightning's Trainer. `watch` is called after every step."""
+    """`trainer_options` go to Lightning's Trainer. `watch` is called after every step of the networks.
+
+    Attributes:
+        settings: see `checkpoints.settings_of`.
+        resumed_networks: "alone" or "remainder", if the checkpoint holds networks that must go on as such.
+    """
 
     def __init__(
-        self, job: Job, trainer_options: Mapping[str, Any], checkpoint: Path | None, period: float, watch: Watch | None
+        self,
+        job: Job,
+        trainer_options: Mapping[str, Any],
+        checkpoint: Path | None,
+        period: float,
+        watch: Watch | None = None,
     ) -> None:
         self.checkpoint, self.period, self.watch = checkpoint, period, watch
-        self.first_release = checkpoint is not None and before_backbones(checkpoint)
-        self.job = (job.as_first_released() if self.first_release else job.without_copies()).with_budget()
+        self.clock, self._started, self._searched = current(), time.monotonic(), 0.0
         self.given = dict(trainer_options)
         self.given["precision"] = _precision(self.given.get("precision", "32-true"), job.options.optimizer)
         self.given["accelerator"] = chosen_accelerator(self.given.get("accelerator", "auto"))
         self.dtype = torch.float64 if self.given["precision"] == "64-true" else torch.float32
-        self.store = AtomicCheckpoints(self.job.identity(self.given["precision"]), self.first_release)
-        if checkpoint and checkpoint.exists():
-            self.store.open(checkpoint)
-        self.supervisor = Supervisor(0, checkpoint, period, watch)
+        self.store = store = AtomicCheckpoints(job.with_budget(), self.given["precision"])
+        self.supervisor = Supervisor(self.clock, checkpoint, period, watch)
         self.trainer = self._trainer(self.supervisor)
+        store.settings, store.progress = self.on_first_rank(lambda: store.open(checkpoint))
+        self.settings, self.resumed_networks = store.settings, store.progress["networks"]
+        self.job = store.job.without_copies() if self.settings["distinct"] else store.job
+        self.clock.history = store.progress["history"]
+        self.clock.start(job.options.max_time, store.progress["seconds"] + time.monotonic() - self._started)
+
+    @contextmanager
+    def running(self, deferring: bool = False) -> Iterator[None]:
+        """As `Clock.running`, and a job that is stopped says whether it can be resumed."""
+        try:
+            with self.clock.running(deferring):
+                yield
+        except Interrupted as stop:
+            stop.saved = self.checkpoint is not None and self.checkpoint.exists()
+            raise
 
     def _trainer(self, supervisor: Supervisor) -> lightning.Trainer:
         given = dict(self.given)
@@ -117,94 +146,123 @@ class Session:
             return work()
         with _quiet_lightning():
             self.trainer.strategy.setup_environment()
-        outcome: tuple[Any, Any, Any] = None, None, None
-        if self.trainer.is_global_zero:
-            try:
-                outcome = work(), None, None
-            except Interrupted as stop:
-                outcome = None, (stop.number, stop.saved), None
-            except InputError as error:
-                outcome = None, None, str(error)
-        found, stop_signal, refusal = self.trainer.strategy.broadcast(outcome)
-        if stop_signal:
-            raise Interrupted(*stop_signal)
-        require(refusal is None, refusal)
+        with self.running(deferring=True):
+            found: Any = None
+            failure: BaseException | None = None
+            if self.trainer.is_global_zero:
+                try:
+                    found = work()
+                except (Interrupted, InputError) as error:
+                    failure = error
+            found, failure = self.trainer.strategy.broadcast((found, failure))
+            if failure:
+                raise failure
         return found
 
-    def save_progress(self) -> None:
-        """A checkpoint with no networks in it."""
-        self.store.networks = False
+    def _save(self) -> None:
+        """The progress, beside whatever state of the networks the checkpoint has."""
         if self.checkpoint and self.trainer.is_global_zero:
-            self.store.save_checkpoint({}, self.checkpoint)
+            self.store.save_checkpoint(self.store.state, self.checkpoint)
 
-    def _search(self, samples: Samples) -> tuple[Plan, float]:
-        job, progress = self.job, self.store.progress
-        started = saved = time.monotonic()
-        before, limit = (
-            progress["seconds"],
-            (job.options.max_time or float("inf")) * (_SEARCH_SHARE if job.terms.networks else 1),
-        )
+    def _saving(self, work: Callable[[], T]) -> T:
+        """Do `work`, and save now and then, at its end, and when a signal stops it. Its time counts as search."""
+        progress, saved = self.store.progress, time.monotonic()
+        origin = saved - progress["seconds"]
 
-        def tick(done: float) -> bool:
+        def save(period: float = self.period) -> None:
             nonlocal saved
-            progress["seconds"], number = before + time.monotonic() - started, self.supervisor.signal
-            if number or time.monotonic() - saved >= self.period:
-                self.save_progress()
+            progress["seconds"] = time.monotonic() - origin
+            if time.monotonic() - saved >= period:
+                if self.job.terms.backbone or progress["decided"]:
+                    self._save()
                 saved = time.monotonic()
-            if number:
-                raise Interrupted(number, saved=self.checkpoint is not None)
-            if self.watch:
-                self.watch(0.1 * done, 0, [])
-            return progress["seconds"] < limit
 
-        plan = settle(job, samples, Clock(tick, progress["journal"]))
-        if job.terms.backbone and not self.store.networks:
-            self.save_progress()
-        return plan, progress["seconds"]
+        self.clock.listeners.append(save)
+        try:
+            found = work()
+        except Interrupted:
+            save(0)
+            raise
+        finally:
+            self.clock.listeners.remove(save)
+        save(0)
+        return found
+
+    def _shared(self, work: Callable[[], T]) -> T:
+        started, progress = time.monotonic(), self.store.progress
+        with self.running(deferring=True):
+            found, progress["seconds"] = self.on_first_rank(lambda: (self._saving(work), progress["seconds"]))
+        self._searched += time.monotonic() - started
+        return found
+
+    def search(self, work: Callable[[list[Any]], T]) -> T:
+        """Search on the first rank. `work` is given the journal, a list that the checkpoint keeps."""
+        return self._shared(lambda: work(self.store.progress["journal"]))
+
+    def decided(self, key: str, work: Callable[[], T]) -> T:
+        """What `work` gives on the first rank, as plain data. A resumed run takes it from the checkpoint."""
+        known = self.store.progress["decided"]
+        if key not in known:
+            known[key] = self._shared(lambda: known.setdefault(key, work()))
+        return known[key]
+
+    def save_progress(self) -> None:
+        """Save the progress without the networks, which are to start afresh."""
+        self.store.state, self.store.progress["networks"] = {}, None
+        self.clock.history[:] = [row for row in self.clock.history if "loss" not in row]
+        self.clock.notify()
+        self._save()
+
+    @property
+    def first_release(self) -> bool:
+        return not self.settings["screened"]
 
     def plan(self, samples: Samples) -> Plan:
-        """Search for the backbone, or go through the checkpoint's journal of that search."""
-        self.supervisor.catch_signals()
-        try:
-            plan, self.store.progress["seconds"] = self.on_first_rank(lambda: self._search(samples))
-        finally:
-            self.supervisor.release_signals()
-        if not plan.networks and (world := self.trainer.world_size) > 1:
-            warnings.warn(
-                f"This job does not gain from {world} ranks: it needs no networks, and the first rank alone finds the "
-                "backbone. Use trainer.devices=1.",
-                InputWarning,
-                stacklevel=1,
-            )
-        return plan
+        def work(journal: list[Any]) -> Plan:
+            with stage("Finding the equation", _SEARCH_SHARE if self.job.terms.networks else 0.85) as search:
+                return settle(self.job, samples, Clock(search.advance, journal))
+
+        plan = self.search(work)
+        return replace(plan, networks=self.resumed_networks or plan.networks)
 
     def fit(self, data: BlockData) -> None:
         """Train the networks, and leave them at their best step."""
-        if limit := data.options.max_time:
-            data.options = replace(data.options, max_time=max(limit - self.store.progress["seconds"], 0.1 * limit))
         if self.supervisor.began:  # a second training, without the samples that spoiled the first
-            self.supervisor = Supervisor(0, self.checkpoint, self.period, self.watch)
+            self.supervisor = Supervisor(self.clock, self.checkpoint, self.period, self.watch)
             self.trainer = self._trainer(self.supervisor)
-        supervisor, trainer = self.supervisor, self.trainer
-        usual = data.model.schedule.steps
-        if data.options.block_size is None and not self.first_release:  # a resumed run keeps its blocks on any device
-            chosen = list(default_blocks(data.model, trainer.strategy.root_device))
-            size, usual = self.store.progress.setdefault("blocks", chosen)
+        supervisor, trainer, progress = self.supervisor, self.trainer, self.store.progress
+        tuned = data.options.block_size is None and self.settings["tuned_blocks"]
+        # A resumed run keeps its blocks on any device.
+        size, usual = progress["blocks"] or _default_blocks(data, trainer.strategy.root_device, tuned)
+        progress["blocks"] = [size, usual]
+        if tuned and size:
             data.cut(size)
         supervisor.steps = trainer.fit_loop.epoch_loop.max_steps = _steps(data, usual)
-        supervisor.catch_signals()
-        try:
-            with _quiet_lightning():
-                resume = self.checkpoint if self.store.networks else None
-                trainer.fit(GreenModule(data), datamodule=data, ckpt_path=resume, weights_only=True)
-        except SystemExit:  # Lightning's answer to SIGTERM just before the first step
-            raise Interrupted(supervisor.signal or signal.SIGTERM) from None
-        finally:
-            supervisor.release_signals()
-        self.stop_if_signalled()
+        resume = self.checkpoint if progress["networks"] else None
+        progress["networks"] = "remainder" if getattr(data.model, "remainder", False) else "alone"
+        with self.running(deferring=True), stage("Training the networks") as supervisor.stage:
+            try:
+                with _quiet_lightning():
+                    trainer.fit(GreenModule(data), datamodule=data, ckpt_path=resume, weights_only=True)
+            except SystemExit:  # Lightning's answer to SIGTERM just before the first step
+                self.clock.signals.append(signal.SIGTERM)
+            self.clock.stop_if_signalled()
         if supervisor.best:
             data.model.load_state_dict(supervisor.best["state"])
 
     def stop_if_signalled(self) -> None:
-        if self.supervisor.signal:
-            raise Interrupted(self.supervisor.signal, saved=self.checkpoint is not None and self.checkpoint.exists())
+        with self.running():
+            self.clock.stop_if_signalled()
+
+    def facts(self) -> dict[str, Any]:
+        """For metrics.json. The search's and the networks' seconds include those from before a run was resumed."""
+        supervisor, searched = self.supervisor, self.store.progress["seconds"]
+        return {
+            "steps": self.trainer.global_step,
+            "best_step": supervisor.best.get("step", 0),
+            "train_seconds": searched + supervisor.seconds,
+            "search_seconds": searched,
+            "setup_seconds": max(0.0, (supervisor.began or time.monotonic()) - self._started - self._searched),
+            "fit_seconds": self.clock.seconds,
+            "world_size": self.trainer.world_size,
+        }

@@ -1,8 +1,6 @@
 """What happens between steps: the clock, validation, checkpoints and signals."""
 
 import math
-import signal
-import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -14,11 +12,13 @@ import lightning
 import torch
 import torch.distributed as dist
 
-from greenop.errors import STOP_SIGNALS, InputError, InputWarning, require
+from greenop.clock import Clock, Stage
+from greenop.errors import InputError, InputWarning, require
 from greenop.neural.module import GreenModule
 
 _CHECK_EVERY = 50  # steps between validations, the only times that a GPU is waited for
-_GRACE = 0.1  # the clock only drives the decay after this share of max_time, so a generous limit changes nothing
+_GRACE = 0.1  # the clock only drives the decay after this share of the time, so a generous limit changes nothing
+_LATER_SHARE = 0.1  # of max_time, which is left for putting the operator together and for its error estimate
 _LEAST_SCALE = 1e-3  # of the loss in half precision: it starts at 65,536, and each skipped step halves it
 _HOST_PATIENCE = timedelta(minutes=5)
 
@@ -56,62 +56,60 @@ class Supervisor(lightning.Callback):
     """Every decision is taken from values that all ranks share, so that none waits for the others in vain.
 
     Attributes:
-        history: a row for each validation: step, seconds, loss, and val_mse if samples are held out.
         best: the step, error and parameters with the lowest validation error so far.
+        seconds: how long the networks have trained, and `allowed` how long they may.
     """
 
-    def __init__(self, steps: int, checkpoint: Path | None, checkpoint_seconds: float, watch: Watch | None) -> None:
-        self.steps, self.checkpoint, self.checkpoint_seconds, self.watch = steps, checkpoint, checkpoint_seconds, watch
-        self.history: list[dict[str, float]] = []
+    def __init__(self, clock: Clock, checkpoint: Path | None, checkpoint_seconds: float, watch: Watch | None) -> None:
+        self.clock, self.checkpoint, self.checkpoint_seconds, self.watch = clock, checkpoint, checkpoint_seconds, watch
+        self.stage = Stage("", clock)
         self.best: dict[str, Any] = {}
-        self.seconds, self.began, self.signal = 0.0, 0.0, 0
-        self.handlers: dict[int, Any] = {}
+        self.steps, self.seconds, self.began, self.allowed = 0, 0.0, 0.0, math.inf
         self.group: Any = None
         self.device = torch.device("cpu")
 
+    @property
+    def history(self) -> History:
+        """A row for each validation: step, seconds, loss, and val_mse if samples are held out."""
+        return [row for row in self.clock.history if "loss" in row]
+
     def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history, "best": self.best, "seconds": self.seconds}
+        return {"best": self.best, "seconds": self.seconds}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.history, self.best, self.seconds = state["history"], state["best"], state["seconds"]
-
-    def catch_signals(self) -> None:
-        """Only note a signal: acting on it at once would leave the ranks in different collectives."""
-        if threading.current_thread() is threading.main_thread():
-            for number in STOP_SIGNALS:
-                previous = signal.signal(number, self._note)
-                self.handlers.setdefault(number, previous)
-
-    def _note(self, number: int, _: object) -> None:
-        self.signal = self.signal or number  # once one rank has stopped, its launcher sends the others SIGTERM
-
-    def release_signals(self) -> None:
-        for number, handler in self.handlers.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        self.best, self.seconds = state["best"], state["seconds"]
+        self.clock.start(self.clock.limit, self.clock.seconds + self.seconds)
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        self.catch_signals()  # Lightning has put its own handlers in since the first call
+        self.clock.catch_signals()  # Lightning has put its own handlers in
         if trainer.world_size > 1:
             self.group, self.device = host_group(module.device)
             # Lightning shares its own SIGTERM flag through the GPU at every step, and waits to read it.
             vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
         self.began = time.monotonic()
         self.started, self.saved = self.began - self.seconds, self.seconds
+        self.stage.until = min(self.stage.until, 1 - _LATER_SHARE)
+        self.allowed = max(-self._greatest(-self.seconds - self.stage.left)[0], 1e-9)
         module.progress = self._progress(module)
 
+    def _greatest(self, *values: float) -> list[float]:
+        """Over the ranks."""
+        if self.group is None:
+            return list(values)
+        shared = torch.tensor(values, dtype=torch.float64, device=self.device)
+        dist.all_reduce(shared, dist.ReduceOp.MAX, self.group)
+        return shared.tolist()
+
     def _progress(self, module: GreenModule) -> float:
-        limit = module.options.max_time
         by_steps = module.global_step / self.steps if self.steps > 0 else 0.0
-        return min(1.0, max(by_steps, (self.seconds / limit - _GRACE) / (1 - _GRACE) if limit else 0.0))
+        return min(1.0, max(by_steps, (self.seconds / self.allowed - _GRACE) / (1 - _GRACE)))
 
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        shared = torch.tensor([time.monotonic() - self.started, self.signal], dtype=torch.float64, device=self.device)
-        if self.group is not None:
-            dist.all_reduce(shared, dist.ReduceOp.MAX, self.group)
-        self.seconds, received = shared.tolist()
-        module.progress = self._progress(module)
+        signals = self.clock.signals
+        self.seconds, received = self._greatest(time.monotonic() - self.started, signals[0] if signals else 0)
+        self.stage.done = module.progress = self._progress(module)
         done = module.progress >= 1
         if done or module.global_step == 1 or module.global_step % _CHECK_EVERY == 0:
             self._validate(trainer, module)
@@ -120,13 +118,13 @@ class Supervisor(lightning.Callback):
         if self.checkpoint and (done or received or self.seconds - self.saved >= self.checkpoint_seconds):
             trainer.save_checkpoint(self.checkpoint, weights_only=False)  # here it means "with the optimizer"
             self.saved = self.seconds
-        if received:
-            self.signal = int(received)
+        if received and not signals:
+            signals.append(int(received))
         trainer.should_stop = done or bool(received)
 
     def _validate(self, trainer: lightning.Trainer, module: GreenModule) -> None:
         step = module.global_step
-        row = {"step": step, "seconds": self.seconds, "loss": float(module.total(module.last_loss))}
+        row = {"loss": float(module.total(module.last_loss))}
         held_out = len(module.data.samples["validation"]) > 0
         error = module.error("validation" if held_out else "train")
         start = self.history[0]["loss"] if self.history else row["loss"]
@@ -146,4 +144,5 @@ class Supervisor(lightning.Callback):
         if not held_out or error <= self.best.get("error", math.inf):
             state = {name: tensor.detach().clone() for name, tensor in module.model.state_dict().items()}
             self.best = {"step": step, "error": error, "state": state}
-        self.history.append(row)
+        self.stage.note = "  ".join([f"step {step}", *(f"{name} {value:.2e}" for name, value in row.items())])
+        self.stage.record(step=step, **row)

@@ -65,9 +65,9 @@ def spawn(module: str, config: dict[str, Any], count: int) -> None:
         if refusals := sorted(folder.glob("*.error")):
             raise InputError(refusals[0].read_text(encoding="utf-8"))
         if notes := sorted(folder.glob("*.signal")):
-            raise Interrupted(*json.loads(notes[0].read_text()))
+            raise Interrupted(*json.loads(notes[0].read_text()), later=received)
         if received:
-            raise Interrupted(received[0])
+            raise Interrupted(received[0], later=received)
         if any(codes):
             dead = min((rank for rank, code in enumerate(codes) if code), key=lambda rank: codes[rank] or 0)
             cause = " It was killed, perhaps for lack of memory." if codes[dead] == -9 else ""

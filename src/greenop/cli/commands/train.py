@@ -4,31 +4,63 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from greenop.cli.cluster.agreement import from_first_rank
 from greenop.cli.cluster.ranks import devices_per_node, launched
 from greenop.cli.cluster.spawn import serve, spawn
-from greenop.cli.console import plain_warnings
+from greenop.cli.config.presets import as_stored
 from greenop.cli.process import environment
-from greenop.cli.runs.folder import is_finished, read_metrics, require_unused
-from greenop.errors import require
+from greenop.cli.runs.folder import CHECKPOINT, claimed, is_finished, read_metrics, require_unused
+from greenop.cli.runs.idle import Typed
+from greenop.errors import Interrupted, require
+
+Config = dict[str, Any]
 
 
-def run(config: dict[str, Any]) -> float:
-    """Returns the validation error, which a sweeper minimises; or the training error, if nothing was held out."""
-    folder, ranks, resume = Path(str(config["out"])).expanduser(), launched(), config["resume"]
+def _decided(config: Config, folder: Path, typed: Typed) -> Config | None:
+    """The settings to run with, in view of what `folder` holds; None if it holds their complete result."""
+    if config["resume"]:
+        config = as_stored(config, folder, typed.settings)
+        if is_finished(folder, config):
+            return None
+    require_unused(folder, config["resume"])
+    if folder.exists():
+        with claimed(folder):
+            return config
+    return config
+
+
+def _stored(folder: Path) -> Config:
+    from greenop.training.checkpoints import stored_settings
+
+    return stored_settings(folder / CHECKPOINT)
+
+
+def run(given: Config) -> float:
+    """Returns the validation error, which a sweeper minimises; or the training error, if nothing was held out.
+
+    `given` is the configuration, and under "typed" the fields of a `Typed`.
+    """
+    asked, typed = {key: value for key, value in given.items() if key != "typed"}, Typed(**given.get("typed", {}))
+    folder, ranks, resume = Path(str(asked["out"])).expanduser(), launched(), asked["resume"]
     require(isinstance(resume, bool), f"resume must be true or false, not {resume!r}.")
-    count, first = devices_per_node(config["trainer"], ranks), ranks is None or ranks.rank == 0
-    if resume and is_finished(folder, config):
-        if first:
-            print(f"{folder} is already finished.")
-    elif ranks is None and count > 1:
-        require_unused(folder, resume)
-        spawn(__name__, config, count)
-    else:
-        require_unused(folder, resume)
-        from greenop.cli.runs.job import run_job
+    count, first = devices_per_node(asked["trainer"], ranks), ranks is None or ranks.rank == 0
+    with environment():
+        config = from_first_rank(ranks, lambda: _decided(asked, folder, typed))
+        if config is None:
+            if first:
+                print(f"{folder} is already finished.")
+        elif ranks is None and count > 1:
+            spawn(__name__, given, count)
+        else:
+            from greenop.cli.runs.job import run_job
 
-        with environment(), plain_warnings(shown=first) as messages:
-            run_job(config, folder, ranks, count, messages)
+            folder = Path(str(config["out"])).expanduser()
+            stored = from_first_rank(ranks, lambda: _stored(folder))
+            try:
+                run_job(config, folder, ranks, count, typed=typed, stored=stored)
+            except Interrupted as stop:
+                stop.saved = (folder / CHECKPOINT).exists()
+                raise
     metrics = read_metrics(folder) if first else {"train": {"mse": 0.0}}
     return metrics.get("validation", metrics["train"])["mse"]
 

@@ -49,6 +49,8 @@ def _run(command: str, arguments: Sequence[str], sweep: sweeps.Sweep) -> None:
     def task(composed: DictConfig) -> float | None:
         def run(**changes: Any) -> Any:
             config = cast(Config, OmegaConf.to_container(composed, resolve=True))
+            if command == "train":
+                changes["typed"] = {"settings": list(job.overrides.task), "told": sweep.told()}
             return import_module(f"greenop.cli.commands.{command}").run(config | changes)
 
         if (job := HydraConfig.get()).mode == RunMode.MULTIRUN:

@@ -1,24 +1,32 @@
-"""A preset that has changed since a run was started with it: the same command must still resume that run."""
+"""What has changed in conf/ since a run was started: the same command must still resume that run."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-import yaml
+from greenop.cli.runs.folder import read_config
 
 
-def _began_as_plate_demo(out: Path, case_given: bool) -> bool:
-    for path in [out / "config.yaml", *out.glob("*/config.yaml")]:
-        with suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
-            stored = yaml.safe_load(path.read_text(encoding="utf-8"))
-            return "outliers" not in stored["data"] or (stored["case"]["name"] == "plate" and not case_given)
-    return False
+def _earlier_demo(out: Path, given: dict[str, str]) -> str:
+    """The preset that `experiment=demo` stood for when the run or sweep in `out` began."""
+    stored = next(filter(None, map(read_config, [out, *sorted(out.glob("*/"))])), None)
+    if stored is None or stored.get("compare") is not None or "compare" in given:
+        return "demo"
+    plate = "outliers" not in stored["data"] or (stored["case"].get("name") == "plate" and "case" not in given)
+    return "small_plate" if plate else "small_package"
 
 
 def as_started(overrides: Sequence[str]) -> list[str]:
-    """`experiment=demo` was the plate in the first release."""
     given = {key: value.strip("'") for key, _, value in (text.partition("=") for text in overrides)}
-    resumed = given.get("experiment") == "demo" and given.get("resume", "").lower() == "true" and "out" in given
-    if resumed and _began_as_plate_demo(Path(given["out"]).expanduser(), "case" in given):
-        return ["experiment=small_plate" if text == "experiment=demo" else text for text in overrides]
+    if given.get("experiment") == "demo" and given.get("resume", "").lower() == "true" and "out" in given:
+        preset = _earlier_demo(Path(given["out"]).expanduser(), given)
+        return [f"experiment={preset}" if text == "experiment=demo" else text for text in overrides]
     return list(overrides)
+
+
+def as_stored(config: dict[str, Any], folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
+    """A run in `folder` goes on with samples from the mesh that its first were solved on, unless another is typed."""
+    stored = read_config(folder)
+    if not stored or any(text.lstrip("+").startswith("sampling.refine=") for text in overrides):
+        return config
+    return config | {"sampling": config["sampling"] | {"refine": stored.get("sampling", {}).get("refine")}}

@@ -4,17 +4,14 @@ Jobs may run on other machines, so each leaves its outcome in a file for the pro
 """
 
 import hashlib
-import json
 import math
 import os
 import re
 import shutil
-import signal
 import sys
 import traceback
 import uuid
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -22,10 +19,18 @@ from typing import Any, ClassVar
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 
+from greenop.cli.cluster.preemption import requeued_if_wanted
 from greenop.cli.cluster.ranks import launched
-from greenop.cli.console import plain_warnings, print_table
+from greenop.cli.console import plain_warnings
+from greenop.cli.runs.folder import read_metrics
+from greenop.cli.runs.idle import warn_before_queueing
+from greenop.cli.runs.summary import summarise
 from greenop.errors import InputError, Interrupted, require
 from greenop.io.atomic import write_file
+
+
+def _queued(job: Any) -> bool:
+    return "submitit" in job.launcher._target_.lower()
 
 
 class Watcher(Callback):
@@ -35,6 +40,8 @@ class Watcher(Callback):
 
     def on_multirun_start(self, config: Any, **_: Any) -> None:
         Watcher.folder = Path(config.hydra.sweep.dir).expanduser()
+        if _queued(config.hydra) and "model" in config:
+            warn_before_queueing(config.model, config.hydra.overrides.task)
 
 
 def _key(override: str) -> str:
@@ -46,16 +53,6 @@ def folder_name(settings: Sequence[str]) -> str:
     name = "_".join(setting.lstrip("+").replace("=", "-", 1) for setting in settings) or "job"
     plain = re.sub(r"[^A-Za-z0-9._-]+", "-", name).strip("-.")[:100]
     return name if plain == name else f"{plain}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
-
-
-def _stopped(stop: Interrupted) -> str:
-    """Now that the checkpoint is saved, let submitit queue the job again. If it does, the first rank exits here."""
-    try:
-        if stop.number == signal.SIGUSR2:
-            signal.raise_signal(stop.number)
-    except Exception as refusal:  # it has timed out too often
-        return f"{stop} {refusal}"
-    return str(stop)
 
 
 @dataclass(frozen=True)
@@ -76,6 +73,13 @@ class Sweep:
         swept = {_key(text) for text, override in zip(overrides, parsed, strict=True) if override.is_sweep_override()}
         return cls(command, frozenset(map(_key, overrides)) - swept, uuid.uuid4().hex)
 
+    def told(self) -> list[str]:
+        """The settings that this sweep's finished jobs have found idle."""
+        if (root := Watcher.folder) is None:
+            return []
+        done = (root / f".{self.token}").glob("*.done")
+        return sorted({key for path in done for key in read_metrics(root / path.stem).get("idle", [])})
+
     def run_job(self, job: Any, run: Callable[..., float]) -> float:
         """Returns the job's validation error, or infinity if it failed."""
         root, settings = (
@@ -84,7 +88,7 @@ class Sweep:
         )
         searching = "BasicSweeper" not in job.sweeper._target_  # a search may try the same settings twice
         name, failure = f"trial-{job.job.num}" if searching else folder_name(settings), ""
-        queued, first = "submitit" in job.launcher._target_.lower(), not (ranks := launched()) or ranks.rank == 0
+        queued, first = _queued(job), not (ranks := launched()) or ranks.rank == 0
         changes: dict[str, Any] = {"out": str(root / name)}
         if self.command == "train":
             changes["sweep"] = {
@@ -99,7 +103,7 @@ class Sweep:
         except Interrupted as stop:
             if not queued:
                 raise
-            value, failure = math.inf, _stopped(stop)
+            value, failure = math.inf, requeued_if_wanted(stop, first)
             if not first:  # the first rank speaks for the job, which may yet be queued again and finish
                 return value
         except Exception as error:
@@ -124,47 +128,7 @@ class Sweep:
         done = {path.stem for path in records.glob("*.done")}
         shutil.rmtree(records, ignore_errors=True)
         if self.command == "train":
-            _summarise(root, failed, done)
+            summarise(root, failed, done)
         if failed:
             print(f"greenop: error: {len(failed)} of {len(done | set(failed))} jobs failed.", file=sys.stderr)
         return int(bool(failed))
-
-
-def _summarise(root: Path, failed: dict[str, str], done: set[str]) -> None:
-    """summary.csv holds every finished job under `root`, so that a sweep can be extended."""
-    from greenop.io.writers import write_records
-
-    rows: dict[str, dict[str, Any]] = {
-        name: {"job": name, "status": "failed", "error": text} for name, text in failed.items()
-    }
-    for path in root.glob("*/metrics.json"):
-        with suppress(ValueError, OSError):
-            metrics, name = json.loads(path.read_text(encoding="utf-8")), path.parent.name
-            figures = {
-                f"{split}_{key}": metrics[split][key]
-                for split in ("train", "validation", "test")
-                if split in metrics
-                for key in ("mse", "rel_l2")
-            }
-            rows[name] = {
-                "job": name,
-                "status": "done",
-                **metrics.get("sweep", {}),
-                **figures,
-                "train_seconds": metrics.get("train_seconds"),
-            }
-    ordered = [rows[name] for name in sorted(rows)]
-    write_records(root / "summary.csv", ordered)
-    columns = ("validation_mse", "test_mse", "test_rel_l2")
-    table = [
-        [
-            row["job"],
-            "failed" if row["job"] in failed else "done",
-            *(f"{row[key]:.3e}" if key in row else "-" for key in columns),
-        ]
-        for row in ordered
-        if row["job"] in done or row["job"] in failed
-    ]
-    print()
-    print_table([["job", "status", *columns], *table])
-    print(f"Summary: {root / 'summary.csv'}")

@@ -1,5 +1,6 @@
 """The run folder."""
 
+import csv
 import json
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,6 +14,7 @@ from greenop.errors import InputError, require
 from greenop.io.atomic import write_file
 
 CHECKPOINT = Path("checkpoints", "last.ckpt")
+HISTORY = "history.csv"
 _RESULTS = (CHECKPOINT, "operator.safetensors", "metrics.json", "report.html", "solution.vtu")
 _HEADING = "# greenop: the resolved configuration\n"
 _INCIDENTAL = ("resume", "out", "sweep")
@@ -28,6 +30,22 @@ def read_metrics(folder: Path) -> dict[str, Any]:
     return json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
 
 
+def read_history(folder: Path) -> list[dict[str, str]]:
+    """The rows of history.csv, each without its empty cells; none if it cannot be read."""
+    with suppress(OSError, ValueError, csv.Error), (folder / HISTORY).open(encoding="utf-8", newline="") as file:
+        return [{name: cell for name, cell in row.items() if cell} for row in csv.DictReader(file)]
+    return []
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    """The settings that a run was started with; none if `folder` has no config.yaml of ours."""
+    with suppress(OSError, ValueError, yaml.YAMLError):
+        stored = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
+        if isinstance(stored, dict) and all(isinstance(stored.get(key), dict) for key in ("case", "data")):
+            return stored
+    return {}
+
+
 def _set(value: Any) -> Any:
     """Without the keys that are null, of which a later release has more."""
     return {key: _set(part) for key, part in value.items() if part is not None} if isinstance(value, dict) else value
@@ -36,10 +54,10 @@ def _set(value: Any) -> Any:
 def is_finished(folder: Path, config: dict[str, Any]) -> bool:
     """Whether `folder` holds the complete result of these very settings."""
     try:
-        stored = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
+        stored = read_config(folder)
         same = all(_set(stored.get(key)) == _set(value) for key, value in config.items() if key not in _INCIDENTAL)
         return same and "train" in read_metrics(folder) and (folder / "operator.safetensors").exists()
-    except (OSError, ValueError, AttributeError, yaml.YAMLError):
+    except (OSError, ValueError):
         return False
 
 

@@ -6,12 +6,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from greenop.baselines.yardsticks import reference_errors
 from greenop.cli.config.settings import Config
 from greenop.cli.console import print_table
 from greenop.cli.data.problem import Problem
 from greenop.cli.runs.folder import write_config
 from greenop.cli.runs.tracking import Tracker
+from greenop.clock import stage
 from greenop.io.atomic import write_file
 from greenop.io.matching import Layout
 from greenop.io.samples import Samples
@@ -21,10 +24,15 @@ from greenop.operator.operator import Operator
 from greenop.operator.storage import FILE_NAME
 from greenop.report.metrics import Solved, solve_splits
 from greenop.report.report import Report
-from greenop.report.wording import SHARED_DISCRETISATION, SPLITS, error_table, verdict_sentence
+from greenop.report.wording import SPLITS, error_table, verdict_sentence
 from greenop.training.job import Trained
 
+Rows = Mapping[str, Mapping[str, float]]
 _SECONDS_TO_REPEAT = 10
+_UNREFINED = (
+    "With sampling.refine=0 the samples were solved on this very mesh, so these errors leave out the mesh's own, and "
+    "are flattering. sampling.refine=1 includes it."
+)
 
 
 def _timed(operator: Operator, splits: Mapping[str, Samples], once: bool) -> tuple[dict[str, Solved], dict[str, float]]:
@@ -39,6 +47,11 @@ def _timed(operator: Operator, splits: Mapping[str, Samples], once: bool) -> tup
     return solved, {"first_solve_seconds": first, "solve_seconds_per_sample": later / sum(map(len, splits.values()))}
 
 
+def _complete(samples: Samples) -> bool:
+    """Whether u is known at every node, which the reference models need."""
+    return samples.readings is None and bool(np.isfinite(samples.u).all())
+
+
 def _measured(operator: Operator, problem: Problem, trained: Trained) -> tuple[str, Solved, dict[str, Any]]:
     """The least familiar split with its predictions, and the errors and times for metrics.json."""
     splits = trained.splits | ({"test": problem.test} if problem.test else {})
@@ -49,45 +62,79 @@ def _measured(operator: Operator, problem: Problem, trained: Trained) -> tuple[s
     solved, metrics = _timed(operator, wanted, once=bool(trained.scored))
     # Where training has measured a split, its figure stands: it may be cross-validated.
     errors: dict[str, Any] = {name: part.errors() for name, part in solved.items()} | operator.metrics
-    if judged != "train":
-        known = problem.train if judged == "test" else trained.splits["train"]
-        errors["baselines"] = reference_errors(problem.domain, known, splits[judged])
+    known, domain = problem.train if judged == "test" else trained.splits["train"], problem.domain
+    if judged != "train" and _complete(known) and _complete(splits[judged]):
+        errors["baselines"] = reference_errors(domain, known.folded(domain), splits[judged].folded(domain))
     return judged, solved[judged], metrics | errors
 
 
-def _notes(config: Config, operator: Operator) -> list[str]:
-    shared = config["case"]["name"] != "files" and not config["sampling"].get("refine") and operator.coefficients()
-    return [SHARED_DISCRETISATION] if shared else []
+def _default_models(operator: Operator, problem: Problem) -> dict[str, Any]:
+    """Its errors on the test samples, and what it found."""
+    assert problem.test is not None
+    errors = solve_splits(operator, {"test": problem.test})["test"].errors()
+    return {"test": errors, "verdict": operator.verdict, "equation": operator.equation}
+
+
+def _notes(config: Config) -> list[str]:
+    return [_UNREFINED] if config["case"]["name"] != "files" and not config["sampling"].get("refine") else []
+
+
+def _print_results(folder: Path, operator: Operator, metrics: Mapping[str, Any], rows: Rows, report: bool) -> None:
+    print()
+    print_table(error_table(rows))
+    for note in metrics["notes"]:
+        print(f"Note: {note}")
+    print(f"Run: {folder}")
+    if report:
+        print(f"Report: {folder / 'report.html'}")
+    if equation := metrics.get("default_model", {}).get("equation"):
+        print(f"The default model found: {equation}")
+    if operator.equation:
+        print(f"Found: {operator.equation}")
+    print(f"Verdict: {operator.verdict or 'none'}. {verdict_sentence(operator)}", flush=True)
 
 
 def conclude(
-    config: Config, folder: Path, problem: Problem, trained: Trained, tracker: Tracker, messages: list[str]
+    config: Config,
+    folder: Path,
+    problem: Problem,
+    trained: Trained,
+    tracker: Tracker,
+    *,
+    messages: list[str],
+    default_model: Operator | None,
 ) -> None:
     """metrics.json is written last: it marks the run as complete."""
-    trained.operator.save(folder / FILE_NAME)
+    with stage("Saving the operator"):
+        trained.operator.save(folder / FILE_NAME)
     operator = trained.operator if trained.device.type == "cpu" else trained.operator.to(trained.device)
-    judged, solved, measured = _measured(operator, problem, trained)
+    with stage("Measuring the errors"):
+        judged, solved, measured = _measured(operator, problem, trained)
+        if default_model:
+            measured["default_model"] = _default_models(default_model, problem)
     metrics: dict[str, Any] = {"model": config["model"]["name"], "case": config["case"]["name"], "seed": config["seed"]}
     metrics |= {"verdict": operator.verdict, "held_out_error": operator.held_out_error, "equation": operator.equation}
     metrics |= trained.facts | {"nodes": len(operator.mesh.points)} | measured
-    metrics |= {"directions": operator.directions, "warnings": messages, "peak_memory_gb": peak_memory() / GB}
+    metrics |= {"directions": operator.directions, "warnings": messages, "notes": _notes(config)}
+    metrics["peak_memory_gb"] = peak_memory() / GB
     if "sweep" in config:
         metrics["sweep"] = config["sweep"]["settings"]
     rows = {name: metrics[name] for name in SPLITS if name in metrics}
+    if default_model:
+        rows["For comparison: the default model"] = metrics["default_model"]["test"]
     rows |= metrics.get("baselines", {})
-    report, notes = Report(operator, solved, trained.history, split=judged), _notes(config, operator)
-    text = write_config(folder, config)
-    tracker.update(trained.history)
+    text, pictures = write_config(folder, config), {}
     if config["report"]:
-        metrics |= {name: value for name, value in report.facts.items() if name != "points"}
-        page = report.html(f"greenop: {folder.resolve().name}", messages, rows, notes, text)
-        write_fields(folder / "solution.vtu", Layout.of(operator.mesh), report.solution)
-        write_file(folder / "report.html", page)
+        with stage("Writing the report") as writing:
+            report = Report(operator, solved, trained.history, split=judged)
+            writing.advance(0, "kernels and modes")
+            metrics |= {name: value for name, value in report.facts.items() if name != "points"}
+            writing.advance(1 / 3, "the page")
+            page = report.html(f"greenop: {folder.resolve().name}", messages, rows, metrics["notes"], text)
+            writing.advance(2 / 3, "fields and pictures")
+            write_fields(folder / "solution.vtu", Layout.of(operator.mesh), report.solution)
+            write_file(folder / "report.html", page)
+            pictures = report.pictures if tracker.run else {}
     write_file(folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
-    tracker.conclude(metrics, report.pictures if config["report"] and tracker.run else {}, folder / FILE_NAME)
-    print()
-    print_table(error_table(rows))
-    lines = [*(f"Note: {note}" for note in notes), f"Run: {folder}"]
-    lines += [f"Report: {folder / 'report.html'}"] * config["report"]
-    lines += [f"Found: {operator.equation}"] * bool(operator.equation)
-    print(*lines, f"Verdict: {operator.verdict or 'none'}. {verdict_sentence(operator)}", sep="\n", flush=True)
+    tracker.conclude(metrics, pictures, folder / FILE_NAME)
+    _print_results(folder, operator, metrics, rows, config["report"])

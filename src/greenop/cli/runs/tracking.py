@@ -1,6 +1,5 @@
 """Where a run's curves and results go besides its folder: nowhere, or to Weights & Biases."""
 
-import csv
 import netrc
 import os
 import shlex
@@ -12,30 +11,42 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
-from greenop.cli.runs.folder import CHECKPOINT
+from greenop.cli.runs.folder import CHECKPOINT, HISTORY, read_history
 from greenop.errors import require
 from greenop.io.atomic import write_file
-from greenop.io.writers import write_records
+from greenop.io.writers import write_csv
 
 _PATIENCE = 20  # seconds to wait for the server before going offline
 _RUN_ID = Path("checkpoints", "wandb_id")
+_STEP = "trainer/global_step"
+_FIRST_COLUMNS = ("step", "seconds", "loss", "val_mse")
+
+
+def _identity(row: Mapping[str, Any]) -> tuple[str, ...]:
+    """What tells a row from the others, be it in memory or read from history.csv."""
+    names = ("step",) if row.get("loss", "") != "" else ("search_step", "held_out_error", "terms")
+    return tuple(str(row.get(name, "")) for name in names)
 
 
 class Tracker:
-    """Keeps history.csv up to date, and `run` too if there is one, which has the steps up to `sent` already."""
+    """Keeps history.csv up to date, and `run` too if there is one, which has been `sent` some rows already."""
 
-    def __init__(self, folder: Path, run: Any = None, sent: float = 0) -> None:
-        self.folder, self.run, self.sent, self.known = folder, run, sent, 0
+    def __init__(self, folder: Path, run: Any = None, sent: Sequence[Mapping[str, Any]] = ()) -> None:
+        self.folder, self.run, self.sent, self.known = folder, run, set(map(_identity, sent)), 0
 
-    def update(self, history: Sequence[Mapping[str, float]]) -> None:
+    def update(self, history: Sequence[Mapping[str, Any]]) -> None:
         if len(history) == self.known:
             return
         if len(history) < self.known:  # the networks train a second time, without some samples
-            self.known, self.sent = 0, 0
-        write_records(self.folder / "history.csv", history)
-        for row in history[self.known :] if self.run else ():
-            if row["step"] > self.sent or not self.sent:
-                self.run.log({"trainer/global_step" if name == "step" else name: value for name, value in row.items()})
+            self.sent = set(map(_identity, history))
+        names = dict.fromkeys(name for row in history for name in row)
+        header = [*(name for name in _FIRST_COLUMNS if name in names), *(n for n in names if n not in _FIRST_COLUMNS)]
+        if history:
+            write_csv(self.folder / HISTORY, header, ([row.get(name, "") for name in header] for row in history))
+        for row in history if self.run else ():
+            if _identity(row) not in self.sent:
+                self.sent.add(_identity(row))
+                self.run.log({_STEP if name == "step" else name: value for name, value in row.items()})
         self.known = len(history)
 
     def conclude(self, metrics: Mapping[str, Any], pictures: Mapping[str, bytes], operator: Path) -> None:
@@ -52,7 +63,8 @@ class Tracker:
             write_file(path := self.folder / "pictures" / f"{name}.png", picture)
             figures[f"report/{name}"] = wandb.Image(str(path))
         self.run.log(figures)
-        self.run.summary.update({name: value for name, value in metrics.items() if isinstance(value, int | float)})
+        summary = {name: value for name, value in metrics.items() if isinstance(value, int | float)}
+        self.run.summary.update(summary | {name: metrics[name] for name in ("verdict", "equation") if metrics[name]})
         artifact = wandb.Artifact(f"operator-{self.run.id}", type="model")
         artifact.add_file(str(operator))
         self.run.log_artifact(artifact)
@@ -73,12 +85,9 @@ def _logged_in() -> bool:
     return False
 
 
-def _last_sent(folder: Path, resume: bool) -> float:
-    """The last step that the wandb run of a resumed job has: history.csv is written along with it."""
-    if resume and (folder / CHECKPOINT).exists() and (folder / _RUN_ID).exists():
-        with suppress(OSError, ValueError, KeyError), (folder / "history.csv").open(encoding="utf-8") as file:
-            return max(float(row["step"]) for row in csv.DictReader(file))
-    return 0
+def _already_sent(folder: Path, resume: bool) -> list[dict[str, str]]:
+    """The rows that the wandb run of a resumed job has: history.csv is written along with it."""
+    return read_history(folder) if resume and (folder / CHECKPOINT).exists() and (folder / _RUN_ID).exists() else []
 
 
 def _start(folder: Path, config: Mapping[str, Any]) -> Any:
@@ -128,9 +137,10 @@ def tracking(folder: Path, config: Mapping[str, Any]) -> Iterator[Tracker]:
     if config["logger"]["name"] != "wandb":
         yield Tracker(folder)
         return
-    sent = _last_sent(folder, config["resume"])
+    sent = _already_sent(folder, config["resume"])
     run, status = _start(folder, config), 1
-    run.define_metric("*", step_metric="trainer/global_step")
+    run.define_metric("*", step_metric=_STEP)
+    run.define_metric("held_out_error", step_metric="search_step")
     where = (
         f"wandb is offline. To upload this run: wandb login && wandb sync {shlex.quote(str(Path(run.dir).parent))}"
         if run.offline

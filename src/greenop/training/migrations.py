@@ -1,0 +1,35 @@
+"""Checkpoints of earlier formats, brought up to the present one as they are loaded."""
+
+from typing import Any
+
+# Model options that are newer than format 2, each with the value that gives the model of that time.
+_ADDED_OPTIONS = {"structured": {"family": "wall"}}
+_REMAINDER_STEPS = 1200
+
+
+def _from_version_1(checkpoint: dict[str, Any]) -> None:
+    checkpoint["greenop"] |= {"format_version": 2, "progress": {"outliers": [], "first_release": True}}
+
+
+def _from_version_2(checkpoint: dict[str, Any]) -> None:
+    """The journal is dropped with the seconds that it took: it means nothing to another search."""
+    own = checkpoint["greenop"]
+    old, networks_only = own["progress"], own["progress"]["first_release"]
+    settings = dict.fromkeys(("distinct", "tamed", "screened", "tuned_blocks"), not networks_only)
+    settings |= {"models": _ADDED_OPTIONS, "terms": {}, "options": {}}
+    if networks_only:
+        settings |= {"terms": {"backbone": False, "offset": False}, "options": {"outliers": "keep"}}
+    progress: dict[str, Any] = {"outliers": old["outliers"], "blocks": old.get("blocks")}
+    if "state_dict" in checkpoint:
+        remainder = "model.oddness" in checkpoint["state_dict"]
+        progress["networks"] = "remainder" if remainder else "alone"
+        progress["history"] = checkpoint["callbacks"]["Supervisor"].pop("history")
+        if remainder:
+            progress["blocks"] = [(progress["blocks"] or [None])[0], _REMAINDER_STEPS]
+    own |= {"format_version": 3, "settings": settings, "progress": progress, "unhashed": _ADDED_OPTIONS}
+
+
+def migrate(checkpoint: dict[str, Any]) -> None:
+    for version, step in enumerate((_from_version_1, _from_version_2), start=1):
+        if checkpoint["greenop"]["format_version"] == version:
+            step(checkpoint)
