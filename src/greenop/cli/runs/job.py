@@ -99,7 +99,7 @@ def run_job(
     with ExitStack() as stack:
         messages = stack.enter_context(plain_warnings(shown=first))
         clock, started = stack.enter_context(displayed(first)), time.perf_counter()
-        with stage("Reading the samples" if config["case"]["name"] == "files" else "Making the samples"):
+        with stage("Reading the samples" if config["case"]["name"] == "files" else "Making the mesh"):
             problem = load_problem(config, shown=first)
         require(problem.test or not compare, "compare=true needs test samples. Give data.test, or case.n_test.")
         data_seconds = time.perf_counter() - started
