@@ -17,10 +17,10 @@ from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
 from greenop.mesh.mesh import measures
 from greenop.mesh.shapes import ball, box
+from greenop.report.decimation import Decimated, facet_owners
 from greenop.report.metrics import Solved, arguments, errors
 from greenop.report.report import Report
-from greenop.report.sketch import Sketch, facet_owners
-from greenop.report.wording import percent
+from greenop.report.wording import error_table, percent
 
 HOSTILE = "</script><img src=x onerror=alert(1)><b>"
 
@@ -68,16 +68,16 @@ def test_percentages_are_readable():
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_a_sketch_keeps_the_outline_and_a_slit(dim):
+def test_a_decimated_mesh_keeps_the_outline_and_a_slit(dim):
     mesh = slit(ball({2: 80, 3: 20}[dim], dim), 0, 0.2)
-    sketch = Sketch.of(mesh, 900)
-    points = mesh.points[sketch.nodes]
+    drawn = Decimated.of(mesh, 900)
+    points = mesh.points[drawn.nodes]
     assert 300 < len(points) <= 900
-    assert measures(points[sketch.cells]).sum() == pytest.approx(mesh.measure, rel=0.08)
-    assert measures(points[sketch.facets]).sum() == pytest.approx(
+    assert measures(points[drawn.cells]).sum() == pytest.approx(mesh.measure, rel=0.08)
+    assert measures(points[drawn.facets]).sum() == pytest.approx(
         measures(mesh.points[mesh.boundary_facets]).sum(), rel=0.05
     )
-    corners = points[sketch.cells]
+    corners = points[drawn.cells]
     across = (corners[..., 1].min(axis=1) < -1e-9) & (corners[..., 1].max(axis=1) > 1e-9)
     assert not (across & (corners[..., 0].min(axis=1) > 0.5)).any()
     owners = mesh.cells[facet_owners(mesh)]
@@ -220,3 +220,27 @@ def test_a_fine_mesh_is_thinned_and_its_page_stays_small(tmp_path):
     u = np.ones((60, len(op.mesh.points), 1), complex)
     text = Report(op, Solved(op, u, 2 * u)).html("fine", [], {})
     assert "of the nodes, and the figures all" in text and len(text.encode()) < 15e6
+
+
+def test_each_component_is_measured_in_its_own_scale():
+    mesh = box(4, (0, 0), (2, 1))
+    x = mesh.points[None, :, :1] * np.array([1, -1])[:, None, None]
+    u = np.concatenate([300 + x, 1e-6 * x], axis=2)
+    found = errors(mesh, np.arange(len(mesh.points)), u * [1, 0], u)
+    assert found["rel_variation"] < 1e-5 and (found["rel_variation_0"], found["rel_variation_1"]) == (0, 1)
+    assert found["rms_error_1"] == pytest.approx(1e-6 * np.sqrt(np.mean(x**2)))
+    assert {"0%, 100%", "(0, 1.2e-06)"} <= set(error_table({"test": found})[1])
+
+
+def test_sensors_are_drawn_on_the_part_and_against_the_prediction(page, tmp_path):
+    op = released("stokes_mixed")
+    points = op.mesh.points[op.mesh.cells[::2][:7]].mean(axis=1)
+    f = np.random.default_rng(0).standard_normal((3, len(op.mesh.points), 2))
+    measured = 2 * op.solve(f, at=points)
+    measured[:, 0] = np.nan
+    measured[0, 0] = 0
+    page.open(op.report(tmp_path / "report.html", f, measured, flux=0, at=points, g=0))
+    dots = page.run("return arguments[0].data.find(t => t.name === 'sensors').x", page.find("#part .plot"))
+    assert sorted(dots) == pytest.approx(sorted(points[:, 0]))
+    x, y = page.run("const {x, y} = arguments[0].data[2]; return [x, y]", page.find("#samples .plot"))
+    assert len(x) == 6 and x == pytest.approx(2 * np.array(y), rel=1e-5)

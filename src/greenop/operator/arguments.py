@@ -19,6 +19,7 @@ from greenop.neural.model import Setting
 
 Field = np.ndarray | Tensor | complex | str | list[Any] | tuple[Any, ...] | Callable[..., Any] | None
 Loads = Mapping[str, Any] | None  # for each column of a table of loads, a number or a batch of them
+PIECEWISE = {"f": "cell_f", "flux": "facet_flux"}
 
 
 def number_array(name: str, value: Any) -> np.ndarray:
@@ -116,22 +117,28 @@ def nodal(name: str, value: Field, mesh: Mesh, nodes: np.ndarray, components: in
     return Parsed(tensor, batched, isinstance(value, Tensor))
 
 
+def _piecewise(name: str, label: str, value: Any, mesh: Mesh, components: int, nodal_too: str = "") -> Parsed:
+    """cell_f or facet_flux. `nodal_too` names the shapes that would also have done."""
+    place, count = ("cell", len(mesh.cells)) if name == "cell_f" else ("boundary facet", len(mesh.boundary_facets))
+    tensor, single = _as_tensor(label, value), _single(count, components)
+    require(
+        _fits(tensor.shape, single),
+        f"{label} has shape {tuple(tensor.shape)}, but this mesh needs {nodal_too}{_shapes(single)} for values on its "
+        f"{place}s.",
+    )
+    values = tensor.reshape(-1, count, components)
+    _require_finite(label, values, place, np.arange(count))
+    return Parsed(values, tensor.shape != single, isinstance(value, Tensor))
+
+
 def _field(name: str, value: Field, domain: Domain, components: int, checked: bool) -> dict[str, Parsed]:
     """f at the nodes or on the cells, or the flux at the nodes or on the facets. Where both fit, nodes are meant."""
     mesh = domain.mesh
     if not (callable(value) or _is_formula(value)):
-        tensor, at_nodes = _as_tensor(name, value), _single(len(mesh.points), components)
-        if tensor.shape not in ((), at_nodes[1:]) and not _fits(tensor.shape, at_nodes):
-            own, place = ("cell_f", "cell") if name == "f" else ("facet_flux", "boundary facet")
-            single = _single(len(mesh.cells if name == "f" else mesh.boundary_facets), components)
-            require(
-                _fits(tensor.shape, single),
-                f"{name} has shape {tuple(tensor.shape)}, but this mesh needs {_shapes(at_nodes)} for values at its "
-                f"nodes, and {_shapes(single)} for values on its {place}s.",
-            )
-            values = tensor.reshape(-1, single[0], components)
-            _require_finite(name, values, place, np.arange(single[0]))
-            return {own: Parsed(values, tensor.shape != single, isinstance(value, Tensor))}
+        shape, single = _as_tensor(name, value).shape, _single(len(mesh.points), components)
+        if shape not in ((), single[1:]) and not _fits(shape, single):
+            own, nodal_too = PIECEWISE[name], f"{_shapes(single)} for values at its nodes, or "
+            return {own: _piecewise(own, name, value, mesh, components, nodal_too)}
     return {name: nodal(name, value, mesh, domain.nodes[name], components, checked)}
 
 
@@ -179,6 +186,11 @@ class Given:
     def double(self) -> bool:
         return self.like is not None and self.like.dtype in (torch.float64, torch.complex128)
 
+    @property
+    def samples(self) -> int:
+        """How many the user gave."""
+        return len(self.inputs["g"]) // 2 if self.stacked else len(self.inputs["g"])
+
     def joined(self, u: Tensor) -> Tensor:
         """Results for `inputs` (samples, p, c), as complex numbers where the user's are."""
         if self.pairs:
@@ -211,7 +223,11 @@ def _batch_size(parsed: Mapping[str, Parsed]) -> int:
 def parse_inputs(
     setting: Setting, f: Field = None, g: Field = None, flux: Field = None, loads: Loads = None, checked: bool = True
 ) -> Given:
-    """`checked` refuses nodal values that are not finite. A `value` column takes the place of g on its set."""
+    """`checked` refuses nodal values that are not finite.
+
+    A `value` column takes the place of g on its set. `loads` may also hold cell_f and facet_flux, as `Samples.applied`
+    does: they act beside a nodal f or flux, and cannot be taken for one.
+    """
     domain, parts = setting.domain, 2 if setting.complex else 1
     c, c_f = setting.components // parts, len(setting.units.f) // parts
     require(
@@ -222,7 +238,11 @@ def parse_inputs(
     parsed = {} if f is None else _field("f", f, domain, c_f, checked)
     parsed["g"] = _boundary_values(g, domain, c, checked)
     parsed |= {} if flux is None else _field("flux", flux, domain, c, checked)
-    loads = loads or {}
+    loads = dict(loads or {})
+    for name, width in {"cell_f": c_f, "facet_flux": c}.items():
+        if name in loads:
+            require(name not in parsed, f"{name} was given twice, once in loads. Keep one of them.")
+            parsed[name] = _piecewise(name, name, loads.pop(name), domain.mesh, width)
     columns = loads_named(domain.mesh, loads, c)
     parsed |= {load.name: _column(column, loads[column]) for column, load in columns.items()}
     count, batched = _batch_size(parsed), any(own.batched for own in parsed.values())

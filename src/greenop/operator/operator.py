@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from greenop.errors import InputWarning, require
+from greenop.io.atomic import write_file
 from greenop.limits import GB, require_memory
 from greenop.mesh.domain import Domain
 from greenop.mesh.loads import FIELDS
@@ -25,14 +26,15 @@ from greenop.operator.coverage import identifiability_warnings
 from greenop.operator.estimate import Estimator
 from greenop.operator.export.module import OperatorModule
 from greenop.operator.nodal import folded
+from greenop.operator.samples import compared
 from greenop.operator.solving import Solving, matrix_bytes
 from greenop.operator.storage import FILE_NAME, read_operator, write_operator
 from greenop.operator.tabulate import tabulated, usual_fields
 from greenop.operator.terms import joined
+from greenop.operator.variation import against_variation
 from greenop.pde.derived import derived_fields
-from greenop.report.metrics import Solved
 from greenop.report.page import summary
-from greenop.report.report import write_report
+from greenop.report.report import Report
 
 
 class Operator:
@@ -93,6 +95,21 @@ class Operator:
         return self._assessment.verdict if self._assessment else None
 
     @property
+    def identified(self) -> bool | None:
+        """Whether the samples fix the operator for loads unlike them. None for a file that does not say."""
+        return self._assessment.identified if self._assessment else None
+
+    @property
+    def held_out_rms_error(self) -> float | np.ndarray | None:
+        """The root mean square error on samples that were not fitted, in u's units; for a system, of each component."""
+        return _by_component(self._assessment.absolute_error if self._assessment else None)
+
+    @property
+    def noise(self) -> float | np.ndarray | None:
+        """The standard deviation of the samples' noise, in u's units; for a system, of each component."""
+        return _by_component(self._assessment.noise if self._assessment else None)
+
+    @property
     def equation(self) -> str | None:
         """What training chose, in words."""
         return self._assessment.equation if self._assessment else None
@@ -128,6 +145,24 @@ class Operator:
         green = self._contents.green
         return green.coefficients() if green else {}
 
+    def uncertainty(self) -> dict[str, np.ndarray]:
+        """A standard deviation for each entry of `coefficients()`. One that is not known is large, or infinite."""
+        if self._contents.posterior is not None:
+            return self._contents.posterior.uncertainty()
+        return {name: np.full(values.shape, np.inf) for name, values in self.coefficients().items()}
+
+    def suggest(self, n: int = 3) -> list[dict[str, Any]]:
+        """The `n` runs to make next, the most useful first. Each is a mapping of keyword arguments of `solve`."""
+        require(
+            isinstance(n, int | np.integer) and not isinstance(n, bool) and n >= 0,
+            f"n must be a whole number of runs, such as 3, not {n!r}.",
+        )
+        self._require_kernel("suggesting runs")
+        require(self.identified is not None, "This operator was saved before greenop suggested runs. Train it again.")
+        from greenop.operator.suggest import suggestions
+
+        return suggestions(self._contents, self._solving(), int(n)) if n else []
+
     def solve(self, f: Field = None, g: Field = None, flux: Field = None, at: Any = None, loads: Loads = None) -> Any:
         """The solution at the mesh nodes, or at the points `at` (p, d).
 
@@ -154,12 +189,32 @@ class Operator:
         u = given.joined(u)
         return given.returned(u if self.components > 1 else u[..., 0])
 
-    def error(self, f: Field = None, g: Field = None, flux: Field = None, loads: Loads = None) -> Any:
-        """For each sample, an estimate of |error| / |u| at the predicted nodes. It costs a few solves."""
+    def error(
+        self,
+        f: Field = None,
+        g: Field = None,
+        flux: Field = None,
+        loads: Loads = None,
+        *,
+        absolute: bool = False,
+        variation: bool = False,
+    ) -> Any:
+        """For each sample, an estimate of |error| / |u| at the predicted nodes. It costs a few solves.
+
+        Args:
+            absolute: give the root mean square error in u's units instead, with a last axis c for systems.
+            variation: measure it against what the inputs change, which a level such as 300 K does not flatter. Of
+                unlike components, it is the worst one's. It is 0 for inputs that change nothing.
+        """
         require(self._assessment, "This operator was saved before greenop estimated errors. Train it again.")
-        given = parse_inputs(self._setting, f, g, flux, loads)
-        self._solving()
-        return given.scores(self._estimator.relative(given))
+        require(not (absolute and variation), "Ask for either absolute=True or variation=True.")
+        given, solving = parse_inputs(self._setting, f, g, flux, loads), self._solving()
+        if not (absolute or variation):
+            return given.scores(self._estimator.relative(given))
+        errors = self._estimator.absolute(given)
+        if variation:
+            return given.scores(against_variation(errors, given, solving))
+        return given.scores(errors if self.components > 1 else errors[:, 0])
 
     def coverage(self, f: Field = None, g: Field = None, flux: Field = None, loads: Loads = None) -> Any:
         """For each sample, from 0 to 1: how much of its least familiar input the training data spanned.
@@ -246,13 +301,37 @@ class Operator:
         """A copy that computes on `device`. Results still come back to where the inputs are."""
         return Operator(self._contents.to(self._contents.dtype, device), self.memory_budget)
 
-    def evaluate(self, f: Field, u: Any, flux: Field = None) -> dict[str, float]:
-        """The errors against the true solutions `u`, as in metrics.json. g is `u` on the Dirichlet boundary."""
-        return Solved.of(self, f, u, flux).errors()
+    def evaluate(
+        self, f: Field, u: Any, flux: Field = None, loads: Loads = None, at: Any = None, g: Field = None
+    ) -> dict[str, float]:
+        """The errors against the true solutions `u`, as in metrics.json.
 
-    def report(self, path: str | os.PathLike[str], f: Field = None, u: Any = None, flux: Field = None) -> Path:
+        The arguments mean what they do in `fit`: NaN is a missing value, `at` holds the points at which `u` is given
+        if those are not the nodes, and g is by default `u` on the Dirichlet boundary.
+        """
+        return compared(self, f, u, flux, loads, at, g).errors()
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        f: Field = None,
+        u: Any = None,
+        flux: Field = None,
+        loads: Loads = None,
+        at: Any = None,
+        g: Field = None,
+    ) -> Path:
         """Write the interactive report as one .html file. With samples, as for `evaluate`, it shows those too."""
-        return write_report(self, Path(path).expanduser(), f, u, flux)
+        path = Path(path).expanduser()
+        require(
+            path.suffix.lower() in (".html", ".htm"), f"The report's path must end in .html, which {path} does not."
+        )
+        idle = all(given is None for given in (f, flux, loads, at, g))
+        require(u is not None or idle, "Pass the true solutions u too, or no inputs at all.")
+        solved = None if u is None else compared(self, f, u, flux, loads, at, g)
+        errors = self.metrics | ({"test": solved.errors()} if solved else {})
+        write_file(path, Report(self, solved).html(f"greenop: {path.stem}", self.warnings, errors))
+        return path
 
     def module(
         self, at: Any = None, loads: Iterable[str] | None = None, fields: Iterable[str] | None = None
@@ -288,6 +367,12 @@ class Operator:
             if name in inputs and inputs[name].any():
                 message = f"{name} was zero in every training sample, so this answer's response to it is a guess."
                 warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _by_component(values: Sequence[float] | None) -> float | np.ndarray | None:
+    if values is None:
+        return None
+    return float(values[0]) if len(values) == 1 else np.array(values)
 
 
 def contents_of(operator: Operator) -> Contents:

@@ -1,17 +1,17 @@
-"""Errors of predicted solutions, in the user's units."""
+"""Errors of predicted solutions, in the user's units. A true value that is NaN was not observed, and does not count."""
 
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy import sparse
 
 from greenop.complexes import as_pairs
-from greenop.errors import require
-from greenop.identify.evidence import variations
-from greenop.io.samples import Samples
+from greenop.io.samples import Readings, Samples
+from greenop.mesh.loads import FIELDS
 from greenop.mesh.mesh import Mesh
 from greenop.report.solver import Solver, parts_of
 
@@ -27,6 +27,55 @@ def _ratios(sizes: np.ndarray, norms: np.ndarray) -> np.ndarray:
     return sizes[norms > 0] / norms[norms > 0] if norms.any() else np.array([float(sizes.any())])
 
 
+def _known(values: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(truth), 0, values)
+
+
+def variations(u: np.ndarray) -> np.ndarray:
+    """For each of the samples `u` (s, points, c), the size that its error is measured against.
+
+    It is the distance from the median sample, so neither an offset nor one wild sample changes it. A point that only
+    one sample has is measured from that sample's own median.
+    """
+    if np.iscomplexobj(u):
+        u = as_pairs(np.where(np.isnan(u), complex(np.nan, np.nan), u))
+    median = np.nanmedian if np.isnan(u).any() else np.median
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of points that no sample has
+        shared = (~np.isnan(u)).sum(axis=0) > 1
+        centre = np.where(shared, median(u, axis=0), median(u, axis=1, keepdims=True))
+    sizes = _norms(_known(u - centre, u))
+    return np.maximum(sizes, 0.5 * np.median(sizes) or sizes.max() or _norms(_known(u, u))[0] or 1.0)
+
+
+def deviations(prediction: np.ndarray, truth: np.ndarray) -> Errors:
+    """From real or complex values (samples, points, c), at any points.
+
+    rel_l2 is the mean over the samples of |error| / |u|, and worst_rel_l2 the largest. rel_variation is like rel_l2,
+    but against `variations`. rms_error is the root of mse. Component k of a system has these in its own scale, as
+    rel_l2_k, rel_variation_k and rms_error_k.
+    """
+    truth = truth.astype(np.result_type(truth, np.float64), copy=False)  # small units underflow in single precision
+
+    def figures(part: slice) -> Errors:
+        own = truth[..., part]
+        sizes = _norms(_known(prediction[..., part] - own, own))
+        mse, relative = np.sum(sizes**2) / max(np.sum(~np.isnan(own)), 1), _ratios(sizes, _norms(_known(own, own)))
+        return {
+            "mse": float(mse),
+            "rel_l2": float(relative.mean()),
+            "worst_rel_l2": float(relative.max()),
+            "rel_variation": float(np.mean(sizes / variations(own))),
+            "rms_error": float(np.sqrt(mse)),
+        }
+
+    found = figures(slice(None))
+    if truth.shape[2] > 1:
+        for k in np.flatnonzero(~np.isnan(truth).all(axis=(0, 1))):
+            own = figures(slice(k, k + 1))
+            found |= {f"{key}_{k}": own[key] for key in ("rel_l2", "rel_variation", "rms_error")}
+    return found | {"samples": len(truth)}
+
+
 def _gradient_norms(mesh: Mesh, values: np.ndarray) -> list[float]:
     """√∫|∇v|² for each of `values` (samples, n, c)."""
     weights = mesh.basis_gradients.transpose(0, 2, 1) * np.sqrt(mesh.cell_measures)[:, None, None]
@@ -36,80 +85,104 @@ def _gradient_norms(mesh: Mesh, values: np.ndarray) -> list[float]:
 
 
 def errors(mesh: Mesh, free: np.ndarray, prediction: np.ndarray, u: np.ndarray) -> Errors:
-    """From real or complex arrays (samples, n, c).
+    """The `deviations` of fields (samples, n, c) at the predicted nodes `free`, and two more.
 
-    mse is over the predicted nodes `free`, and mse_all_nodes over all, as in the paper. rel_l2 is the mean over
-    samples of |error| / |u| at the predicted nodes, and worst_rel_l2 the largest. rel_variation is like rel_l2, but
-    against each sample's distance from the median sample. h1 is the mean of √∫|∇error|².
+    mse_all_nodes is over all nodes, as in the paper. h1 is the mean of √∫|∇error|², and needs u at every node.
     """
-    u = u.astype(np.result_type(u, np.float64), copy=False)  # squares of small units underflow in single precision
-    error = prediction - u
-    sizes, norms = _norms(error[:, free]), _norms(u[:, free])
-    relative, parts = _ratios(sizes, norms), as_pairs(u[:, free]) if np.iscomplexobj(u) else u[:, free]
-    return {
-        "mse": float(np.mean(sizes**2) / (len(free) * u.shape[2])),
-        "mse_all_nodes": float(np.mean(_norms(error) ** 2) / u[0].size),
-        "rel_l2": float(relative.mean()),
-        "worst_rel_l2": float(relative.max()),
-        "rel_variation": float(np.mean(sizes / variations(parts))),
-        "h1": float(np.mean(_gradient_norms(mesh, error))),
-        "samples": len(u),
-    }
+    u = u.astype(np.result_type(u, np.float64), copy=False)
+    error, seen = _known(prediction - u, u), ~np.isnan(u)
+    found = deviations(prediction[:, free], u[:, free])
+    found["mse_all_nodes"] = float(np.sum(_norms(error) ** 2) / max(seen.sum(), 1))
+    if seen.all():
+        found["h1"] = float(np.mean(_gradient_norms(mesh, error)))
+    return found
+
+
+class Observed(NamedTuple):
+    """True and predicted values (samples, p, c) at `points` (p, d)."""
+
+    points: np.ndarray
+    truth: np.ndarray
+    prediction: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """Reference solutions and an operator's answers to their inputs, each (samples, n, c)."""
+    """Reference solutions and an operator's answers to their inputs, each (samples, n, c).
+
+    Attributes:
+        readings: the same at sensors, pixels or cell centres, if there are such.
+        inputs: the keywords of `solve` that gave the answers, if they are known.
+    """
 
     operator: Solver
     truth: np.ndarray
     prediction: np.ndarray
     names: tuple[str, ...] = ()
+    readings: Observed | None = None
+    inputs: Mapping[str, Any] | None = None
 
     @classmethod
-    def of(cls, operator: Solver, f: Any, u: Any, flux: Any = None) -> "Solved":
-        """From a user's arguments. As in `fit`, g is u on the Dirichlet boundary."""
-        f, u, flux = (v.detach().cpu().numpy() if isinstance(v, torch.Tensor) else v for v in (f, u, flux))
-        n, c, u = len(operator.mesh.points), operator.components, np.asarray(u)
-        if c == 1:
-            f, u, flux = (v[..., 0] if getattr(v, "shape", ())[1:] == (n, 1) else v for v in (f, u, flux))
-        single = (n, c) if c > 1 else (n,)
-        require(
-            single in (u.shape, u.shape[1:]) and u.size and u.dtype.kind in "fciu",
-            f"u must be numbers of shape {single}, or a batch of those, not {u.dtype} {u.shape}.",
-        )
-        require(np.isfinite(u).all(), "u has NaN or infinite values.")
-        require(flux is not None or "flux" not in operator.directions, "Pass the flux too. If it is zero, say flux=0.")
-        truth, prediction = (v.reshape(-1, n, c) for v in (u, operator.solve(f, u, flux)))
-        require(len(truth) == len(prediction), f"The inputs have {len(prediction)} samples, but u has {len(truth)}.")
-        return cls(operator, truth, prediction)
+    def of(cls, operator: Solver, inputs: Mapping[str, Any], truth: np.ndarray, readings: Readings | None) -> "Solved":
+        def answers(points: np.ndarray | None, count: int) -> np.ndarray:
+            u = operator.solve(**inputs, at=points).reshape(-1, count, operator.components)
+            return np.broadcast_to(u, (len(truth), *u.shape[1:]))
+
+        observed = readings and Observed(*readings, answers(readings.points, len(readings.points)))
+        return cls(operator, truth, answers(None, truth.shape[1]), readings=observed, inputs=inputs)
+
+    @cached_property
+    def observed(self) -> Observed:
+        """At the predicted nodes at which some sample has a value, and then at the readings."""
+        free = parts_of(self.operator).domain.free
+        seen = free[~np.isnan(self.truth[:, free]).all(axis=(0, 2))]
+        nodal = Observed(self.operator.mesh.points[seen], self.truth[:, seen], self.prediction[:, seen])
+        if self.readings is None:
+            return nodal
+        points, truth, prediction = zip(nodal, self.readings, strict=True)
+        return Observed(np.concatenate(points), np.concatenate(truth, axis=1), np.concatenate(prediction, axis=1))
+
+    @property
+    def complete(self) -> bool:
+        """Whether every sample has u at every node."""
+        return not np.isnan(self.truth).any()
 
     def errors(self) -> Errors:
+        if self.readings is not None:
+            return deviations(self.observed.prediction, self.observed.truth)
         return errors(self.operator.mesh, parts_of(self.operator).domain.free, self.prediction, self.truth)
 
     def relative(self) -> np.ndarray:
-        """Each sample's |error| / |u| at the predicted nodes."""
-        free = parts_of(self.operator).domain.free
-        sizes, norms = _norms(self.prediction[:, free] - self.truth[:, free]), _norms(self.truth[:, free])
+        """Each sample's |error| / |u|, where it was observed."""
+        _, truth, prediction = self.observed
+        sizes, norms = _norms(_known(prediction - truth, truth)), _norms(_known(truth, truth))
         return np.divide(sizes, norms, out=1.0 * (sizes > 0), where=norms > 0)
+
+    def absolute(self) -> np.ndarray:
+        """(samples, c): the root mean square errors."""
+        _, truth, prediction = self.observed
+        squares = (np.abs(_known(prediction - truth, truth)) ** 2).sum(axis=1)
+        return np.sqrt(squares / (~np.isnan(truth)).sum(axis=1).clip(min=1))
 
     def name(self, k: int) -> str:
         return self.names[k] if self.names else f"sample {k}"
 
 
-def keywords(inputs: Mapping[str, np.ndarray | None]) -> dict[str, np.ndarray]:
-    """Arrays (samples, n, c) as `Operator.solve` takes them, which for a scalar is without the last axis."""
-    return {name: v if v.shape[2] > 1 else v[..., 0] for name, v in inputs.items() if v is not None}
+def keywords(inputs: Mapping[str, np.ndarray | None]) -> dict[str, Any]:
+    """Arrays (samples, places, components), named as in `mesh.loads`, as `Operator.solve` takes them."""
+    arrays = {name: v if v.shape[2] > 1 else v[..., 0] for name, v in inputs.items() if v is not None}
+    nodal = {name: arrays.pop(name) for name in ("f", "g", "flux") if name in arrays}
+    loads = {name: values if name in FIELDS else values[:, 0] for name, values in arrays.items()}
+    return nodal | {"loads": loads} if loads else nodal
 
 
-def arguments(samples: Samples) -> dict[str, np.ndarray]:
+def arguments(samples: Samples) -> dict[str, Any]:
     """The keywords with which `Operator.solve` should reproduce `samples.u`."""
-    return keywords({"f": samples.f, "g": samples.u, "flux": samples.flux})
+    return keywords({"f": samples.f, "g": samples.u, "flux": samples.flux, **samples.applied})
 
 
 def solve_splits(operator: Solver, splits: Mapping[str, Samples]) -> dict[str, Solved]:
-    """From one solve: a large operator computes its rows once for all."""
-    joined = Samples.joined(list(splits.values()))
-    u = operator.solve(**arguments(joined)).reshape(joined.u.shape)
-    parts = np.split(u, np.cumsum([len(split) for split in splits.values()])[:-1])
-    return {name: Solved(operator, s.u, part, s.names) for (name, s), part in zip(splits.items(), parts, strict=True)}
+    return {
+        name: replace(Solved.of(operator, arguments(samples), samples.u, samples.readings), names=samples.names)
+        for name, samples in splits.items()
+    }

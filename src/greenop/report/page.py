@@ -9,6 +9,7 @@ from html import escape
 from importlib.resources import files
 from typing import Any
 
+from greenop.report.advice import NextRuns
 from greenop.report.solver import Solver
 from greenop.report.wording import Table, error_table, verdict_sentence
 
@@ -49,20 +50,41 @@ def folded(title: str, text: str) -> str:
     return f"<details><summary>{escape(title)}</summary><pre>{escape(text)}</pre></details>"
 
 
-def findings(operator: Solver, warnings: Sequence[str], notes: Sequence[str] = ()) -> str:
-    """The verdict, the equation and the warnings."""
+def _labelled(kind: str, label: str, text: str) -> str:
+    return f'<p class="{kind}"><strong>{label}</strong> {escape(text)}</p>'
+
+
+def _findings(operator: Solver) -> str:
     word = escape(operator.verdict or "none")
-    parts = [f'<p class="verdict {word}"><strong>Verdict: {word}.</strong> {escape(verdict_sentence(operator))}</p>']
+    kind = "fair" if word == "good" and operator.identified is False else word
+    parts = [_labelled(f"verdict {kind}", f"Verdict: {word}.", verdict_sentence(operator))]
     if operator.equation:
-        parts.append(f'<p class="equation"><strong>Found:</strong> {escape(operator.equation)}</p>')
-    parts += [f'<p class="warning"><strong>Warning:</strong> {escape(message)}</p>' for message in warnings]
-    return "\n".join(parts + [paragraph(note, "note") for note in notes])
+        parts.append(_labelled("equation", "Found:", operator.equation))
+    return "\n".join(parts)
+
+
+def _warnings(warnings: Sequence[str]) -> str:
+    return "\n".join(_labelled("warning", "Warning:", message) for message in warnings)
+
+
+def _advice(runs: NextRuns) -> str:
+    rows = f'<pre id="next-runs">{escape(runs.csv)}</pre>' if runs.table else ""
+    fields = "".join(map(paragraph, runs.fields))
+    return f'<div class="next">{_labelled("", "Next:", runs.sentence)}{rows}{fields}</div>'
+
+
+def first_screen(operator: Solver, runs: NextRuns, warnings: Sequence[str], notes: Sequence[str]) -> str:
+    """The verdict, the equation and what to do next, beside the part. The page's script draws that."""
+    words = _findings(operator) + _advice(runs)
+    remarks = _warnings(warnings) + "".join(paragraph(note, "note") for note in notes)
+    return f'<header><div class="findings">{words}</div><div id="part"></div></header>{remarks}'
 
 
 def summary(operator: Solver) -> str:
     """For a notebook."""
     errors = table(error_table(operator.metrics)) if operator.metrics else ""
-    return f"<div><p><code>{escape(repr(operator))}</code></p>{findings(operator, operator.warnings)}{errors}</div>"
+    words = _findings(operator) + _warnings(operator.warnings)
+    return f"<div><p><code>{escape(repr(operator))}</code></p>{words}{errors}</div>"
 
 
 def document(title: str, parts: Sequence[str], data: Mapping[str, Any]) -> str:

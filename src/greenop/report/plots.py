@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from greenop.mesh.mesh import Mesh
 from greenop.report.coefficients import Quantity
+from greenop.report.metrics import Observed
 from greenop.report.spectrum import Modes
 from greenop.report.views import Plane, cutaway, draw_surface
 from greenop.report.wording import number
@@ -68,6 +69,19 @@ def comparison(mesh: Mesh, plane: Plane, truth: np.ndarray, prediction: np.ndarr
     return png(figure)
 
 
+def measured(plane: Plane, prediction: np.ndarray, observed: Observed) -> bytes:
+    """One sample's `prediction` (n, c), and all samples' measured values against the predicted ones."""
+    figure = _figure(1, 2)
+    left, right = figure.subplots(1, 2)
+    _finish(left, plane.draw(left, _scalar(prediction), "viridis", Normalize()), f"prediction  {plane.label}")
+    truth, predicted = (_scalar(v.reshape(-1, v.shape[2])) for v in (observed.truth, observed.prediction))
+    step = max(1, len(truth) // 20_000)
+    right.plot(truth[::step], predicted[::step], ".", markersize=3)
+    right.axline((predicted[0], predicted[0]), slope=1, color="grey", linewidth=0.8)
+    right.set(xlabel="measured", ylabel="predicted")
+    return png(figure)
+
+
 def _peaked(values: np.ndarray) -> tuple[str, Normalize]:
     """Colours for a kernel, which is mostly small with one sharp peak."""
     low, high = np.nanmin(values), np.nanmax(values)
@@ -99,14 +113,16 @@ def kernels(mesh: Mesh, planes: Sequence[Plane], greens: np.ndarray, poissons: n
     figure = _figure(len(planes), columns)
     for k, (plane, green) in enumerate(zip(planes, greens, strict=True)):
         point, a = "(" + ", ".join(f"{value:.3g}" for value in plane.through) + ")", plane.axes[0] % green.shape[1]
-        entry, values = f"[{a},{a}]" if green.shape[1] > 1 else "", _scalar(green[:, a, [a]])
+        b = min(a, green.shape[2] - 1)  # f may have fewer components than u
+        entry, values = f"[{a},{b}]" if green.shape[1] > 1 else "", _scalar(green[:, a, [b]])
         axes = figure.add_subplot(len(planes), columns, columns * k + 1)
         _finish(axes, plane.draw(axes, values, *_peaked(plane.sample(values))), f"G{entry}(·, ξ), ξ = {point}")
         if _is_flow(mesh, green):
-            plane.streamlines(axes, green[:, :, a])
+            plane.streamlines(axes, green[:, :, b])
         if poissons is not None:
             values = _scalar(poissons[k][:, a, [a]])[mesh.boundary_facets].mean(axis=1)
-            axes = _on_boundary(figure, (len(planes), 2, 2 * k + 2), plane, values, f"P{entry}(x, ·), x = {point}")
+            title = f"P[{a},{a}](x, ·), x = {point}" if entry else f"P(x, ·), x = {point}"
+            axes = _on_boundary(figure, (len(planes), 2, 2 * k + 2), plane, values, title)
             if mesh.dim == 2:
                 axes.plot(*plane.through, "k+")
     return png(figure)

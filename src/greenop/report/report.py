@@ -3,15 +3,13 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from greenop.errors import require
-from greenop.io.atomic import write_file
 from greenop.mesh.walls import sided_points
 from greenop.report import page, spectrum
+from greenop.report.advice import NextRuns
 from greenop.report.coefficients import Quantity, coefficient_table, quantities
 from greenop.report.metrics import Solved
 from greenop.report.scene import PROBES, Scene, curves
@@ -47,6 +45,16 @@ class Report:
     def _has_kernel(self) -> bool:
         return parts_of(self.operator).has_kernel
 
+    @property
+    def _square(self) -> bool:
+        """Whether G takes f to a u of the same components, so that it has modes and may be symmetric."""
+        setting = parts_of(self.operator).setting
+        return self._has_kernel and len(setting.units.f) == setting.components
+
+    @cached_property
+    def next_runs(self) -> NextRuns:
+        return NextRuns.of(self.operator)
+
     @cached_property
     def _coefficients(self) -> dict[str, np.ndarray]:
         return self.operator.coefficients()
@@ -59,8 +67,10 @@ class Report:
     def _modes(self) -> spectrum.Modes | None:
         operator = self.operator
         cheap = len(operator.mesh.points) * parts_of(operator).setting.components <= _MODAL_UNKNOWNS
-        count = 6 * cheap if self.modes is None else self.modes
-        return spectrum.leading_modes(operator, count) if count and self._has_kernel else None
+        count = self.modes
+        if count is None:
+            count = 6 if cheap else 0
+        return spectrum.leading_modes(operator, count) if count and self._square else None
 
     @cached_property
     def _greens(self) -> np.ndarray:
@@ -73,11 +83,13 @@ class Report:
 
     @cached_property
     def solution(self) -> dict[str, np.ndarray]:
-        """The sample of median error, which is a typical one."""
+        """The sample of median error, which is a typical one. The truth is NaN where it was not observed."""
         if self.solved is None:
             return {}
         k = np.argsort(self.solved.relative())[len(self.solved.truth) // 2]
         truth, prediction = self.solved.truth[k], self.solved.prediction[k]
+        if np.isnan(truth[parts_of(self.operator).domain.free]).all():
+            return {"u": prediction}
         return {"u": prediction, "u_true": truth, "error": prediction - truth}
 
     @cached_property
@@ -85,7 +97,9 @@ class Report:
         """For JSON."""
         if not self._has_kernel:
             return {}
-        facts = {"points": self._scene.probes.tolist(), "symmetry_defect": self._scene.symmetry_defect}
+        facts: dict[str, Any] = {"points": self._scene.probes.tolist()}
+        if self._square:
+            facts["symmetry_defect"] = self._scene.symmetry_defect
         if self._modes:
             facts["eigenvalues"] = self._modes.values.real.tolist()
         if self._modes and self.operator.complex:
@@ -95,8 +109,10 @@ class Report:
     @property
     def remarks(self) -> dict[str, str]:
         """The kernel's facts in words."""
-        defect = percent(self.facts["symmetry_defect"])
-        remarks = {"green": f"Symmetry defect |G - Gᵀ| / |G|: {defect}. It is 0 for a self-adjoint PDE."}
+        remarks = {}
+        if self._square:
+            defect = percent(self.facts["symmetry_defect"])
+            remarks["green"] = f"Symmetry defect |G - Gᵀ| / |G|: {defect}. It is 0 for a self-adjoint PDE."
         if self._modes:
             remarks["modes"] = "Eigenvalues: " + ", ".join(map(number, self._modes.values)) + "."
         return remarks
@@ -122,8 +138,10 @@ class Report:
         first = views.view_of(mesh, probes[0], parts_of(self.operator).domain.free)
         if self.history:
             pictures["loss"] = plots.loss_curves(self.history)
-        if self.solution:
+        if self.solved and self.solved.complete:
             pictures["solution"] = plots.comparison(mesh, first, self.solution["u_true"], self.solution["u"])
+        elif self.solved:
+            pictures["solution"] = plots.measured(first, self.solution["u"], self.solved.observed)
         if self._quantities:
             pictures["coefficients"] = plots.coefficients(first, self._quantities)
         if self._has_kernel:
@@ -135,21 +153,21 @@ class Report:
 
     def _panels(self) -> Iterator[tuple[str, Any, str, str]]:
         """Each interactive part's name, data, title and description."""
-        scene, remarks = self._scene, self.remarks if self._has_kernel else {}
+        scene, remarks = self._scene, self.remarks
         if self.solved:
             data = scene.samples(self.solved)
             shown = f"{len(data['labels'])} of the {len(self.solved.truth)} {SPLITS[self.split].lower()}"
-            yield (
-                "samples",
-                data,
-                "Predictions",
-                f"{shown}, from the best to the worst. The error is predicted minus true.",
-            )
+            if self.solved.complete:
+                about = f"{shown}, from the best to the worst. The error is predicted minus true."
+            else:
+                about = f"{shown}, from the best to the worst. The dots on the part are where u was measured."
+            yield "samples", data, "Predictions", about
         if self._quantities:
             about = "What the samples say about the material, in your units."
             yield "coefficients", scene.coefficients(self._quantities), "Coefficients", about
         if self._has_kernel:
-            about = f"The response to a unit point source. Click the picture to move the source. {remarks['green']}"
+            about = "The response to a unit point source. Click the picture to move the source. "
+            about += remarks.get("green", "")
             yield "green", scene.green(), "Green's function G", about
         if self._poissons is not None and self.operator.mesh.dim > 1:
             about = "How much the given value at each place on the boundary counts towards u at the marked point."
@@ -161,12 +179,12 @@ class Report:
             yield "history", data, "Training", "The networks' progress, step by step."
 
     def _footnote(self) -> str:
-        operator, drawn = self.operator, len(self._scene.sketch.nodes)
+        operator, drawn = self.operator, len(self._scene.drawn.nodes)
         excited = ", ".join(f"{count} of {name}" for name, count in operator.directions.items())
-        thinned = f" The pictures use {drawn:,} of the nodes, and the figures all." * (
-            drawn < len(operator.mesh.points)
-        )
-        return f"{operator!r}. Independent directions in the training data: {excited}.{thinned}"
+        note = f"{operator!r}. Independent directions in the training data: {excited}."
+        if drawn < len(operator.mesh.points):
+            note += f" The pictures use {drawn:,} of the nodes, and the figures all."
+        return note
 
     def html(
         self,
@@ -177,24 +195,17 @@ class Report:
         config: str = "",
     ) -> str:
         """`errors` are the rows of the table."""
-        parts = [page.findings(self.operator, warnings, notes)]
+        parts = [page.first_screen(self.operator, self.next_runs, warnings, notes)]
         if errors:
-            about = "A sample's error is |predicted - true| / |true| at the predicted nodes. Variation is u - median u."
+            about = "A sample's error is |predicted - true| / |true|, where u is predicted and was observed. Variation "
+            about += "is u - median u, and RMS is the root mean square. Noise on the samples is part of these errors."
             parts.append(page.section("errors", "Errors", about, page.table(error_table(errors))))
-        data = {"shape": self._scene.shape(self._coefficients)}
+        data = {"shape": self._scene.shape(self._coefficients), "part": self._scene.part(self.solved, self.solution)}
         for name, numbers, heading, about in self._panels():
             tables = [coefficient_table(self.operator.mesh, self._quantities)] if name == "coefficients" else []
             parts.append(page.section(name, heading, about, *map(page.table, tables)))
             data[name] = numbers
         parts.append(page.paragraph(self._footnote(), "about"))
-        return page.document(title, parts + [page.folded("Configuration", config)] * bool(config), data)
-
-
-def write_report(operator: Solver, path: Path, f: Any, u: Any, flux: Any) -> Path:
-    """The page alone, as `Operator.report` writes it."""
-    require(path.suffix.lower() in (".html", ".htm"), f"The report's path must end in .html, which {path} does not.")
-    require(u is not None or (f is None and flux is None), "Pass the true solutions u too, or no inputs at all.")
-    solved = None if u is None else Solved.of(operator, f, u, flux)
-    errors = {**operator.metrics, **({"test": solved.errors()} if solved else {})}
-    write_file(path, Report(operator, solved).html(f"greenop: {path.stem}", operator.warnings, errors))
-    return path
+        if config:
+            parts.append(page.folded("Configuration", config))
+        return page.document(title, parts, data)

@@ -11,10 +11,10 @@ import numpy as np
 from greenop.mesh.walls import sided_points
 from greenop.report import spectrum
 from greenop.report.coefficients import Quantity
+from greenop.report.decimation import Decimated, facet_owners, spread_out
 from greenop.report.metrics import Solved
-from greenop.report.sketch import Sketch, facet_owners, spread_out
 from greenop.report.solver import Solver, parts_of
-from greenop.report.wording import number, percent
+from greenop.report.wording import in_units, number, percent
 
 Json = dict[str, Any]
 
@@ -24,6 +24,7 @@ _GREEN_NUMBERS, _SAMPLE_NUMBERS = 600_000, 500_000
 _SAMPLES, _MODES, _HISTORY = 50, 12, 500
 _FEWEST_SOURCES, _MOST_SOURCES = 12, 400
 _SOLVED_NUMBERS = 2_500_000  # each source costs a solve on the whole mesh, however few nodes are drawn
+_SENSORS, _DOTS = 1500, 300  # in the plot of measured against predicted values, and on the part
 PROBES = 4  # of the user's points, this many are shown
 
 
@@ -47,47 +48,80 @@ class Scene:
     probes: np.ndarray
 
     @cached_property
-    def sketch(self) -> Sketch:
+    def drawn(self) -> Decimated:
         operator = self.operator
         per_node = (_FEWEST_SOURCES + PROBES) * operator.components**2 * (1 + operator.complex)
-        return Sketch.of(operator.mesh, max(64, min(_NODES[operator.mesh.dim], _GREEN_NUMBERS // per_node)))
+        return Decimated.of(operator.mesh, max(64, min(_NODES[operator.mesh.dim], _GREEN_NUMBERS // per_node)))
+
+    @property
+    def _source_components(self) -> int:
+        return len(parts_of(self.operator).setting.units.f) // (2 if self.operator.complex else 1)
 
     def shape(self, coefficients: Collection[str]) -> Json:
-        operator, sketch = self.operator, self.sketch
+        operator, drawn = self.operator, self.drawn
         return {
             "dim": operator.mesh.dim,
             "components": operator.components,
+            "sourceComponents": self._source_components,
             "complex": operator.complex,
             "elastic": "young" in coefficients,
             # Two components under a scalar equation are a real and an imaginary part, and not a vector in space.
             "spatial": operator.components == operator.mesh.dim > 1 and "a" not in coefficients,
-            "points": _packed(operator.mesh.points[sketch.nodes], "<f8"),
-            "cells": _packed(sketch.cells, "<u2"),
-            "facets": _packed(sketch.facets, "<u2"),
+            "points": _packed(operator.mesh.points[drawn.nodes], "<f8"),
+            "cells": _packed(drawn.cells, "<u2"),
+            "facets": _packed(drawn.facets, "<u2"),
             "centre": self.probes[0].tolist(),
             "closed": not parts_of(operator).domain.mixed,
         }
 
     def _nodal(self, values: np.ndarray) -> str:
         """(k, n, c)"""
-        return _packed(values[:, self.sketch.nodes].astype(complex if self.operator.complex else float))
+        return self._values(values[:, self.drawn.nodes])
+
+    def _values(self, values: np.ndarray) -> str:
+        return _packed(values.astype(complex if self.operator.complex else float))
+
+    def part(self, solved: Solved | None, solution: Mapping[str, np.ndarray]) -> Json:
+        """For the first screen: a typical solution if there is one, and where it was measured."""
+        if solved is None:
+            return {}
+        found: Json = {"values": self._nodal(solution["u"][None])}
+        if not solved.complete:
+            points = solved.observed.points
+            found["sensors"] = points[spread_out(points, _DOTS)].tolist()
+        return found
+
+    def _labels(self, solved: Solved, chosen: np.ndarray) -> list[str]:
+        """Each sample's error, and the estimate that `op.error` and `greenop predict` give for its inputs."""
+        relative, absolute = solved.relative(), solved.absolute()
+        labels = [f"{solved.name(k)}: {percent(relative[k])}" for k in chosen]
+        if solved.inputs is None:
+            return labels
+        labels = [f"{label}, RMS {in_units(absolute[k])}" for label, k in zip(labels, chosen, strict=True)]
+        if self.operator.verdict is None or not parts_of(self.operator).has_kernel:
+            return labels
+        estimates = np.broadcast_to(self.operator.error(**solved.inputs), len(relative))
+        return [f"{label}; estimated {percent(estimates[k])}" for label, k in zip(labels, chosen, strict=True)]
 
     def samples(self, solved: Solved) -> Json:
         """From the best to the worst, evenly spaced by rank if not all fit."""
         relative, operator = solved.relative(), self.operator
-        room = _SAMPLE_NUMBERS // (2 * len(self.sketch.nodes) * operator.components * (1 + operator.complex))
+        room = _SAMPLE_NUMBERS // (2 * len(self.drawn.nodes) * parts_of(operator).setting.components)
         ranks = np.unique(np.linspace(0, len(relative) - 1, np.clip(room, 3, _SAMPLES)).round().astype(int))
         chosen = np.argsort(relative)[ranks]
-        return {
-            "labels": [f"{solved.name(k)}: {percent(relative[k])}" for k in chosen],
-            "truth": self._nodal(solved.truth[chosen]),
-            "error": self._nodal(solved.prediction[chosen] - solved.truth[chosen]),
-        }
+        found: Json = {"labels": self._labels(solved, chosen), "prediction": self._nodal(solved.prediction[chosen])}
+        if solved.complete:
+            return found | {"error": self._nodal(solved.prediction[chosen] - solved.truth[chosen])}
+        points, truth, prediction = solved.observed
+        some = spread_out(points, _SENSORS)  # in an order whose first few are spread out too
+        measured, predicted = (self._values(values[chosen][:, some]) for values in (truth, prediction))
+        sensors = {"points": points[some].tolist(), "measured": measured, "predicted": predicted}
+        return found | {"sensors": sensors | {"dots": _DOTS if len(points) > _SENSORS else _SENSORS}}
 
     @cached_property
     def _green(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The sources, G (sources, sketch nodes, c, c), and the sketch's nodes that the later sources lie on."""
-        operator, nodes = self.operator, self.sketch.nodes
+        """The sources, G (sources, drawn nodes, c, c), and the drawn nodes that the later sources lie on."""
+        operator, nodes = self.operator, self.drawn.nodes
         x, free = sided_points(operator.mesh)[nodes], np.flatnonzero(np.isin(nodes, parts_of(operator).domain.free))
         affordable = min(_GREEN_NUMBERS // len(nodes), _SOLVED_NUMBERS // len(operator.mesh.points))
         count = affordable // (operator.components**2 * (1 + operator.complex))
@@ -107,12 +141,12 @@ class Scene:
 
     def _on_pieces(self, on_cells: np.ndarray | None, on_facets: np.ndarray) -> np.ndarray:
         """The page has a value for each cell and then for each boundary facet. NaN is drawn grey."""
-        absent = np.full((len(self.sketch.cells), on_facets.shape[1]), np.nan)
-        return np.concatenate([absent if on_cells is None else on_cells[self.sketch.cell_ids], on_facets])
+        absent = np.full((len(self.drawn.cells), on_facets.shape[1]), np.nan)
+        return np.concatenate([absent if on_cells is None else on_cells[self.drawn.cell_ids], on_facets])
 
     def poisson(self, rows: np.ndarray) -> Json:
         """From P (probes, n, c, c): the weight of g on each facet, as a norm unless it is one real number."""
-        domain, ids = parts_of(self.operator).domain, self.sketch.facet_ids
+        domain, ids = parts_of(self.operator).domain, self.drawn.facet_ids
         facets = domain.mesh.boundary_facets[ids]
         values = rows[:, facets].mean(axis=2).reshape(len(rows), len(facets), -1)
         plain = values.shape[2] == 1 and not self.operator.complex
@@ -125,7 +159,7 @@ class Scene:
         return {"labels": labels, "values": self._nodal(modes.shapes[:_MODES])}
 
     def coefficients(self, found: Sequence[Quantity]) -> list[Json]:
-        ids, layers = self.sketch.facet_ids, []
+        ids, layers = self.drawn.facet_ids, []
         owners = facet_owners(self.operator.mesh)[ids]
         for q in found:
             pieces = (

@@ -87,9 +87,9 @@ def probe_points(mesh: Mesh) -> np.ndarray:
 
 
 def green_columns(operator: Solver, x: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """G(x, ξ) as (sources, x, c, c). Where ξ falls on an x and G is infinite, the largest other value."""
+    """G(x, ξ) as (sources, x, c, f's components). Where ξ falls on an x and G is infinite, the largest other value."""
     mesh, c = operator.mesh, operator.components
-    columns = operator.green(x, sources).reshape(len(x), len(sources), c, c).swapaxes(0, 1)
+    columns = operator.green(x, sources).reshape(len(x), len(sources), c, -1).swapaxes(0, 1)
     for column, xi in zip(columns, sources, strict=True):
         singular = (np.linalg.norm(x - xi, axis=1) < 1e-6 * mesh.size) & (mesh.dim > 1)
         singular |= ~np.isfinite(column).all(axis=(1, 2))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from greenop.report.solver import Solver
 
@@ -10,18 +11,20 @@ Table = list[list[str]]  # the first row is the header
 
 _MEANINGS = {
     "good": "",
-    "fair": " That serves for trends, but check a final design with your solver.",
+    "fair": " It serves for trends, but check a final design with your solver.",
     "poor": " Do not rely on this operator.",
 }
+_UNLIKE_LOADS = {
+    True: " That is for loads like the training ones, and the samples fix it for unlike loads too.",
+    False: " That is only for loads like the training ones: the samples do not fix it for unlike loads.",
+    None: "",
+}
+_NOISY = 0.3  # of the error: less noise than this is not worth a sentence
 SPLITS = {"train": "Training samples", "validation": "Held-out samples", "test": "Test samples"}
 _ROWS = SPLITS | {
     "mean": "For comparison: the training mean",
     "ridge": "For comparison: ridge regression",
 }
-SHARED_DISCRETISATION = (
-    "The test errors are flattering: the samples and the backbone share one discretisation. "
-    "sampling.refine=1 avoids that."
-)
 
 
 def percent(share: float) -> str:
@@ -31,33 +34,57 @@ def percent(share: float) -> str:
     return np.format_float_positional(100 * share, digits, fractional=False, trim="-") + "%"
 
 
+def in_units(values: ArrayLike) -> str:
+    """An error in u's units, or one for each component."""
+    figures = [f"{value:.2g}" if not 100 <= value < 1e5 else f"{value:.0f}" for value in np.ravel(values)]
+    return figures[0] if len(figures) == 1 else f"({', '.join(figures)})"
+
+
 def verdict_sentence(operator: Solver) -> str:
     """What follows the word good, fair or poor."""
     if operator.verdict is None:
         return "Training gave this operator none. Judge it by its errors on test samples."
-    error = operator.held_out_error
+    error, absolute, noise = operator.held_out_error, operator.held_out_rms_error, operator.noise
     if error is None or not np.isfinite(error):
         return "Its error could not be measured."
     samples = "held-out samples" if "validation" in operator.metrics else "the training samples, with none held out,"
-    return f"On {samples} the error is {percent(error)} of u's variation.{_MEANINGS[operator.verdict]}"
+    sentence = f"On {samples} the error is {percent(error)} of u's variation"
+    if absolute is not None:
+        sentence += f", or {in_units(absolute)} in u's units"
+        if noise is not None and np.any(np.greater(noise, _NOISY * absolute)):
+            sentence += f", apart from noise of {in_units(noise)} on the samples"
+    if operator.verdict == "poor":
+        return f"{sentence}.{_MEANINGS['poor']}"
+    return f"{sentence}.{_UNLIKE_LOADS[operator.identified]}{_MEANINGS[operator.verdict]}"
 
 
-_COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
-    "samples": ("Count", "{:.0f}".format),
-    "rel_l2": ("Mean error", percent),
-    "worst_rel_l2": ("Worst sample", percent),
-    "rel_variation": ("Against u's variation", percent),
-    "mse": ("Mean squared error", "{:.2e}".format),
-}
+def _by_component(row: Mapping[str, float], key: str) -> list[float]:
+    return [value for name, value in row.items() if name.rpartition("_")[0] == key and name[-1].isdigit()]
+
+
+def _cells(row: Mapping[str, float]) -> dict[str, str]:
+    def shown(key: str, form: Callable[[float], str]) -> str:
+        return form(row[key]) if key in row else ""
+
+    absolute = _by_component(row, "rms_error")
+    if not absolute and "mse" in row:
+        absolute = [row["mse"] ** 0.5]
+    return {
+        "Count": shown("samples", "{:.0f}".format),
+        "Mean error": shown("rel_l2", percent),
+        "Worst sample": shown("worst_rel_l2", percent),
+        "Against u's variation": shown("rel_variation", percent),
+        "Each component's": ", ".join(map(percent, _by_component(row, "rel_variation"))),
+        "RMS in u's units": in_units(absolute) if absolute else "",
+        "Mean squared error": shown("mse", "{:.2e}".format),
+    }
 
 
 def error_table(rows: Mapping[str, Mapping[str, float]]) -> Table:
-    """`rows` are named as in metrics.json: by split, or by baseline."""
-    body = [
-        [_ROWS.get(name, name), *(shown(row[key]) if key in row else "-" for key, (_, shown) in _COLUMNS.items())]
-        for name, row in rows.items()
-    ]
-    return [["", *(title for title, _ in _COLUMNS.values())], *body]
+    """`rows` are named as in metrics.json: by split, or by baseline. A column that none of them has is left out."""
+    cells = {_ROWS.get(name, name): _cells(row) for name, row in rows.items()}
+    titles = [title for title in _cells({}) if any(own[title] for own in cells.values())]
+    return [["", *titles], *([name, *(own[title] or "-" for title in titles)] for name, own in cells.items())]
 
 
 def number(value: complex) -> str:

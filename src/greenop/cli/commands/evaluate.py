@@ -8,8 +8,9 @@ from greenop.cli.console import print_table
 from greenop.cli.data.loading import load_operator, test_samples
 from greenop.errors import require
 from greenop.io.atomic import write_file
+from greenop.operator.operator import contents_of
 from greenop.report.metrics import arguments, solve_splits
-from greenop.report.wording import error_table
+from greenop.report.wording import error_table, percent
 
 
 def run(config: Config) -> None:
@@ -19,17 +20,17 @@ def run(config: Config) -> None:
     figures = solve_splits(operator, {"test": samples})["test"].errors()
     coverage = operator.coverage(**arguments(samples))
     print_table(error_table({"test": figures}))
+    estimates = {}
+    if operator.verdict is not None and contents_of(operator).has_kernel:
+        errors = operator.error(**arguments(samples))
+        estimates["estimated_error"] = dict(zip(samples.names, errors.tolist(), strict=True))
+        print(f"Estimated beforehand: {percent(errors.mean())} on average, {percent(errors.max())} at most")
     print(f"Coverage: {coverage.mean():.2f} on average, {coverage.min():.2f} at the lowest")
     if config["out"]:
         out = Path(str(config["out"])).expanduser()
         out = out if out.suffix.lower() == ".json" else out / "evaluation.json"
         own = out.name == "metrics.json" and (out.parent / "operator.safetensors").exists()
         require(not own, f"{out} belongs to a run, and is never overwritten. Choose another out.")
-        write_file(
-            out,
-            json.dumps(
-                {"test": figures, "coverage": dict(zip(samples.names, coverage.tolist(), strict=True))}, indent=2
-            )
-            + "\n",
-        )
+        by_sample = dict(zip(samples.names, coverage.tolist(), strict=True))
+        write_file(out, json.dumps({"test": figures, "coverage": by_sample} | estimates, indent=2) + "\n")
         print(f"Wrote {out}")

@@ -54,7 +54,7 @@ def run(config: Config) -> None:
         write_file(out / f"{name}.png", picture)
     write_coefficients(out, operator.mesh, operator.coefficients())
     facts = report.facts | {"directions": operator.directions, "warnings": operator.warnings}
-    facts |= {"verdict": operator.verdict, "equation": operator.equation}
+    facts |= {"verdict": operator.verdict, "equation": operator.equation, "identified": operator.identified}
     write_file(out / "inspect.json", json.dumps(facts, indent=2) + "\n")
     write_file(out / "report.html", page)
     found = [f"Found: {operator.equation}"] if operator.equation else []

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from greenop.errors import InputError, listing
+from greenop.operator.arguments import PIECEWISE
 from greenop.operator.export.affine import AffineMap
-
-_ELSEWHERE = {"f": "cell_f", "flux": "facet_flux"}
 
 
 class OperatorModule(nn.Module):
@@ -33,7 +32,7 @@ class OperatorModule(nn.Module):
 
     def _named(self, name: str, values: Tensor) -> str:
         """The matrix that takes `values`. Where they fit both the nodes and the cells, nodes are meant."""
-        known = [own for own in (name, _ELSEWHERE.get(name, "")) if own in self.names]
+        known = [own for own in (name, PIECEWISE.get(name, "")) if own in self.names]
         if name == "flux" and not self.mixed:
             raise InputError("flux was given, but this operator's whole boundary is Dirichlet.")
         if not known:
@@ -45,7 +44,7 @@ class OperatorModule(nn.Module):
             if tuple(values.shape[-len(self.shapes[own]) :]) == self.shapes[own]:
                 return own
         shapes = " or ".join(str(self.shapes[own]) for own in known)
-        other = _ELSEWHERE.get(name)
+        other = PIECEWISE.get(name)
         hint = f" For values that are not at the nodes, add {other} to fields=." if other not in (None, *known) else ""
         raise InputError(f"{name} has shape {tuple(values.shape)}, but this module needs {shapes} last.{hint}")
 

@@ -94,18 +94,55 @@ class Panel {
 
 const titled = (text, cut) => (cut ? `${text}, cut at ${"xyz"[cut.axis]} = ${short(cut.at)}` : text);
 
-function samplesPanel(panel, { labels, truth, error }, shape) {
-  const [truths, errors] = [truth, error].map((text) => new Fields(unpack(text), labels.length, shape.components, shape.complex));
+// The first screen's picture: a typical solution, or else the bare part.
+function partPanel(panel, { values, sensors }, shape) {
+  const fields = values && new Fields(unpack(values), 1, shape.components, shape.complex), viewer = new Viewer(panel.plots, shape);
+  // Unlike components have no magnitude.
+  const [name, scalar] = fields ? [...fields.parts(shape)][shape.spatial || shape.components === 1 ? 0 : 1] : [];
+  const shown = fields ? fields.rows(0).map(scalar) : shape.points.map(() => 0);
+  const colours = fields ? plainColours(shown) : { scale: stops(["#b8c4d0", "#b8c4d0"]), low: -1, high: 1, bare: true };
+  const title = fields ? `A typical u${fields.width > 1 ? ` (${name})` : ""}${sensors ? ", and where it was measured" : ""}` : "The part";
+  const cut = shape.dim === 3 && !HAS_WEBGL ? { axis: shape.widestAxis(shape.centre), alone: true } : null;
+  if (cut) cut.at = shape.centre[cut.axis];
+  panel.draw = () => viewer.draw({ title, values: shown, colours, sensors, cut, height: 420 });
+}
+
+// Measured against predicted values: one sample's in colour, and the others' in grey.
+function agreement(element, pairs, chosen) {
+  const trace = (some, color, size) => ({ mode: "markers", x: some.map((p) => p[0]), y: some.map((p) => p[1]), marker: { color, size }, hovertemplate: "measured %{x:.5g}, predicted %{y:.5g}<extra></extra>" });
+  const all = pairs.flat(), ends = extremes(all.flat()), size = pairs[chosen].length > 200 ? 3 : 7, step = Math.ceil(all.length / 3000);
+  const diagonal = { mode: "lines", x: ends, y: ends, line: { color: GREY, width: 1 }, hoverinfo: "skip" };
+  const traces = [diagonal, trace(all.filter((_, k) => k % step === 0), "#cbd2d9", size), trace(pairs[chosen], BLUE, size)];
+  return plot(element, traces, "Measured against predicted u", 440, { xaxis: axisNamed("measured"), yaxis: axisNamed("predicted") });
+}
+
+function samplesPanel(panel, { labels, prediction, error, sensors }, shape) {
+  const read = (text) => new Fields(unpack(text), labels.length, shape.components, shape.complex), predictions = read(prediction);
   const named = labels.map((label, k) => (k && k === labels.length - 1 ? `${label} (worst)` : label));
   const sample = panel.stepper("Sample", named, labels.length >> 1);
   panel.button("Worst", sample, () => -1);
-  const side = panel.choice("Show", shape.dim > 1 ? ["Predicted", "True"] : ["Predicted"]);
-  const part = panel.partChoice(truths), vectors = panel.vectorChoice(truths), slicer = panel.slicer(shape.closed);
-  const [left, right] = range(2).map(() => new Viewer(panel.plots, shape));
+  const side = panel.choice("Show", shape.dim > 1 && error ? ["Predicted", "True"] : ["Predicted"]);
+  const part = panel.partChoice(predictions), vectors = panel.vectorChoice(predictions), slicer = panel.slicer(shape.closed);
+  const left = new Viewer(panel.plots, shape);
+  if (sensors) {
+    const element = make(panel.plots, "div", { className: "plot" }), [measured, predicted] = [sensors.measured, sensors.predicted].map(read);
+    panel.draw = async () => {
+      const k = sample.selectedIndex, rows = predictions.rows(k), values = part(rows), cut = slicer.cut();
+      const pairs = labels.map((_, j) => {
+        const found = part(predicted.rows(j));
+        return part(measured.rows(j)).map((value, i) => [value, found[i]]);
+      });
+      const seen = sensors.points.filter((_, i) => !Number.isNaN(pairs[k][i][0])).slice(0, sensors.dots);
+      await left.draw({ title: titled("Predicted u", cut), values, colours: plainColours(values), cut, sensors: seen, ...vectors(rows) });
+      await agreement(element, pairs.map((own) => own.filter(([value]) => !Number.isNaN(value))), k);
+    };
+    return;
+  }
+  const errors = read(error), right = new Viewer(panel.plots, shape);
   [left.twin, right.twin] = [right, left];
   panel.draw = async () => {
-    const exact = truths.rows(sample.selectedIndex), wrong = errors.rows(sample.selectedIndex), cut = slicer.cut();
-    const rows = side.value === "True" ? exact : exact.map((row, node) => row.map((value, k) => value + wrong[node][k]));
+    const found = predictions.rows(sample.selectedIndex), wrong = errors.rows(sample.selectedIndex), cut = slicer.cut();
+    const exact = found.map((row, node) => row.map((value, k) => value - wrong[node][k])), rows = side.value === "True" ? exact : found;
     const reference = part(exact), values = part(wrong);
     await left.draw({ title: titled(`${side.value} u`, cut), values: part(rows), reference, colours: plainColours(reference), cut, ...vectors(rows) });
     await right.draw({ title: titled("Error", cut), values, colours: centredColours(values), cut });
@@ -140,8 +177,9 @@ function greenMap(parent, shape, sources, onPick) {
 }
 
 function greenPanel(panel, { sources, values }, shape) {
-  const c = shape.components, fields = new Fields(unpack(values), sources.length * c, c, shape.complex);
-  const load = panel.choice("Load", fields.componentNames(shape)), part = panel.partChoice(fields), slicer = panel.slicer(true);
+  const c = shape.sourceComponents, fields = new Fields(unpack(values), sources.length * c, shape.components, shape.complex);
+  const loads = c === shape.components ? fields.componentNames(shape) : range(c).map((k) => `component ${k + 1}`);
+  const load = panel.choice("Load", loads), part = panel.partChoice(fields), slicer = panel.slicer(true);
   make(panel.controls, "span", { textContent: `A click picks the nearest of ${sources.length} sources.` });
   let source = 0;
   const pick = (point) => {
@@ -203,7 +241,7 @@ async function loadPlotly() {
   make(document.head, "script", { textContent });
 }
 
-const PANELS = { samples: samplesPanel, coefficients: coefficientsPanel, green: greenPanel, poisson: poissonPanel, modes: modesPanel, history: historyPanel };
+const PANELS = { part: partPanel, samples: samplesPanel, coefficients: coefficientsPanel, green: greenPanel, poisson: poissonPanel, modes: modesPanel, history: historyPanel };
 const data = JSON.parse(document.getElementById("data").textContent), shape = new Shape(data.shape);
 await loadPlotly();
 for (const [name, build] of Object.entries(PANELS).filter(([name]) => name in data)) {

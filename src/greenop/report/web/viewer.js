@@ -2,7 +2,7 @@
 // Draws pictures with plotly.js. It reads tags in its titles, so it is never given a name of the user's.
 //
 // A picture has a title, `values` at the nodes or `onPieces`, and `colours`. It may have `vectors` (`axial` ones),
-// `moved` points, a `mark`, a `cut` and, in 1D, a `reference` curve.
+// `moved` points, a `mark`, `sensors` (points), a `cut`, a `height` and, in 1D, a `reference` curve.
 
 const INK = "#1f2933", GREY = "#9aa5b1", BLUE = "#2166ac";
 const HAS_WEBGL = Boolean(document.createElement("canvas").getContext("webgl"));
@@ -29,7 +29,7 @@ function colourBar({ low, high, log }) {
 
 // What colours a trace. Heat maps call the limits z, and the others c.
 const coloured = (colours, letter = "c") => ({
-  colorscale: colours.scale, [`${letter}min`]: colours.low, [`${letter}max`]: colours.high, colorbar: colourBar(colours),
+  colorscale: colours.scale, [`${letter}min`]: colours.low, [`${letter}max`]: colours.high, colorbar: colourBar(colours), showscale: !colours.bare,
 });
 
 function lineTrace(lines, dim, color, width) {
@@ -40,6 +40,12 @@ function lineTrace(lines, dim, color, width) {
 function markTrace([x, y, z]) {
   const marker = { color: "#00d5ff", size: z === undefined ? 10 : 5, line: { color: INK, width: 1.5 } };
   return { type: z === undefined ? "scatter" : "scatter3d", mode: "markers", x: [x], y: [y], z: [z], marker, hoverinfo: "skip" };
+}
+
+function sensorTrace(points, dim) {
+  const [x, y, z] = range(dim).map((axis) => points.map((p) => p[axis])), few = points.length <= 60;
+  const marker = { color: few ? "#fff" : "#e8590c", size: (few ? 9 : 3) * (dim === 3 ? 0.55 : 1), line: { color: INK, width: few ? 1.5 : 0 } };
+  return { type: dim === 3 ? "scatter3d" : "scatter", name: "sensors", mode: "markers", x, y, z, marker, hoverinfo: "skip", cliponaxis: false };
 }
 
 const cornerValues = (corners, values, onPieces) =>
@@ -69,7 +75,7 @@ class Viewer {
     return dim === 2 ? Math.max(460, 190 + (435 * sides[0]) / sides[1]) : 860;
   }
 
-  curve({ title, values, onPieces, reference, mark, colours }) {
+  curve({ title, values, onPieces, reference, mark, sensors, colours }) {
     const { cells, facets, points } = this.shape, ends = this.shape.triangles();
     const order = range(cells.length).sort((i, j) => points[cells[i][0]][0] - points[cells[j][0]][0]);
     const corners = order.flatMap((k) => [ends[2 * k], ends[2 * k + 1]]), x = corners.map(({ a }) => points[a][0]);
@@ -78,6 +84,7 @@ class Viewer {
     if (onPieces && Number.isNaN(values[0])) {
       traces[0] = { x: facets.map(([node]) => points[node][0]), y: values.slice(cells.length), mode: "markers", marker: { size: 10 } };
     }
+    if (sensors) traces.push(sensorTrace(sensors.map(([at]) => [at, traces[0].y[Math.max(0, x.findLastIndex((other) => other <= at))]]), 2));
     if (!reference) traces[0].hovertemplate = "%{y:.4g} at %{x:.4g}<extra></extra>";
     const shapes = mark ? [{ type: "line", x0: mark[0], x1: mark[0], yref: "paper", y0: 0, y1: 1, line: { color: "#9aa5b1", dash: "dot" } }] : [];
     const yaxis = { ...NUMBERS, type: colours.log ? "log" : "linear", uirevision: title };
@@ -104,13 +111,13 @@ class Viewer {
     return { whole, seen: this.zoom?.axes === String(this.axes) ? this.zoom.ranges : whole };
   }
 
-  flat({ title, onPieces, colours, cut, mark, moved }) {
+  flat({ title, onPieces, colours, cut, mark, sensors, moved, height: most = 520 }) {
     const { shape } = this, points = moved ?? shape.points, corners = shape.triangles(cut);
     const axes = (this.axes = range(shape.dim).filter((axis) => axis !== cut?.axis)), project = (p) => axes.map((axis) => p[axis]);
     const places = placesOf(corners, points).map(project), values = cornerValues(corners, this.shown, onPieces);
     const { whole, seen } = this.window(points), [wide, tall] = seen.map(([low, high]) => high - low);
     const ratio = shape.sides[axes[1]] / shape.sides[axes[0]], toScale = ratio > 1 / 12 && ratio < 12;
-    const height = Math.round(Math.min(520, Math.max(240, 85 + (this.element.clientWidth - 170) * ratio)));
+    const height = Math.round(Math.min(most, Math.max(240, 85 + (this.element.clientWidth - 170) * ratio)));
     const across = toScale ? Math.min(900, (480 * wide) / tall) : 700, counts = [across, toScale ? (across * tall) / wide : 300];
     const [x, y] = seen.map(([low, high], k) => range(Math.ceil(counts[k]) + 1).map((i) => low + ((i + 0.5) * (high - low)) / (Math.ceil(counts[k]) + 1)));
     const hovertemplate = `${colours.log ? "10^" : ""}%{z:.4g} at (%{x:.3g}, %{y:.3g})<extra></extra>`;
@@ -118,6 +125,7 @@ class Viewer {
     if (shape.dim === 2) traces.push(lineTrace(shape.outline.map((edge) => edge.map((node) => shape.points[node])), 2, moved ? "#9aa5b1" : INK, 1));
     if (onPieces && Number.isNaN(this.shown[0])) traces[0] = this.boundaryDots(project, cut);
     traces.push(lineTrace(this.arrowsOf(corners, places, axes, Math.sqrt(wide * tall) / 18), 2, "rgba(255,255,255,0.8)", 1));
+    if (sensors) traces.push(sensorTrace(sensors.map(project), 2));
     if (mark) traces.push(markTrace(project(mark)));
     const [xaxis, yaxis] = axes.map((axis, k) => axisNamed("xyz"[axis], { range: [...whole[k]], constrain: "domain", showgrid: false }));
     return plot(this.element, traces, title, height, { xaxis, yaxis: { ...yaxis, scaleanchor: toScale ? "x" : undefined }, uirevision: String(axes) });
@@ -134,7 +142,7 @@ class Viewer {
     return { mode: "markers", x: centres.map((p) => p[0]), y: centres.map((p) => p[1]), marker, text, hoverinfo: "text", cliponaxis: false };
   }
 
-  solid({ title, onPieces, colours, cut, mark, moved }) {
+  solid({ title, onPieces, colours, cut, mark, sensors, moved, height = 540 }) {
     const { shape } = this, corners = shape.triangles(cut);
     const surface = (part, more) => {
       const places = placesOf(part, moved ?? shape.points), [x, y, z] = range(3).map((axis) => Float64Array.from(places, (p) => p[axis]));
@@ -152,8 +160,9 @@ class Viewer {
     ];
     const vectors = this.arrowsOf(corners, placesOf(corners, shape.points), range(3), shape.size / 14);
     if (vectors.length) traces.push(lineTrace(vectors, 3, "#fff", 3));
+    if (sensors) traces.push(sensorTrace(sensors, 3));
     if (mark) traces.push(markTrace(mark));
-    return plot(this.element, traces, title, 540, { scene: this.scene(), margin: { l: 0, r: 0, t: 40, b: 0 } });
+    return plot(this.element, traces, title, height, { scene: this.scene(), margin: { l: 0, r: 0, t: 40, b: 0 } });
   }
 
   // Fixed ranges, so that cutting or deforming the part does not rescale it.

@@ -1,4 +1,4 @@
-"""A mesh small enough to put in a web page, by merging neighbouring nodes. It is for drawing only."""
+"""Mesh decimation by vertex clustering: a mesh small enough to put in a web page. It is for drawing only."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ _CELLS_PER_NODE = 9
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch:
+class Decimated:
     """`nodes` are some of the mesh's. `cells` and boundary `facets` hold positions in `nodes`.
 
     `cell_ids` and `facet_ids` say which cell and boundary facet of the mesh each one stands for.
@@ -25,7 +25,7 @@ class Sketch:
     facet_ids: np.ndarray
 
     @classmethod
-    def of(cls, mesh: Mesh, most: int) -> "Sketch":
+    def of(cls, mesh: Mesh, most: int) -> "Decimated":
         """With at most `most` nodes. A mesh of that size is kept as it is."""
         if len(mesh.points) <= most and len(mesh.cells) <= _CELLS_PER_NODE * most:
             nodes, cell_ids, facet_ids = (np.arange(len(v)) for v in (mesh.points, mesh.cells, mesh.boundary_facets))
