@@ -11,7 +11,7 @@ COMMANDS = {
 
   greenop train case=plate out=runs/plate
   greenop train case=files data.train=DIR data.test=DIR out=runs/mine
-  greenop train -m seed=0,1 quadrature=gauss1,gauss2 out=runs/sweep
+  greenop train -m seed=0,1 model=networks net=bsnn,fnn out=runs/sweep
 
   case        <case>
   mesh        mesh.resolution=N; or line, square, disc, cube, ball; or mesh=file mesh.path=FILE
@@ -21,9 +21,14 @@ COMMANDS = {
   optimizer   <optimizer>; optimizer.lr
   trainer     <trainer>; trainer.devices, .num_nodes, .max_steps, .max_time, .precision
   logger      <logger>
-  data        data.u, data.f, data.flux (field names), data.dirichlet, data.skip_foreign=true
+  data        data.u, data.f, data.flux (field names), data.dirichlet, data.periodic, data.skip_foreign=true;
+              data.loads (a table of loads), data.g (u on the Dirichlet boundary), data.steps, data.view
+  sampling    sampling.refine=0 makes a built-in case's samples faster, but hides the mesh's own error
   experiment  <experiment>
-  others      seed, resume=true""",
+  others      seed, resume=true, compare=true (also fits the default model)
+
+The default model finds the equation, and trains networks only if they are needed. model=networks always trains them,
+so use it with quadrature, net, optimizer, blocks and trainer=ddp.""",
     "check": """Read a data set as train would, and show what it holds and what looks wrong.
 
   greenop check data.train=SOURCE [data.test=SOURCE] [mesh.path=FILE]
@@ -41,15 +46,17 @@ COMMANDS = {
 
   greenop predict operator=RUN f='sin(pi*x)*y' g=0 out=u.vtu
   greenop predict operator=RUN inputs=FILE_OR_DIR out=DIR
+  greenop predict operator=RUN loads=cases.csv out=DIR
 
   f, g, flux  formulas of x, y and z; vectors in brackets
+  loads       a table of loads, with a row for each case
   mesh.path   solve on this mesh of the same domain
   derived     true also writes the gradient, and the heat flux or the stress
   tolerance   compress the operator first
   device      cpu or cuda""",
     "evaluate": """Measure an operator's errors on samples.
 
-  greenop evaluate operator=RUN data.test=DIR [out=errors.json]""",
+  greenop evaluate operator=RUN data.test=DIR [data.loads=loads.csv] [out=errors.json]""",
     "inspect": """Draw an operator's kernels, modes and symmetry, and write them as VTU.
 
   greenop inspect operator=RUN out=DIR [points=[[0.5,0.5,0.1]]] [modes=6] [data.test=DIR]""",
