@@ -22,7 +22,12 @@ data:
   u: null  # field names, where they are not u and f, or u,v,w and fx,fy,fz
   f: null  # 0 says that there is no source
   flux: null
-  dirichlet: null  # boundary group names or a condition; or none; by default the files' mask, or the whole boundary
+  g: null  # u on the Dirichlet boundary, as a number or a formula, where the samples do not hold it
+  loads: null  # a table with a row for each run, and columns such as total:HEATER or pressure:TOP
+  dirichlet: null  # names of sets, {SYMX:x,FIX:xyz}, a condition, or none; by default the files' mask, or the whole boundary
+  periodic: null  # the periodic axes, such as xy
+  steps: null  # all, first, last, or a list of a file's steps, counted from 0; by default all that a solve produced
+  view: null  # the side that a table of two coordinates is seen from, on a 3D mesh; by default zmax
   skip_foreign: false
   axes: null  # a letter for each axis of the arrays, such as ns or syx
   box: null  # [[x0,y0],[x1,y1]], for a grid with no coordinates

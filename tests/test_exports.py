@@ -9,7 +9,6 @@ from support import as_meshio
 from test_arrays import MESH, ORDER, F, U, assert_right, f_at, u_at
 
 from greenop import InputError, read_mesh, read_samples
-from greenop.io.formats import vtk_library
 from greenop.io.matching import Layout
 from greenop.io.writers import write_fields
 from greenop.mesh.shapes import box
@@ -144,19 +143,18 @@ def test_what_vtk_writes_is_read_and_truncated_files_are_refused(kind, tmp_path,
     assert capfd.readouterr() == ("", "")
 
 
-def test_grids_are_limited_and_need_vtk(tmp_path, monkeypatch):
+def test_grids_are_limited(tmp_path, monkeypatch):
     text = '<VTKFile type="ImageData"><ImageData WholeExtent="0 9999 0 9999 0 {}"></ImageData></VTKFile>'
     (tmp_path / "s.vti").write_text(text.format(9999))
     with pytest.raises(InputError, match="the limit is"):
         read_mesh(tmp_path / "s.vti")
     (tmp_path / "s.vti").write_text(text.format(0))
-    monkeypatch.setattr(vtk_library, "available", lambda: False)
-    with pytest.raises(InputError, match=r"s\.vti is a VTK ImageData.*pip install vtk"):
+    monkeypatch.setattr("greenop.limits.available_memory", lambda: 16 << 30)
+    with pytest.raises(InputError, match=r"s\.vti, with 99,980,001 cells, needs about"):
         read_mesh(tmp_path / "s.vti")
 
 
-def test_a_table_of_colours_in_a_binary_vtk_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(vtk_library, "available", lambda: False)
+def test_a_table_of_colours_in_a_binary_vtk_file(tmp_path):
     write(path := tmp_path / "s.vtk", u=U[0], f=F[0])
     path.write_bytes(path.read_bytes().replace(b"POINT_DATA", b"LOOKUP_TABLE t 2\n\xff\0\n\xff1 2 \nPOINT_DATA"))
     assert_right(read_samples(path), 1)

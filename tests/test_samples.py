@@ -11,8 +11,11 @@ from support import as_meshio
 
 from greenop import InputError, InputWarning
 from greenop.io import datasets
+from greenop.io.checks import warn_of_overlap
+from greenop.io.frames import common_mesh, read_frames
 from greenop.io.names import Names
 from greenop.io.sources import read_files
+from greenop.mesh.domain import Domain
 from greenop.mesh.shapes import box
 
 MESH = box(3, (0, 0), (2, 1))
@@ -23,8 +26,9 @@ TABLE = np.c_[MESH.points, U[0], F[0]]
 
 def read(source, mesh=MESH, skip=False, **names):
     raws = read_files(str(source))
-    frames = datasets.read_frames(raws, mesh or datasets.common_mesh(raws, None, None), skip)
-    return datasets.to_samples(frames, Names(**names), None)
+    frames = read_frames(raws, mesh or common_mesh(raws, None, None), skip)
+    samples = datasets.with_inputs(datasets.solutions(frames, Names(**names), None, []), frames, Names(**names), None)
+    return samples.folded(Domain.of(frames[0].layout.mesh))
 
 
 def assert_read(samples, count=3):
@@ -120,8 +124,8 @@ def test_tables_as_people_save_them(dialect, titles, title, encoding, end):
     ("row", "cause"),
     [
         ("0;1+2i;1;1", "the coordinate y is complex"),
-        ("0;0;nan;1", "field u is NaN or infinite at line 2"),
-        ("0;0;;1", "line 2, column u: expected a number"),
+        ("0;0;1;nan", "field f is blank, NaN or infinite at line 2"),
+        ("0;0;1;", "field f is blank, NaN or infinite at line 2"),
         ("0;0;1,234;1", "line 2: '1,234' has a comma.*may group thousands"),
         ("0;0;1", "line 2 has 3 values"),
         ("0.1;0;1;1", r"1 nodes have no point in it, such as \[0.0, 0.0\]"),
@@ -153,11 +157,11 @@ def test_a_missing_source_is_zero_only_when_the_user_says_so(tmp_path):
 def test_a_test_sample_that_is_also_trained_on_is_reported(tmp_path):
     write_folder(tmp_path)
     with pytest.warns(InputWarning, match=r"1 of the test samples.*s9\.vtk"):
-        datasets.warn_of_overlap(read(tmp_path)[:2], read(tmp_path)[1:])
+        warn_of_overlap(read(tmp_path)[:2], read(tmp_path)[1:])
 
 
 def test_the_authors_heat_source_keeps_its_integral_across_doubled_points(shared_data):
     with pytest.warns(InputWarning, match="merged 100"):
         raws = read_files(str(shared_data / "authors/heat/test/res81.vtu"))
-        mesh = datasets.common_mesh(raws, None, None)
+        mesh = common_mesh(raws, None, None)
     assert mesh.node_measures @ read(raws[0].path, mesh).f[0, :, 0] == pytest.approx(10 * 0.04 * 0.04 * 0.004)

@@ -7,7 +7,7 @@ from greenop.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from greenop.io.meshes import read_mesh
-    from greenop.io.reading import read_samples
+    from greenop.io.api import read_samples
     from greenop.mesh.mesh import Mesh
     from greenop.operator.operator import Operator, load
     from greenop.training.fit import fit
@@ -19,7 +19,7 @@ __all__ = ["InputError", "InputWarning", "Mesh", "Operator", "fit", "load", "rea
 _HOMES = {
     "Mesh": "mesh.mesh",
     "read_mesh": "io.meshes",
-    "read_samples": "io.reading",
+    "read_samples": "io.api",
     "Operator": "operator.operator",
     "load": "operator.operator",
     "fit": "training.fit",

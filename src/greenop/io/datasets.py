@@ -1,106 +1,37 @@
-"""Samples from the files of a data set."""
+"""Samples from the frames of a data set."""
 
-import warnings
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from greenop.errors import InputWarning, listing, require
-from greenop.io.arrays.stacks import arranged
-from greenop.io.fields import Frame, frames
-from greenop.io.matching import Foreign, Layout, Matcher
-from greenop.io.meshes import clean
+from greenop.errors import listing, require
+from greenop.io.fields import Frame
 from greenop.io.names import Names, missing
-from greenop.io.pairing import holds, moved_to, paired
-from greenop.io.raw import Raw
-from greenop.io.samples import Samples
-from greenop.mesh.mesh import Mesh
+from greenop.io.readings import gathered
+from greenop.io.samples import Readings, Samples
+from greenop.mesh.domain import Domain
 
 
-def has_fields(raw: Raw) -> bool:
-    on_cells = any(values.dtype.kind == "f" for block in raw.blocks for values in block.data.values())
-    return bool(raw.data or raw.cell_data) or on_cells
-
-
-def unstacked(raws: Sequence[Raw], names: Names, mesh: Mesh | None, components: int | None = None) -> list[Raw]:
-    alone = sum(map(has_fields, raws)) == 1
-    return [arranged(raw, names, mesh, alone, components) if raw.stacked else raw for raw in raws]
-
-
-def _layouts(raws: Sequence[Raw], mesh: Mesh) -> list[Layout | Foreign]:
-    matcher, result = Matcher(mesh), list[Layout | Foreign]()
-    for raw in raws:
-        try:
-            result.append(matcher.layout(raw))
-        except Foreign as error:
-            result.append(error)
-    return result
-
-
-def common_mesh(raws: Sequence[Raw], merge: bool | None, solution: Sequence[str] | None) -> Mesh:
-    """The mesh that most of the files share."""
-    meshed = [raw for raw in raws if raw.blocks]
-    require(meshed, f"{raws[0].path} has no cells. Give the mesh too: mesh=file mesh.path=FILE.")
-
-    def signature(raw: Raw) -> tuple[object, ...]:
-        points = np.nan_to_num(np.asarray(raw.points, float)).clip(-1e100, 1e100)
-        return len(points), *(f"{value:.3g}" for value in (np.abs(points).sum(), points.std() if points.size else 0))
-
-    votes = Counter(map(signature, meshed))
-    return clean(max(meshed, key=lambda raw: votes[signature(raw)]), merge, solution)
-
-
-def read_frames(
-    raws: Sequence[Raw],
-    mesh: Mesh,
-    skip_foreign: bool = False,
-    names: Names | None = None,
-    components: int | None = None,
-) -> list[Frame]:
-    """Every sample in `raws`. Files that are only a mesh are passed over, unless a sample has their suffix."""
-    names = names or Names()
-    raws = unstacked(raws, names, mesh, components)
-    suffixes = {raw.path.suffix for raw in raws if has_fields(raw)}
-    raws = [
-        raw
-        for raw in raws
-        if not suffixes or has_fields(raw) or (raw.path.suffix in suffixes and "mesh" not in raw.path.stem.lower())
-    ]
-    layouts = _layouts(raws, mesh)
-    if any(isinstance(found, Foreign) for found in layouts) and any(
-        holds(raw, "u", names) and not holds(raw, "f", names) for raw in raws
-    ):
-        for k, raw in enumerate(raws):
-            if isinstance(layouts[k], Foreign) and holds(raw, "f", names) and not holds(raw, "u", names):
-                raws[k], layouts[k] = moved_to(raw, mesh, names), Layout.of(mesh)
-    foreign = {raw.path.name: found for raw, found in zip(raws, layouts, strict=True) if isinstance(found, Foreign)}
-    if foreign:
-        first, good = next(iter(foreign.values())), len(raws) - len(foreign)
-        if not good:
-            raise first
+def _fitted(
+    frame: Frame, role: str, names: Sequence[str], values: np.ndarray, components: int | None, pairs: bool | None
+) -> np.ndarray:
+    """With `pairs`, components that are twice too many are real and imaginary parts in turn."""
+    if pairs and values.dtype.kind != "c" and values.shape[1] != components:
         require(
-            skip_foreign,
-            f"{first} Of the {len(raws)} files, {good} match. Remove {listing(foreign)}, or pass "
-            "data.skip_foreign=true.",
+            values.shape[1] % 2 == 0,
+            f"{frame.place}: data.complex=true takes pairs of real and imaginary parts, but {role} has "
+            f"{values.shape[1]} components. Name them, as in data.{role}=[real,imaginary].",
         )
-        warnings.warn(f"Left out, as they belong to another mesh: {listing(foreign, 50)}.", InputWarning, stacklevel=2)
-    matched = [(raw, found) for raw, found in zip(raws, layouts, strict=True) if isinstance(found, Layout)]
-    return paired([frame for raw, found in matched for frame in frames(raw, found)], names)
-
-
-def source_of(frame: Frame, names: Names, components: int) -> np.ndarray:
-    if isinstance(names.f, int | float):
-        return np.full((len(frame.layout.mesh.points), components), float(names.f))
-    if (found := frame.names("f", names.f)) is None:
-        raise missing("f", names.f, frame.present, frame.place)
-    return of_width(frame, "f", found, components, pairs=names.complex)
-
-
-def flux_of(frame: Frame, names: Names, components: int, needed: np.ndarray) -> np.ndarray | None:
-    if (found := frame.names("flux", names.flux)) is None and names.flux:
-        raise missing("flux", names.flux, frame.present, frame.place)
-    return None if found is None else of_width(frame, "flux", found, components, needed, names.complex)
+        values = values[:, ::2] + 1j * values[:, 1::2]
+    if components == 3 and len(names) == 1 and 1 < values.shape[1] == frame.layout.mesh.dim < 3:
+        values = np.pad(values, ((0, 0), (0, 1)))  # a third component of zeros was taken for padding
+    require(
+        components in (None, values.shape[1]),
+        f"{frame.place}: {role} ({listing(names)}) has {values.shape[1]} components, but {components} are needed. "
+        "Name the fields with data.u and data.f, such as data.u=[u,v,w] data.f=[fx,fy,fz].",
+    )
+    return values
 
 
 def of_width(
@@ -111,24 +42,43 @@ def of_width(
     needed: np.ndarray | None = None,
     pairs: bool | None = None,
 ) -> np.ndarray:
-    """With `pairs`, components that are twice too many are real and imaginary parts in turn."""
-    values = frame.read(role, names, needed)
-    if pairs and values.dtype.kind != "c" and values.shape[1] != components:
-        require(
-            values.shape[1] % 2 == 0,
-            f"{frame.place}: data.complex=true takes pairs of real and imaginary parts, but {role} has "
-            f"{values.shape[1]} components. Name them, as in data.{role}=[real,imaginary].",
-        )
-        values = values[:, ::2] + 1j * values[:, 1::2]
-    require(
-        components in (None, values.shape[1]),
-        f"{frame.place}: {role} ({listing(names)}) has {values.shape[1]} components, but {components} are needed. "
-        "Name the fields with data.u and data.f, such as data.u=[u,v,w] data.f=[fx,fy,fz].",
-    )
-    return values
+    """(n, components) at the nodes."""
+    return _fitted(frame, role, names, frame.read(role, names, needed), components, pairs)
 
 
-def _solution_fields(frame: Frame, names: Names) -> list[str]:
+def source_input(frame: Frame, names: Names, components: int) -> tuple[str, np.ndarray]:
+    """f at the nodes, or cell_f on the mesh's cells."""
+    if isinstance(names.f, int | float):
+        return "f", np.full((len(frame.layout.mesh.points), components), float(names.f))
+    if (found := frame.names("f", names.f)) is None:
+        raise missing("f", names.f, frame.present, frame.place)
+    if (values := frame.on_cells("f", found)) is not None:
+        return "cell_f", _fitted(frame, "f", found, values, components, names.complex)
+    return "f", of_width(frame, "f", found, components, pairs=names.complex)
+
+
+def flux_input(frame: Frame, names: Names, components: int, needed: np.ndarray) -> tuple[str, np.ndarray] | None:
+    """flux at the nodes, or facet_flux on the boundary facets. It must be finite at the nodes `needed`."""
+    if (found := frame.names("flux", names.flux)) is None:
+        if names.flux:
+            raise missing("flux", names.flux, frame.present, frame.place)
+        return None
+    if (values := frame.on_faces("flux", found)) is not None:
+        return "facet_flux", _fitted(frame, "flux", found, values, components, names.complex)
+    return "flux", of_width(frame, "flux", found, components, needed, names.complex)
+
+
+def source_of(frame: Frame, names: Names, components: int) -> np.ndarray:
+    way, values = source_input(frame, names, components)
+    return values if way == "f" else frame.layout.mesh.cell_to_node(values)
+
+
+def flux_of(frame: Frame, names: Names, components: int, needed: np.ndarray) -> np.ndarray | None:
+    found = flux_input(frame, names, components, needed)
+    return found and found[1]
+
+
+def solution_fields(frame: Frame, names: Names) -> list[str]:
     if (fields := frame.names("u", names.u)) is None:
         raise missing("u", names.u, frame.present, frame.place)
     source = None if isinstance(names.f, int | float) else frame.names("f", names.f)
@@ -141,28 +91,106 @@ def _solution_fields(frame: Frame, names: Names) -> list[str]:
     return fields
 
 
-def to_samples(
-    found: Sequence[Frame], names: Names, flux_nodes: np.ndarray | None, components: int | None = None
+def _view(frame: Frame, view: str | None) -> str | None:
+    """The side that a table of two coordinates is seen from. Its columns' names must agree."""
+    if frame.layout.mesh.dim == 3 and frame.raw.letters in ("xy", "xz", "yz"):
+        (along,) = set("xyz") - set(frame.raw.letters)
+        require(
+            along == "z" or str(view).startswith(along),
+            f"{frame.place} has the coordinates {listing(frame.raw.letters)}, so it is a view along {along}. Say from "
+            f"which side: data.view={along}min or data.view={along}max.",
+        )
+    return view
+
+
+def _readings(found: Sequence[Frame], names: Names, components: int | None, notes: list[str]) -> Readings:
+    runs = []
+    for frame in found:
+        fields = solution_fields(frame, names)
+        points, values = frame.scattered(fields)
+        runs.append((points, _fitted(frame, "u", fields, values, components, names.complex)))
+        components = runs[-1][1].shape[1]
+    places = [frame.place for frame in found]
+    readings = gathered(found[0].layout.mesh, runs, _view(found[0], names.view), places, notes)
+    kind = "points that are not the mesh's nodes" if found[0].measured else "centres of cells"
+    notes.append(f"u is read at {len(readings.points)} {kind}.")
+    return readings
+
+
+def solutions(found: Sequence[Frame], names: Names, components: int | None, notes: list[str]) -> Samples:
+    """The samples with u alone, wherever it is known. f is zero."""
+    mesh, places = found[0].layout.mesh, tuple(frame.place for frame in found)
+    fields = [solution_fields(frame, names) for frame in found]
+    if all(frame.measured or frame.where(own) == "cells" for frame, own in zip(found, fields, strict=True)):
+        readings = _readings(found, names, components, notes)
+        u = np.full((len(found), len(mesh.points), readings.values.shape[2]), np.nan, readings.values.dtype)
+        return Samples(np.zeros(u.shape), u, names=places, readings=readings)
+    nodal, midside = [], []
+    for frame, own in zip(found, fields, strict=True):
+        values = frame.read("u", own)
+        nodal.append(_fitted(frame, "u", own, values, components, names.complex))
+        components = nodal[-1].shape[1]
+        if mesh.midsides is not None:
+            between = frame.at_midsides(own, values.shape[1])
+            midside.append(_fitted(frame, "u", own, between, components, names.complex))
+    u, known = np.stack(nodal), any(np.isfinite(values).any() for values in midside)
+    return Samples(np.zeros(u.shape), u, names=places, midside=np.stack(midside) if known else None)
+
+
+def _source_components(frame: Frame, names: Names, components: int) -> int:
+    """Those of u, unless the field f has others: a temperature in, and a displacement out."""
+    if isinstance(names.f, int | float) or names.complex or (fields := frame.names("f", names.f)) is None:
+        return components
+    width = frame.read("f", fields).shape[1]
+    padded = components == 3 and width == frame.layout.mesh.dim == 2 and len(fields) == 1
+    return components if padded else width
+
+
+def stacked(inputs: Sequence[tuple[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """From each sample's input, which may be given in one of several ways, an array over the samples for each way."""
+    blanks = {way: np.zeros_like(values) for way, values in inputs}
+    return {way: np.stack([values if own == way else blank for own, values in inputs]) for way, blank in blanks.items()}
+
+
+def with_inputs(
+    samples: Samples,
+    found: Sequence[Frame],
+    names: Names,
+    flux_nodes: np.ndarray | None,
+    source_components: int | None = None,
 ) -> Samples:
     """A field named flux is read unasked, unless `flux_nodes`, where it must be finite, is None.
 
     If any field is complex, all are.
     """
-    parts = []
-    for frame in found:
-        u = of_width(frame, "u", _solution_fields(frame, names), components, pairs=names.complex)
-        components = u.shape[1]
-        f = source_of(frame, names, components)
-        flux = None if flux_nodes is None else flux_of(frame, names, components, flux_nodes)
-        parts.append(Samples(f[None], u[None], None if flux is None else flux[None], (frame.place,)))
-    without = [part.names[0] for part in parts if part.flux is None]
-    require(len(without) in (0, len(parts)), f"{listing(without, 3)} has no field flux, though other samples do.")
-    whole = Samples.joined(parts)
-    return (
-        whole.as_complex()
-        if any(v is not None and v.dtype.kind == "c" for v in (whole.f, whole.u, whole.flux))
-        else whole
-    )
+    count, n, components = samples.u.shape
+    width = source_components or _source_components(found[0], names, components)
+    inputs = {"f": np.zeros((count, n, width))} | stacked([source_input(frame, names, width) for frame in found])
+    if flux_nodes is not None:
+        fluxes = [flux_input(frame, names, components, flux_nodes) for frame in found]
+        without = [frame.place for frame, flux in zip(found, fluxes, strict=True) if flux is None]
+        require(len(without) in (0, count), f"{listing(without, 3)} has no field flux, though other samples do.")
+        inputs |= stacked([flux for flux in fluxes if flux])
+    complex_valued = any(np.iscomplexobj(values) for values in (samples.u, *inputs.values()))
+    whole = replace(samples, f=inputs.pop("f"), flux=inputs.pop("flux", None), applied=inputs)
+    return whole.as_complex() if complex_valued else whole
+
+
+def boundary_values(frame: Frame, names: Names, domain: Domain, components: int) -> np.ndarray | None:
+    """(n, c): g from u's values on the Dirichlet faces, and NaN elsewhere. None if the file has no such values."""
+    fields = solution_fields(frame, names)
+    values = frame.on_faces("u", fields, domain.dirichlet) if domain.grounded else None
+    if values is None:
+        return None
+    return np.where(domain.fixed(components), _fitted(frame, "u", fields, values, components, names.complex), np.nan)
+
+
+def with_boundary_values(samples: Samples, found: Sequence[Frame], names: Names, domain: Domain) -> Samples:
+    if samples.readings is None:
+        return samples
+    given = [boundary_values(frame, names, domain, samples.u.shape[2]) for frame in found]
+    u = np.stack([own if values is None else values for own, values in zip(samples.u, given, strict=True)])
+    return replace(samples, u=u.astype(samples.u.dtype))
 
 
 def of_kind(samples: Samples, complex_valued: bool) -> Samples:
@@ -172,15 +200,3 @@ def of_kind(samples: Samples, complex_valued: bool) -> Samples:
         f"{samples.names[0]} holds complex fields, but the training samples are real.",
     )
     return samples.as_complex() if complex_valued else samples
-
-
-def warn_of_overlap(train: Samples, test: Samples) -> None:
-    known, repeated = train.u.reshape(len(train), -1), []
-    for k, u in enumerate(test.u.reshape(len(test), -1)):
-        gaps = np.abs(known - u).max(axis=1)
-        if gaps.min() <= 1e-6 * np.abs(u).max():
-            repeated.append(f"{test.names[k]} (as {train.names[gaps.argmin()]})")
-    if repeated:
-        message = f"{len(repeated)} of the test samples are also in the training set, "
-        message += f"so the test error is too low: {listing(repeated, 3)}."
-        warnings.warn(message, InputWarning, stacklevel=2)

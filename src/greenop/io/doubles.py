@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from greenop.mesh.locate import locate
 from greenop.mesh.mesh import Mesh, row_ids
+from greenop.mesh.seams import cells_beyond, hanging_facets
 
 
 def _components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -17,13 +18,17 @@ def _components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.unique(labels, return_index=True)[1][labels]
 
 
+def clustered(points: np.ndarray, reach: float) -> np.ndarray:
+    """For each point, the first one within `reach` of it."""
+    return _components(len(points), *KDTree(points).query_pairs(reach, output_type="ndarray").T)
+
+
 def coincident(mesh: Mesh) -> np.ndarray:
     """For each point, the first one at the same place."""
     ends = mesh.boundary_facets if mesh.dim > 1 else mesh.cells
     edges = mesh.points[ends[:, 0]] - mesh.points[ends[:, 1]]
     reach = min(1e-7 * mesh.size, 1e-3 * np.linalg.norm(edges, axis=1).min())
-    pairs = KDTree(mesh.points).query_pairs(reach, output_type="ndarray")
-    return _components(len(mesh.points), *pairs.T)
+    return clustered(mesh.points, reach)
 
 
 def stitched(mesh: Mesh, place: np.ndarray) -> np.ndarray:
@@ -53,8 +58,23 @@ def stitched(mesh: Mesh, place: np.ndarray) -> np.ndarray:
     return _components(len(place), a, b)
 
 
+def with_hanging(mesh: Mesh, place: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """`target`, also joining the coarse and the fine side of a local refinement, which have no facet in common.
+
+    That is so only if every facet that then lies against another is at a hanging node.
+    """
+    if np.array_equal(place, target):
+        return target
+    kept, number = np.unique(place, return_inverse=True)
+    whole = Mesh(mesh.points[kept], number[mesh.cells])
+    small, large = hanging_facets(whole)
+    if not large.any() or ((cells_beyond(whole) >= 0) & ~small & ~large).any():
+        return target
+    return np.where(np.isin(number, whole.boundary_facets[small | large]), place, target)
+
+
 def jumps(values: np.ndarray, target: np.ndarray) -> bool:
     """Whether `values` differ, by more than rounding, between points and the `target` of each."""
     values = np.stack([values.real, values.imag], axis=-1) if values.dtype.kind == "c" else values
-    gap = np.nan_to_num(np.abs(values - values[target])).max()
-    return bool(gap > 1e-3 * np.ptp(np.nan_to_num(values)) + 1e-12 * np.abs(np.nan_to_num(values)).max())
+    gap, known = np.nan_to_num(np.abs(values - values[target])).max(), values[np.isfinite(values)]
+    return bool(known.size and gap > 1e-3 * np.ptp(known) + 1e-12 * np.abs(known).max())

@@ -1,23 +1,29 @@
-"""Take u, f and the flux out of one file, as arrays over a mesh's nodes."""
+"""Take u, f and the flux out of one file, as arrays over a mesh's nodes, cells or facets."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from greenop.errors import InputError, require
-from greenop.io import doubles
+from greenop.io import boundary, doubles
+from greenop.io.blocks import solid_blocks
 from greenop.io.matching import Layout
-from greenop.io.meshes import solid_blocks
-from greenop.io.names import resolve, split_label, with_complex
-from greenop.io.raw import Raw
+from greenop.io.names import choose, split_label, stored_as, with_complex
+from greenop.io.raw import Block, Raw
+
+Where = Literal["points", "cells", "faces"]
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
     """One sample of a file: a view of its fields by name. `label` is empty if the file holds only this one.
 
-    `partners` are the files that hold its other fields.
+    Attributes:
+        facewise: for each block of faces on the boundary, its fields.
+        partners: the files that hold its other fields.
+        measured: its points are sensors, and not the mesh's nodes.
     """
 
     raw: Raw
@@ -25,39 +31,137 @@ class Frame:
     label: str
     nodal: Mapping[str, np.ndarray | InputError]
     cellwise: Mapping[str, np.ndarray]
+    facewise: Mapping[Block, Mapping[str, np.ndarray]]
+    time: float | None = None
     partners: tuple["Frame", ...] = ()
+    measured: bool = False
 
     @property
     def place(self) -> str:
         return f"{self.raw.path} @ {self.label}" if self.label else str(self.raw.path)
 
     @property
+    def _own(self) -> list[str]:
+        return [*self.nodal, *self.cellwise, *(name for fields in self.facewise.values() for name in fields)]
+
+    @property
     def present(self) -> list[str]:
-        return list(dict.fromkeys(name for part in (self, *self.partners) for name in (*part.nodal, *part.cellwise)))
+        return list(dict.fromkeys(name for part in (self, *self.partners) for name in part._own))
 
     def names(self, role: str, given: Sequence[str] | None) -> list[str] | None:
-        return resolve(role, given, self.present, self.layout.mesh.dim, self.place)
+        return choose(role, given, self.present, self.layout.mesh.dim, self.place)
+
+    def _homes(self, names: Sequence[str]) -> list[tuple["Frame", str, int | None]]:
+        """For each name: the file that holds it, its field there, and the component if only one is meant."""
+        fields = [stored_as(name, self.present) for name in names]
+        return [(next(p for p in (self, *self.partners) if field in p._own), field, k) for field, k in fields]
+
+    def where(self, names: Sequence[str]) -> Where:
+        """Where these fields are stored. If that differs between them, they are read at the points."""
+        homes = self._homes(names)
+        if any(field in home.nodal for home, field, _ in homes):
+            return "points"
+        return "cells" if all(field in home.cellwise for home, field, _ in homes) else "faces"
+
+    def _joined(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        values, dim = np.concatenate(parts, axis=1), self.layout.mesh.dim
+        if len(parts) > 1 or values.shape[1] != 3:
+            return values
+        if self.layout.frame is not None:
+            values = values @ self.layout.frame[0].T
+            values[np.abs(values[:, 2]) <= 1e-5 * np.abs(np.nan_to_num(values)).max(), 2] = 0
+        return values if np.nan_to_num(values[:, dim:]).any() else values[:, :dim]  # VTK pads vectors to three
 
     def read(self, role: str, names: Sequence[str], needed: np.ndarray | None = None) -> np.ndarray:
-        """(n, c). Values may be NaN at nodes that are not `needed`; they become 0, unless none is needed."""
-        parts, dim = (self, *self.partners), self.layout.mesh.dim
-        homes = [next(part for part in parts if name in part.nodal or name in part.cellwise) for name in names]
-        values = np.concatenate(
-            [home._field(role, name, needed) for home, name in zip(homes, names, strict=True)], axis=1
-        )
-        if len(names) == 1 and values.shape[1] == 3 and not values[:, dim:].any():
-            return values[:, :dim]  # VTK pads vectors to three components
-        return values
+        """(n, c). NaN in u is kept. An input may be NaN where it is not `needed`, and is then 0, unless none is."""
+        return self._joined([home._at_nodes(role, field, k, needed) for home, field, k in self._homes(names)])
 
-    def _field(self, role: str, name: str, needed: np.ndarray | None) -> np.ndarray:
-        layout, nodal = self.layout, name in self.nodal
-        stored = self.nodal[name] if nodal else self.cellwise[name]
-        if isinstance(stored, InputError):
-            raise stored
+    def at_midsides(self, names: Sequence[str], components: int) -> np.ndarray:
+        """(e, c): u at the mesh's mid-side nodes, or NaN."""
+        parts = [
+            np.where(home.layout.midsides[:, None] < 0, np.nan, home._stored("u", field, k)[home.layout.midsides])
+            for home, field, k in self._homes(names)
+        ]
+        return self._joined(parts)[:, :components]
+
+    def scattered(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The sensors or the cells' centres (p, d), and u there (p, c)."""
+        values = self._joined([home._stored("u", field, k) for home, field, k in self._homes(names)])
+        return np.asarray(self.raw.points) if self.measured else self.layout.centres, values
+
+    def on_cells(self, role: str, names: Sequence[str]) -> np.ndarray | None:
+        """(mesh's cells, c), or None unless the fields are given on cells that the mesh's are parts of."""
+        homes = self._homes(names)
+        if self.where(names) != "cells" or any(home.layout.owners is None for home, _, _ in homes):
+            return None
+        return self._joined([home._stored(role, field, k)[home.layout.owners] for home, field, k in homes])
+
+    def on_faces(self, role: str, names: Sequence[str], facets: np.ndarray | None = None) -> np.ndarray | None:
+        """From values on the file's faces: (boundary facets, c), or with a mask of `facets`, (n, c) at their nodes."""
+        found = []
+        for home, field, k in self._homes(names):
+            parts = [
+                (block, home._numbers(role, field, k, fields[field], len(block.cells), "face"))
+                for block, fields in home.facewise.items()
+                if field in fields
+            ]
+            if not parts or field in home.nodal:
+                return None
+            layout = home.layout
+            found.append(
+                boundary.on_facets(layout, parts) if facets is None else boundary.on_nodes(layout, parts, facets)
+            )
+        return self._joined(found)
+
+    def _numbers(
+        self,
+        role: str,
+        name: str,
+        component: int | None,
+        stored: np.ndarray,
+        count: int,
+        unit: str,
+        matters: np.ndarray | bool = True,
+    ) -> np.ndarray:
+        """`stored` as (count, c), checked to be finite where that `matters`."""
         where = f"{self.place}: field {name}"
         require(stored.dtype.kind in "fiubc", f"{where} holds {stored.dtype}, not numbers.")
+        require(stored.shape[:1] == (count,), f"{where} has shape {stored.shape}, but there are {count} {unit}s.")
+        values = stored.astype(np.complex128 if stored.dtype.kind == "c" else np.float64).reshape(count, -1)
+        if component is not None:
+            width = values.shape[1]
+            require(component < width, f"{where} has {width} components, and so no {'xyz'[component]}.")
+            values = values[:, [component]]
+        bad = np.isinf(values) if role == "u" else ~np.isfinite(values)
+        if len(found := np.flatnonzero(bad.any(axis=1) & matters)):
+            spot = f"{unit} {found[0]}" if self.raw.lines is None else f"line {self.raw.lines[found[0]]}"
+            fault = (
+                "infinite" if role == "u" else "NaN or infinite" if self.raw.lines is None else "blank, NaN or infinite"
+            )
+            raise InputError(
+                f"{where} is {fault} at {spot}" + (f" and {len(found) - 1} more." if found[1:].any() else ".")
+            )
+        values[bad] = np.nan
+        return values
+
+    def _stored(self, role: str, name: str, component: int | None, needed: np.ndarray | None = None) -> np.ndarray:
+        """At the file's own points, or else on its cells."""
+        layout = self.layout
+        if name not in self.nodal:
+            require(name in self.cellwise, f"{self.place}: field {name} is given only on the boundary.")
+            return self._numbers(role, name, component, self.cellwise[name], layout.cell_count, "cell")
+        if isinstance(stored := self.nodal[name], InputError):
+            raise stored
+        if self.measured:
+            return self._numbers(role, name, component, stored, len(np.asarray(self.raw.points)), "point")
+        matters = layout.nodes >= 0 if needed is None else np.isin(layout.nodes, needed)
+        return self._numbers(role, name, component, stored, len(layout.points), "point", matters)
+
+    def _at_nodes(self, role: str, name: str, component: int | None, needed: np.ndarray | None) -> np.ndarray:
+        layout, where = self.layout, f"{self.place}: field {name}"
+        require(not self.measured, f"{where} is given at points that are not the mesh's nodes, but {role} needs those.")
         require(
-            nodal or role == "f",
+            name in self.nodal or role == "f",
             f"{where} is given on cells, but {role} is needed at the points. Export point data: in FreeFEM, "
             "give savevtk order=[1,1]; in ParaView, apply Cell Data to Point Data.",
         )
@@ -65,25 +169,11 @@ class Frame:
             role != "u" or name not in self.raw.jumping,
             f"{where} jumps between cells, but u must be continuous. Export it at the nodes.",
         )
-        count = len(layout.points) if nodal else layout.cell_count
-        require(
-            stored.shape[:1] == (count,),
-            f"{where} has shape {stored.shape}, but there are {count} {'points' if nodal else 'cells'}.",
-        )
-        values = stored.astype(np.complex128 if stored.dtype.kind == "c" else np.float64).reshape(count, -1)
-        bad = ~np.isfinite(values).all(axis=1)
-        matters = (
-            np.isin(layout.nodes, np.arange(len(layout.mesh.points)) if needed is None else needed) if nodal else True
-        )
-        if len(found := np.flatnonzero(bad & matters)):
-            k = found[0]
-            spot = f"line {self.raw.lines[k]}" if self.raw.lines is not None else f"{'point' if nodal else 'cell'} {k}"
-            raise InputError(
-                f"{where} is NaN or infinite at {spot}" + (f" and {len(found) - 1} more." if len(found) > 1 else ".")
-            )
-        values[bad] = np.nan if needed is not None and not len(needed) else 0
-        if not nodal:
+        values = self._stored(role, name, component, needed)
+        if name not in self.nodal:
             return layout.cells_to_nodes(values)
+        if needed is not None and len(needed):
+            values = np.nan_to_num(values)
         result, used = layout.to_nodes(values), layout.nodes >= 0
         if role == "u" and used.sum() > len(result):
             first = np.unique(layout.nodes[used], return_index=True)[1]
@@ -103,15 +193,16 @@ def cell_fields(raw: Raw) -> dict[str, np.ndarray]:
 
 def frames(raw: Raw, layout: Layout) -> list[Frame]:
     """The samples in a file. A field with no label belongs to all of them."""
-    nodal, cellwise = with_complex(raw.data), with_complex(cell_fields(raw))
-    sides: list[Mapping[str, object]] = [nodal, cellwise]
-    grouped: dict[str, tuple[dict, dict]] = {"": ({}, {})}
-    for side, fields in enumerate(sides):
+    faces = [block for block in raw.blocks if block.shape and block.dim == raw.dim - 1 and len(block.cells)]
+    homes = [with_complex(fields) for fields in (raw.data, cell_fields(raw), *(block.data for block in faces))]
+    grouped: dict[str, list[dict]] = {"": [{} for _ in homes]}
+    for k, fields in enumerate(homes):
         for name, values in fields.items():
             field, label = split_label(name)
-            grouped.setdefault(label, ({}, {}))[side][field] = values
-    common = grouped.pop("")
-    return [
-        Frame(raw, layout, label if len(grouped) > 1 else "", common[0] | own[0], common[1] | own[1])
-        for label, own in (grouped or {"": ({}, {})}).items()
-    ]
+            grouped.setdefault(label, [{} for _ in homes])[k][field] = values
+    common, found = grouped.pop(""), []
+    for label, own in (grouped or {"": common}).items():
+        nodal, cellwise, *facewise = (shared | fields for shared, fields in zip(common, own, strict=True))
+        shown, on_faces = label if len(grouped) > 1 else "", dict(zip(faces, facewise, strict=True))
+        found.append(Frame(raw, layout, shown, nodal, cellwise, on_faces, raw.times.get(label)))
+    return found

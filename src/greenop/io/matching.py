@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from greenop.errors import InputError
+from greenop.io.blocks import corner_points, solid_blocks
 from greenop.io.cells import split
-from greenop.io.meshes import corner_points, solid_blocks
+from greenop.io.planes import plane_axes
+from greenop.io.quadratic import midside_edges
 from greenop.io.raw import Block, Raw, check_coordinates, span
 from greenop.mesh.locate import locate
-from greenop.mesh.mesh import Mesh, measures
+from greenop.mesh.mesh import Mesh, incidence, measures, row_ids
 
 _TOLERANCE = 0.02  # of the distance to the next node: enough for coordinates printed with a few digits
 
@@ -33,6 +36,7 @@ class Layout:
         weights: (p,) each point's share of its node, which is below 1 where points are doubled.
         blocks: the file's own cells, if it has any.
         parents: for each simplex, the one of those cells that it is part of.
+        frame: for a flat mesh in 3D, the directions of x, y and the normal as rows, and the plane's height.
     """
 
     mesh: Mesh
@@ -42,6 +46,7 @@ class Layout:
     weights: np.ndarray
     blocks: tuple[Block, ...] = ()
     parents: np.ndarray | None = None
+    frame: tuple[np.ndarray, float] | None = None
 
     @classmethod
     def of(cls, mesh: Mesh) -> Layout:
@@ -52,11 +57,54 @@ class Layout:
     def cell_count(self) -> int:
         return sum(len(block.cells) for block in self.blocks) or len(self.cells)
 
+    @cached_property
+    def midsides(self) -> np.ndarray:
+        """For each of the mesh's mid-side nodes, the file's point there, or -1."""
+        if self.mesh.midsides is None:
+            return np.zeros(0, int)
+        edges, places = self.mesh.midsides
+        ends, middles = midside_edges(self.blocks, self.points)
+        if len(middles):  # by their edges, since those of bodies in contact lie on one another
+            ids = np.unique(row_ids(np.concatenate([edges, self.nodes[ends]])), return_inverse=True)[1]
+            found = np.full(ids.max() + 1, -1)
+            found[ids[len(edges) :]] = middles
+            return found[ids[: len(edges)]]
+        if not len(spare := np.flatnonzero((self.nodes < 0) & (np.abs(self.points) < 1e100).all(axis=1))):
+            return np.full(len(edges), -1)
+        gaps, nearest = KDTree(self.points[spare]).query(places)
+        lengths = np.linalg.norm(np.subtract(*self.mesh.points[edges.T]), axis=1)
+        return np.where(gaps <= _TOLERANCE * lengths, spare[nearest], -1)
+
+    @cached_property
+    def owners(self) -> np.ndarray | None:
+        """For each of the mesh's cells, the file's cell that holds it. None if the file cuts the domain otherwise."""
+        mesh = self.mesh
+        if not self.blocks:
+            return np.arange(len(mesh.cells))
+        whole = sparse.vstack([incidence(self.nodes[block.corners], len(mesh.points)) for block in self.blocks])
+        shared = sparse.csr_array(incidence(mesh.cells, len(mesh.points)) @ whole.sign().T)
+        shared.data[shared.data <= mesh.dim] = 0
+        shared.eliminate_zeros()
+        return shared.indices[shared.indptr[:-1]] if np.diff(shared.indptr).all() else None
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """(cell_count, dim): the centroids of the file's cells."""
+        corners = self.points[self.cells]
+        parents, sizes = np.arange(len(corners)) if self.parents is None else self.parents, measures(corners)
+        moments = np.zeros((self.cell_count, self.mesh.dim))
+        np.add.at(moments, parents, corners.mean(axis=1) * sizes[:, None])
+        return moments / np.bincount(parents, sizes)[:, None]
+
     def to_nodes(self, values: np.ndarray) -> np.ndarray:
         """(p, c) -> (n, c). Weighting doubled points by volume keeps the integral of a source that jumps."""
         used = np.flatnonzero(self.nodes >= 0)
         shape = len(self.mesh.points), len(used)
-        return sparse.csr_array((self.weights[used], (self.nodes[used], np.arange(len(used)))), shape) @ values[used]
+        shares = sparse.csr_array((self.weights[used], (self.nodes[used], np.arange(len(used)))), shape)
+        if not (gaps := np.isnan(values[used])).any():
+            return shares @ values[used]
+        known = shares @ (~gaps).astype(float)
+        return np.where(known > 0, shares @ np.nan_to_num(values[used]), np.nan) / np.where(known > 0, known, 1)
 
     def cells_to_nodes(self, values: np.ndarray) -> np.ndarray:
         """(cell_count, c) -> (n, c), with the same integral."""
@@ -109,6 +157,9 @@ class Matcher:
         if points.ndim != 2 or points.shape[1] < mesh.dim or (solid and solid[0].dim != mesh.dim):
             raise Foreign(f"{path} has {len(used)} points that are not {mesh.dim}D, as the mesh is.")
         check_coordinates(raw, used)
+        frame = None
+        if mesh.dim == 2 and (axes := plane_axes(points[used])) is not None:
+            points, frame = points @ axes[:2].T, (axes, float((points[used] @ axes[2]).mean()))
         if len(raised := np.flatnonzero(np.ptp(points[used], axis=0)[mesh.dim :] > 1e-6 * mesh.size)):
             raise Foreign(
                 f"{path} has {len(used)} points in {mesh.dim + raised[-1] + 1}D, but the mesh is {mesh.dim}D."
@@ -135,7 +186,7 @@ class Matcher:
         else:
             shares = np.bincount(cells.ravel(), np.repeat(measures(points[cells]), mesh.dim + 1), len(points)) + 1e-300
         weights = shares / np.bincount(nodes[nodes >= 0], shares[nodes >= 0])[nodes]
-        return Layout(mesh, points, nodes, cells, weights, tuple(solid), parents)
+        return Layout(mesh, points, nodes, cells, weights, tuple(solid), parents, frame)
 
     def _nearest(self, raw: Raw, points: np.ndarray, used: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
         mesh = self.mesh
@@ -145,10 +196,11 @@ class Matcher:
             nearest = self.tree.query(points[used])[1]
         elif cells is not None:
             nearest = KDTree(_nudged(mesh.points, mesh.cells)).query(_nudged(points, cells)[used])[1]
+        elif (KDTree(points[used]).query(mesh.points)[0] > self.reach).any():  # sensors, or another mesh
+            nearest = self.tree.query(points[used])[1]
         else:
             raise InputError(
                 f"{raw.path} is ambiguous: the mesh has bodies in contact, so a position does not tell which node "
-                "a row "
-                "belongs to. List the rows in the mesh's node order, or export mesh files."
+                "a row belongs to. List the rows in the mesh's node order, or export mesh files."
             )
         return np.where(np.linalg.norm(points[used] - mesh.points[nearest], axis=1) <= self.reach[nearest], nearest, -1)

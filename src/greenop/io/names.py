@@ -13,6 +13,7 @@ import numpy as np
 
 from greenop.errors import InputError, listing, require
 from greenop.io.arrays.axes import checked
+from greenop.io.steps import Steps, checked_steps
 
 # Tried in order. A list that is too long for a 2D mesh is cut to two.
 USUAL = {
@@ -48,15 +49,28 @@ class Names:
     axes: str | None = None
     box: Sequence[Sequence[float]] | None = None
     complex: bool | None = None
+    view: str | None = None
+    steps: Steps = None
 
     @classmethod
-    def of(cls, u: Any, f: Any, flux: Any, axes: Any = None, box: Any = None, pairs: Any = None) -> Names:
+    def of(
+        cls, u: Any, f: Any, flux: Any, *, axes: Any, box: Any, pairs: Any, view: Any = None, steps: Any = None
+    ) -> Names:
         """From what a user gave."""
         require(not isinstance(f, bool), "data.f must name a field, or be a number such as 0.")
         require(isinstance(pairs, bool | None), f"data.complex must be true or false, not {pairs!r}.")
         source = float(f) if isinstance(f, Real) else _name_list("f", f)
         order = None if axes is None else checked(axes)
-        return cls(_name_list("u", u), source, _name_list("flux", flux), order, _corners(box), pairs or None)
+        return cls(
+            u=_name_list("u", u),
+            f=source,
+            flux=_name_list("flux", flux),
+            axes=order,
+            box=_corners(box),
+            complex=pairs or None,
+            view=view,
+            steps=checked_steps(steps),
+        )
 
     def given(self, role: str) -> Sequence[str] | None:
         names = getattr(self, role, None)
@@ -145,22 +159,48 @@ def find(wanted: str, present: Collection[str], place: object) -> str | None:
     return next(iter(exact or matches), None)
 
 
-def resolve(
+def _with_component(wanted: str, present: Collection[str], place: object) -> str | None:
+    """As `find`, but DISP:z is also a component of the field DISP, or a field of its own such as DISP_z."""
+    if name := find(wanted, present, place):
+        return name
+    base, _, letter = wanted.rpartition(":")
+    if not base or (letter := letter.strip().lower()) not in ("x", "y", "z"):
+        return None
+    if whole := find(base, present, place):
+        return f"{whole}:{letter}"
+    spellings = (base + end for end in (f":{'xyz'.index(letter)}", f"_{letter}", letter))
+    return next((name for spelling in spellings if (name := find(spelling, present, place))), None)
+
+
+def stored_as(name: str, present: Collection[str]) -> tuple[str, int | None]:
+    """The field that holds what `choose` found, and the component of it if only one is meant."""
+    return (name, None) if name in present else (name[:-2], "xyz".index(name[-1]))
+
+
+def choose(
     role: str, given: Sequence[str] | None, present: Collection[str], dim: int, place: object
 ) -> list[str] | None:
-    """The fields that make up `role`: those `given`, or else the usual ones. None if there are none."""
+    """The fields, or components of fields, that make up `role`: those `given`, or else the usual ones."""
     for names in [list(given)] if given else [usual[:dim] for usual in USUAL[role]]:
         spellings = [names] + [[names[0] + end for end in ends[:dim]] for ends in _COMPONENTS if len(names) == 1]
         for spelling in spellings:
-            found = [name for wanted in spelling if (name := find(wanted, present, place))]
+            found = [name for wanted in spelling if (name := _with_component(wanted, present, place))]
             if len(found) == len(spelling):
                 return found
     return None
+
+
+def resolve(
+    role: str, given: Sequence[str] | None, present: Collection[str], dim: int, place: object
+) -> list[str] | None:
+    """The fields that `role` is taken from. None if there are none."""
+    found = choose(role, given, present, dim, place)
+    return found and [stored_as(name, present)[0] for name in found]
 
 
 def missing(role: str, given: Sequence[str] | None, present: Collection[str], place: object) -> InputError:
     way_out = f"Name it with data.{role}=NAME" + (
         ", or say that there is no source with data.f=0." if role == "f" else "."
     )
-    absent = [name for name in given or [role] if not find(name, present, place)]
+    absent = [name for name in given or [role] if not _with_component(name, present, place)]
     return InputError(f"{place} has no field {listing(absent)}. Its fields are: {listing(present, 20)}. {way_out}")

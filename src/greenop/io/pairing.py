@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from greenop.errors import InputError, listing
+from greenop.io.blocks import solid_blocks
 from greenop.io.fields import Frame, cell_fields
-from greenop.io.meshes import solid_blocks
 from greenop.io.names import Names, bare, resolve, split_label, with_complex
 from greenop.io.raw import Raw
 from greenop.io.resample import resampled

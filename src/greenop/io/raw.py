@@ -20,13 +20,15 @@ _FARTHEST = 1e100  # beyond this, volumes overflow
 class Block:
     """Cells of one kind, under meshio's name for it. Corners come first.
 
-    `sets` names some of them by their numbers, and `data` holds a value for each.
+    `sets` names some of them by their numbers, `data` holds a value for each, and `numbers` their places in the
+    file's own list of cells, where that matters.
     """
 
     kind: str
     cells: np.ndarray
     sets: dict[str, np.ndarray] = field(default_factory=dict)
     data: dict[str, np.ndarray] = field(default_factory=dict)
+    numbers: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def dim(self) -> int:
@@ -69,6 +71,12 @@ class Raw:
         cell_data: values on the cells that fill the domain, for files that do not list them by block.
         jumping: the fields that were stored for each cell's corners, and differ between the cells at a point.
         notes: what was decided in reading it.
+        letters: for a table, the axes that its columns name.
+        dirichlet_sets: the boundary groups on which u is given, if the file says.
+        contact: the file says that bodies are in contact.
+        times: the time of each label, where the samples are steps in time.
+        sequence: the file that lists this one as one of its steps.
+        steps_chosen: the reader has already applied `data.steps`.
     """
 
     path: Path
@@ -83,6 +91,12 @@ class Raw:
     cell_data: dict[str, np.ndarray] = field(default_factory=dict)
     jumping: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+    letters: str = ""
+    dirichlet_sets: list[str] | None = None
+    contact: bool = False
+    times: dict[str, float] = field(default_factory=dict)
+    sequence: Path | None = None
+    steps_chosen: bool = False
 
     @property
     def dim(self) -> int:
@@ -126,8 +140,9 @@ class Raw:
             gaps, nearest = KDTree(whole.points).query(part.points)
             nearest[gaps > 1e-6 * np.ptp(np.asarray(whole.points), axis=0).max()] = -1
             for block in part.blocks:
-                cells = nearest[block.cells][(nearest[block.cells] >= 0).all(axis=1)]
-                whole.blocks.append(Block(block.kind, cells, {name: np.arange(len(cells))}))
+                kept = (nearest[block.cells] >= 0).all(axis=1)
+                data = {key: values[kept] for key, values in block.data.items()}
+                whole.blocks.append(Block(block.kind, nearest[block.cells][kept], {name: np.arange(kept.sum())}, data))
         return whole
 
     @classmethod

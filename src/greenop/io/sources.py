@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from greenop.clock import stage
 from greenop.errors import InputError, InputWarning, listing, require
-from greenop.io.formats import arrays, unread, vtk, xdmf
+from greenop.io.formats import arrays, openfoam, unread, vtk, xdmf
 from greenop.io.formats.detect import read_raw
 from greenop.io.formats.guard import guarded
 from greenop.io.formats.tables import NotATable
@@ -37,14 +38,24 @@ def _of_split(files: list[Path], split: str, notes: list[str]) -> list[Path]:
     return [path for path in files if path not in left]
 
 
-def _in_folder(folder: Path, split: str) -> list[Path]:
+def _is_log(path: Path) -> bool:
+    """CalculiX and Abaqus write a .dat beside each deck, with what the deck asks them to print."""
+    return path.suffix.lower() == ".dat" and any(path.with_suffix(other).exists() for other in (".frd", ".sta", ".cvg"))
+
+
+def _runs_in(folder: Path) -> list[Path]:
+    """The results in a folder that a solver ran in."""
+    return [folder] if openfoam.case_of(folder) else sorted(folder.glob("*.frd"), key=natural)
+
+
+def _in_folder(folder: Path, split: str, table: Path | None) -> list[Path]:
     require(os.access(folder, os.R_OK | os.X_OK), f"{folder} cannot be read: permission denied.")
     entries = sorted((entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$"))), key=natural)
-    files = [
-        entry for entry in entries if entry.suffix.lower() in (*_USUAL, *_OTHERS, *_INDEXES) and not entry.is_dir()
-    ]
+    files = [entry for entry in entries if entry.suffix.lower() in (*_USUAL, *_OTHERS, *_INDEXES)]
+    files = [file for file in files if not file.is_dir() and not _is_log(file) and file.resolve() != table]
     if not files and (folder / split).is_dir():
-        return _in_folder(folder / split, split)
+        return _in_folder(folder / split, split, table)
+    files = files or [run for entry in entries if entry.is_dir() for run in _runs_in(entry)]
     if not files:
         advice = [text for entry in entries if (text := unread.by_suffix(entry))][:1]
         advice += [f"For files in its folders, name one, or give '{folder}/*/*'."] * any(map(Path.is_dir, entries))
@@ -73,30 +84,36 @@ def _without_parts(files: list[Path]) -> list[Path]:
     return [path for path in files if path.resolve() not in parts]
 
 
-def _read(files: list[Path], split: str, problems: dict[Path, InputError]) -> list[Raw]:
+def _read(files: list[Path], split: str, names: Names, problems: dict[Path, InputError]) -> list[Raw]:
     raws, loose = [], [path for path in files if path.suffix.lower() == ".npy"]
     for folder in dict.fromkeys(path.parent for path in loose):
         raws.append(arrays.read_folder(folder, [path for path in loose if path.parent == folder], split))
-    for path in (path for path in files if path not in loose):
-        try:
-            raws += vtk.read_steps(path) if path.suffix.lower() == ".pvd" else [read_raw(path, split)]
-        except InputError as error:
-            if not isinstance(error, NotATable) and not path.stem.lower().startswith(("readme", "notes")):
-                raise
-            problems[path] = error
+    with stage("Reading") as reading:
+        for k, path in enumerate(path for path in files if path not in loose):
+            reading.advance(k / len(files))
+            try:
+                raws += vtk.read_steps(path) if path.suffix.lower() == ".pvd" else [read_raw(path, split, names)]
+            except InputError as error:
+                if not isinstance(error, NotATable) and not path.stem.lower().startswith(("readme", "notes")):
+                    raise
+                problems[path] = error
     return raws
 
 
-def _listed(source: str, split: str, notes: list[str]) -> tuple[list[Path], list[Path]]:
+def _listed(source: str, split: str, table: Path | None, notes: list[str]) -> tuple[list[Path], list[Path]]:
     """The files to read, and those to read if that is not enough. In natural order: res2 comes before res10."""
     path = Path(source).expanduser()
-    if os.path.isdir(path):
-        files = _without_parts(_of_split(_in_folder(path, split), split, notes))
+    if os.path.isdir(path) and not openfoam.case_of(path):
+        files = _without_parts(_of_split(_in_folder(path, split, table), split, notes))
         spare = [file for file in files if file.suffix.lower() in _OTHERS]
         return [file for file in files if file not in spare], spare
     if os.path.exists(path) or not re.search(r"[*?\[]", source):
         return [path], []
-    files = [Path(name) for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)]
+    matches = [Path(name) for name in glob.glob(str(path), recursive=True)]
+    files = [match for match in matches if match.is_file() and match.resolve() != table]
+    if results := [file for file in files if file.suffix.lower() == ".frd"]:
+        files = [file for file in files if file in results or file.with_suffix(".frd") not in results]
+    files = files or [run for match in matches if match.is_dir() for run in _runs_in(match)]
     require(files, f"No file matches {source}.")
     return _without_parts(sorted(files, key=natural)), []
 
@@ -113,17 +130,20 @@ def _parameter_files(raws: list[Raw], names: Names) -> list[Raw]:
     return [] if all(map(small, raws)) else found
 
 
-def read_files(source: str, split: str = "train", names: Names | None = None) -> list[Raw]:
-    """Text that is no table is passed over only if it cannot be a damaged sample: no sample has its suffix."""
+def read_files(source: str, split: str = "train", names: Names | None = None, table: Path | None = None) -> list[Raw]:
+    """Text that is no table is passed over only if it cannot be a damaged sample: no sample has its suffix.
+
+    `table` is the table of loads, which may lie among the samples.
+    """
     notes, problems, names = list[str](), dict[Path, InputError](), names or Names()
-    files, spare = _listed(source, split, notes)
-    raws = _read(files, split, problems)
-    enough = [role for role in ("u", "f") if role == "u" or not isinstance(names.f, int | float)]
+    files, spare = _listed(source, split, table and table.resolve(), notes)
+    raws = _read(files, split, names, problems)
+    enough = [role for role in ("u", "f") if role == "u" or not (table or isinstance(names.f, int | float))]
     if spare and all(any(holds(raw, role, names) for raw in raws) for role in enough):
         message = f"Left out, as the folder's samples are in another format: {listing(path.name for path in spare)}."
         warnings.warn(message, InputWarning, stacklevel=2)
     else:
-        raws += _read(spare, split, problems)
+        raws += _read(spare, split, names, problems)
     for raw in _parameter_files(raws, names):
         raws.remove(raw)
         warnings.warn(f"{raw.path} is not a sample, and was left out.", InputWarning, stacklevel=2)

@@ -5,67 +5,116 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from greenop.cli.config.settings import Config, field_names, print_notes
+from greenop.cli.config.settings import Config, print_notes
 from greenop.cli.console import plain_warnings, print_table
 from greenop.cli.data.problem import Problem, open_files, problem_of
 from greenop.errors import InputWarning, listing
+from greenop.io.blocks import census
+from greenop.io.checks import findings
 from greenop.io.formats.guard import REGION
-from greenop.io.meshes import census
-from greenop.io.names import Names
-from greenop.io.oddities import oddities
+from greenop.io.load_table import LoadTable
 from greenop.io.raw import Block, span
 from greenop.io.reading import Source
+from greenop.mesh.domain import Domain
+from greenop.mesh.loads import FIELDS, loads_named
 from greenop.mesh.mesh import Mesh, measures
 from greenop.training.diagnosis import suspicions
 
 _MOST_ROWS = 30
 
 
+def _print_rows(header: list[str], rows: list[list[str]]) -> None:
+    print()
+    print_table([header, *rows[:_MOST_ROWS]] if rows else [[f"{header[0]}: none"]])
+    if len(rows) > _MOST_ROWS:
+        print(f"and {len(rows) - _MOST_ROWS} more")
+
+
 def _print_parts(title: str, unit: str, mesh: Mesh, parts: Mapping[str, np.ndarray]) -> None:
     """`parts` holds the simplices of each."""
     rows = [
         [name, str(len(own)), f"{measures(mesh.points[own]).sum():.4g}", span(mesh.points[own.ravel()])]
-        for name, own in list(parts.items())[:_MOST_ROWS]
+        for name, own in parts.items()
     ]
-    print()
-    print_table([[title, unit, "size", "extent"], *rows] if rows else [[f"{title}: none"]])
-    if len(parts) > _MOST_ROWS:
-        print(f"and {len(parts) - _MOST_ROWS} more")
+    _print_rows([title, unit, "size", "extent"], rows)
 
 
 def _print_mesh(mesh: Mesh) -> None:
     own = [Block(shape, cells) for shape, cells in mesh.elements.items()]
     kind, size = (("segments", "length"), ("triangles", "area"), ("tetrahedra", "volume"))[mesh.dim - 1]
-    origin = f", split from {census(own)}" * bool(own)
-    print(f"Mesh: {mesh.dim}D, {len(mesh.points)} nodes, {len(mesh.cells)} {kind}{origin}")
+    origin = f", split from {census(own)}" if own else ""
+    between = f", with {len(mesh.midsides.points)} mid-side nodes" if mesh.midsides else ""
+    print(f"Mesh: {mesh.dim}D, {len(mesh.points)} nodes, {len(mesh.cells)} {kind}{origin}{between}")
     print(f"Extent: {span(mesh.points)}; {size} {mesh.measure:.7g}")
     _print_parts("Boundary group", "facets", mesh, {**mesh.box_faces, **mesh.boundary_groups})
     _print_parts("Region", "cells", mesh, {name: mesh.cells[cells] for name, cells in mesh.regions.items()})
+    if mesh.node_sets:
+        points = np.concatenate([mesh.points, mesh.midsides.points]) if mesh.midsides else mesh.points
+        rows = [[name, str(len(nodes)), span(points[nodes])] for name, nodes in mesh.node_sets.items()]
+        _print_rows(["Set of nodes", "nodes", "extent"], rows)
+
+
+def _print_supports(domain: Domain, components: int) -> None:
+    print(f"Dirichlet boundary: {domain.dirichlet.sum()} of {len(domain.dirichlet)} facets")
+    constraints = domain.constraints
+    if constraints.facets is not None or constraints.pins is not None:
+        counts = domain.fixed(components).sum(axis=0)
+        print(f"Nodes at which each component is given: {listing(counts)}")
+    if periods := [
+        f"{axis} with period {size:.7g}" for axis, size in zip("xyz", constraints.periods, strict=False) if size
+    ]:
+        print(f"Periodic: {listing(periods)}")
+    if constraints.hanging:
+        print("The mesh has hanging nodes, which follow the sides that they lie on.")
 
 
 def _field_row(role: str, origin: str, values: np.ndarray) -> list[str]:
     shown = np.abs(values) if np.iscomplexobj(values) else values
-    varies = "yes" if (values != values[0]).any() else "no"
+    varies = "no" if np.array_equal(values, np.broadcast_to(values[0], values.shape), equal_nan=True) else "yes"
     label = f"|{role}|, complex" if np.iscomplexobj(values) else role
-    return [label, origin, str(values.shape[2]), f"{shown.min():.6g}", f"{shown.max():.6g}", varies]
+    return [label, origin, str(values.shape[2]), f"{np.nanmin(shown):.6g}", f"{np.nanmax(shown):.6g}", varies]
 
 
-def _print_fields(source: Source, problem: Problem, names: Names) -> None:
-    domain, first = problem.domain, source.frames[0]
-    arrays = {"u": problem.train.u} | problem.train.inputs(domain)
-    origins = {"g": "u on the boundary"} | ({"f": "a constant"} if isinstance(names.f, float) else {})
-    rows = [
-        _field_row(role, origins.get(role) or listing(first.names(role, names.given(role)) or []), values)
-        for role, values in arrays.items()
-        if values.size
-    ]
-    print(f"Dirichlet boundary: {domain.dirichlet.sum()} of {len(domain.dirichlet)} facets\n")
-    print_table([["Field", "from", "components", "least", "greatest", "varies"], *rows])
+def _print_fields(source: Source, problem: Problem, typed_g: bool) -> None:
+    def origin(role: str) -> str:
+        return listing(source.frames[0].names(role, source.names.given(role)) or [])
+
+    train, inputs = problem.train, problem.train.inputs(problem.domain)
+    arrays = {"u": train.u if train.readings is None else train.readings.values}
+    arrays |= {name: values for name, values in inputs.items() if name in FIELDS and values.size}
+    if "cell_f" in arrays and not arrays["f"].any():
+        del arrays["f"]
+    origins = {
+        "u": origin("u") + ("" if train.midside is None else ", mid-side nodes too"),
+        "f": "a constant" if isinstance(source.names.f, float) else origin("f"),
+        "g": "data.g" if typed_g else "u on the boundary",
+        "flux": origin("flux"),
+        "cell_f": f"{origin('f')}, on cells",
+        "facet_flux": f"{origin('flux')}, on facets",
+    }
+    rows = [_field_row(name.rpartition("_")[2], origins[name], values) for name, values in arrays.items()]
+    _print_rows(["Field", "from", "components", "least", "greatest", "varies"], rows)
+
+
+def _print_loads(problem: Problem, table: LoadTable) -> None:
+    mesh, columns, rows = problem.domain.mesh, table.loads(), []
+    for column, load in loads_named(mesh, columns, problem.train.u.shape[2]).items():
+        acts_on, values = f"{len(load.members)} {load.support}", columns[column]
+        if load.support != "nodes":
+            simplices = (mesh.cells if load.support == "cells" else mesh.boundary_facets)[load.members]
+            acts_on += f" of size {measures(mesh.points[simplices]).sum():.4g}"
+        loaded = f"{np.count_nonzero(values)} of {len(values)}"
+        rows.append([column, load.kind, acts_on, f"{values.min():.6g}", f"{values.max():.6g}", loaded])
+    _print_rows(["Column", "kind", "acts on", "least", "greatest", "runs"], rows)
+    pairs = zip(problem.train.names, table.runs, table.lines, strict=True)
+    _print_rows(["Sample", "row", "line"], [[sample, run, str(line)] for sample, run, line in pairs])
 
 
 def _findings(source: Source, problem: Problem, config: Config) -> list[str]:
-    marked = source.dirichlet if config["data"]["dirichlet"] is None else None
-    return oddities(source.mesh, problem.train, problem.domain, marked) + suspicions(problem.domain, problem.train)
+    marked, train = source.dirichlet if config["data"]["dirichlet"] is None else None, problem.train
+    nodal = not np.isnan(train.u).any() and train.f.shape == train.u.shape and problem.rows is None
+    found = findings(train, problem.domain, marked)
+    return found + suspicions(problem.domain, train.folded(problem.domain)) if nodal else found
 
 
 def run(config: Config) -> None:
@@ -75,11 +124,16 @@ def run(config: Config) -> None:
         print(f"\nSamples: {len(source.frames)}: {listing((frame.place for frame in source.frames), 2)}")
         fields = [name for name in source.frames[0].present if not name.startswith(REGION)]
         print(f"Fields in the first: {listing(fields, 20)}")
-        print_notes(source)
+        print_notes(source.notes)
         problem = problem_of(source, config, None)
-        _print_fields(source, problem, field_names(config["data"]))
+        print_notes(problem.notes)
+        _print_supports(problem.domain, problem.train.u.shape[2])
+        _print_fields(source, problem, config["data"].get("g") is not None)
+        if problem.rows:
+            _print_loads(problem, problem.rows)
         if problem.test:
             print(f"\nTest samples: {len(problem.test)}")
         for finding in _findings(source, problem, config):
             warnings.warn(finding, InputWarning, stacklevel=1)
-    print(f"\n{len(messages)} warning{'s' * (len(messages) > 1)}: see above." if messages else "\nNothing looks wrong.")
+    count = "1 warning" if len(messages) == 1 else f"{len(messages)} warnings"
+    print(f"\n{count}: see above." if messages else "\nNothing looks wrong.")

@@ -11,10 +11,10 @@ from greenop.cli.config.choices import closest, suggestion
 from greenop.cli.config.keys import known_keys
 from greenop.errors import InputError, require
 
-_FORMULAS = {"f", "g", "flux", "data.f", "pde.a", "pde.r", "pde.robin", "pde.velocity"}
+_FORMULAS = {"f", "g", "flux", "data.f", "data.g", "pde.a", "pde.r", "pde.robin", "pde.velocity"}
 _FORMULAS |= {"sampling.f", "sampling.g", "sampling.flux", "pde.young", "pde.poisson", "pde.ambient", "pde.load"}
 _TEXTS = {"out", "operator", "inputs", "mesh.path", "data.train", "data.test", "data.u", "data.flux", "data.dirichlet"}
-_TEXTS |= {"logger.project", "logger.entity", "logger.group"}
+_TEXTS |= {"loads", "data.loads", "data.periodic", "data.steps", "logger.project", "logger.entity", "logger.group"}
 _SWITCHES = {"-m", "--multirun", "--resolve"}
 _OPTIONS = {"-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-cn", "--config-name", "-i", "--info"}
 # The key that a bare path is most likely meant for.

@@ -1,12 +1,11 @@
 """From a resolved configuration to the library's typed arguments."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from greenop.cli.config.overrides import split_commas
 from greenop.errors import InputError, require
 from greenop.io.names import Names
-from greenop.io.reading import Source
 
 Config = dict[str, Any]
 T = TypeVar("T")
@@ -38,13 +37,16 @@ def _name_list(value: object) -> list[str] | None:
 
 def field_names(data: Config, remembered: Mapping[str, Any] | None = None) -> Names:
     """The user's names for the fields, or else those that an operator was trained with."""
-    keys = ("u", "f", "flux", "axes", "box", "complex")
-    u, f, flux, *layout = ((remembered or {}).get(key) if data.get(key) is None else data[key] for key in keys)
+    keys = ("u", "f", "flux", "axes", "box", "complex", "view")
+    u, f, flux, axes, box, pairs, view = ((remembered or {}).get(k) if data.get(k) is None else data[k] for k in keys)
     flux = ["flux"] if str(flux).lower() == "true" else flux
-    return Names.of(_name_list(u), f if isinstance(f, int | float) else _name_list(f), _name_list(flux), *layout)
+    source = f if isinstance(f, int | float) else _name_list(f)
+    return Names.of(
+        _name_list(u), source, _name_list(flux), axes=axes, box=box, pairs=pairs, view=view, steps=data.get("steps")
+    )
 
 
-def print_notes(source: Source) -> None:
+def print_notes(notes: Iterable[str]) -> None:
     """Say what was decided where the settings left it open."""
-    for note in source.notes:
+    for note in notes:
         print(f"Note: {note}", flush=True)

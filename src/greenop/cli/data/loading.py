@@ -1,20 +1,24 @@
 """What predict, evaluate and inspect share: the operator, and users' files matched to its mesh."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from greenop.cli.config.settings import Config, field_names, print_notes, switch
-from greenop.errors import InputError, require
+from greenop.cli.data.problem import samples_on, table_path
+from greenop.errors import InputError, listing, require
 from greenop.io import datasets
 from greenop.io.fields import Frame
 from greenop.io.formats.detect import read_raw
 from greenop.io.matching import Foreign, Layout, Matcher
 from greenop.io.meshes import clean
-from greenop.io.names import Names
-from greenop.io.reading import open_source
+from greenop.io.names import Names, missing
+from greenop.io.reading import Source, open_source
 from greenop.io.samples import Samples
+from greenop.mesh.domain import Domain
 from greenop.operator.operator import Operator, contents_of, load
 
 
@@ -22,6 +26,7 @@ def load_operator(config: Config) -> tuple[Operator, Layout]:
     """The operator, moved to `mesh.path` if that is another mesh, and the node order to write results in."""
     require(config["operator"], "Name the operator: operator=RUN, a run folder or its operator.safetensors.")
     require(config["data"]["dirichlet"] is None, "data.dirichlet is fixed in training. The operator remembers it.")
+    require(config["data"].get("periodic") is None, "data.periodic is fixed in training. The operator remembers it.")
     operator, section = load(str(config["operator"])), config.get("mesh", {})
     layout = Layout.of(operator.mesh)
     if section.get("path"):
@@ -45,18 +50,65 @@ def names_for(operator: Operator, config: Config) -> Names:
     return replace(names, complex=True) if operator.complex else names
 
 
-def frames_on(operator: Operator, source: object, config: Config) -> list[Frame]:
-    names, skip = names_for(operator, config), switch(config["data"]["skip_foreign"], "data.skip_foreign")
+def _source_on(operator: Operator, source: object, config: Config, table: Path | None) -> Source:
     try:
-        found = open_source(str(source), operator.mesh, names, None, False, skip, "test", operator.components)
+        found = open_source(
+            str(source),
+            operator.mesh,
+            names_for(operator, config),
+            skip_foreign=switch(config["data"]["skip_foreign"], "data.skip_foreign"),
+            split="test",
+            components=operator.components,
+            table=table,
+        )
     except Foreign as error:
         raise InputError(f"{error} For another mesh of the same domain, add mesh.path=FILE.") from None
-    print_notes(found)
-    return found.frames
+    print_notes(found.notes)
+    return found
+
+
+def frames_on(operator: Operator, source: object, config: Config, table: Path | None = None) -> list[Frame]:
+    """`table` is a table of loads, which is no sample even if it lies among them."""
+    return _source_on(operator, source, config, table).frames
+
+
+def inputs_in(
+    frame: Frame, names: Names, domain: Domain, components: tuple[int, int], typed: Collection[str]
+) -> dict[str, np.ndarray]:
+    """A file's inputs, but for those that were `typed`: f, g and flux (n, c), or cell_f and facet_flux.
+
+    `components` are those of u and of f. g is a field of that name, or else u on the boundary.
+    """
+    inputs, (width, source_width), nodes = dict[str, np.ndarray](), components, domain.nodes
+    if "f" not in typed:
+        inputs.update([datasets.source_input(frame, names, source_width)])
+    if "g" not in typed and len(nodes["g"]):
+        if (found := frame.names("g", None) or frame.names("u", names.u)) is None:
+            absent = missing("u", names.u, frame.present, frame.place)
+            raise InputError(f"{absent} It gives the boundary values; or type them, as in g=0.")
+        on_faces = None if frame.names("g", None) else datasets.boundary_values(frame, names, domain, width)
+        inputs["g"] = (
+            datasets.of_width(frame, "g", found, width, nodes["g"], names.complex) if on_faces is None else on_faces
+        )
+    if "flux" not in typed and len(nodes["flux"]) and (flux := datasets.flux_input(frame, names, width, nodes["flux"])):
+        inputs.update([flux])
+    return inputs
 
 
 def test_samples(operator: Operator, config: Config) -> Samples:
-    model, frames = contents_of(operator).model, frames_on(operator, config["data"]["test"], config)
-    flux_nodes = model.domain.nodes["flux"] if model.domain.mixed else None
-    samples = datasets.to_samples(frames, names_for(operator, config), flux_nodes, operator.components)
+    """Those of data.test, with data.loads and data.g, as training would read them."""
+    contents, data, notes = contents_of(operator), config["data"], list[str]()
+    columns = contents.fields.get("loads")
+    require(
+        data.get("loads") or not columns,
+        f"This operator was trained with a table of loads ({listing(columns or (), 3)}). Name the table that has the "
+        "test runs: data.loads=FILE.",
+    )
+    source = _source_on(operator, data["test"], config, table_path(data))
+    solutions = datasets.solutions(source.frames, source.names, operator.components, notes)
+    print_notes(notes)
+    model = contents.model
+    samples = samples_on(
+        model.domain, source, solutions, data, contents.fields.get("f_components", operator.components)
+    )[0]
     return datasets.of_kind(samples, operator.complex)[: model.scored]

@@ -9,28 +9,46 @@ from typing import Any
 import numpy as np
 
 from greenop.cli.config.settings import Config, built, field_names, given, print_notes, switch
-from greenop.errors import InputWarning, listing, require
+from greenop.clock import stage
+from greenop.errors import InputError, InputWarning, listing, require
 from greenop.io import datasets
+from greenop.io.checks import warn_of_overlap
+from greenop.io.load_table import LoadTable, read_loads
 from greenop.io.meshes import read_mesh
 from greenop.io.reading import Source, open_source
+from greenop.io.readings import VIEWS
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
+from greenop.mesh.loads import loads_named
 from greenop.mesh.mesh import Mesh
 from greenop.mesh.selection import dirichlet_facets
 from greenop.mesh.shapes import SHAPES
+from greenop.mesh.supports import supported
 from greenop.pde.cache import generated
 from greenop.pde.equation import Equation
 from greenop.pde.generate import Sampling
-from greenop.training.progress import progress_bar
+from greenop.training.statement import completed
 
 
 @dataclass(frozen=True)
 class Problem:
+    """What a job is to learn.
+
+    Attributes:
+        fields: what the operator remembers of the files: the settings u, f, flux, axes, box, complex and view that
+            were given, and `solution`, the names of u's fields. Where they apply, it has `steps` for steps in time
+            of one run, `loads` for the table's columns, and `f_components`.
+        rows: the table of loads, with the row of each training sample.
+        notes: what was decided in reading the values.
+    """
+
     domain: Domain
     equation: Equation | None
     train: Samples
     test: Samples | None
     fields: dict[str, Any] = field(default_factory=dict)
+    rows: LoadTable | None = None
+    notes: tuple[str, ...] = ()
 
 
 def _mesh(section: Config) -> Mesh:
@@ -45,16 +63,19 @@ def _mesh(section: Config) -> Mesh:
 def load_problem(config: Config, shown: bool = True) -> Problem:
     equation = built(Equation, "pde", config["pde"]) if given(config["pde"]) else None
     if config["case"]["name"] != "files":
-        return _generate(config, equation, shown)
+        return _generate(config, equation)
     source = open_files(config)
-    if shown:
-        print_notes(source)
-    return problem_of(source, config, equation)
+    print_notes(source.notes if shown else ())
+    problem = problem_of(source, config, equation)
+    print_notes(problem.notes if shown else ())
+    return problem
 
 
-def _generate(config: Config, equation: Equation | None, shown: bool) -> Problem:
+def _generate(config: Config, equation: Equation | None) -> Problem:
     data, case, sampling = config["data"], config["case"], dict(config["sampling"])
-    unused = [f"data.{key}" for key in ("train", "test", "u", "f") if data[key] is not None]
+    unused = [
+        f"data.{key}" for key in ("train", "test", "u", "f", "g", "loads", "periodic") if data.get(key) is not None
+    ]
     require(not unused, f"case={case['name']} makes its own samples, so it takes no {listing(unused)}. Use case=files.")
     if sampling["flux"] is None and data["flux"] is not None:  # a formula, or any name for a random one
         sampling["flux"] = "grf" if re.fullmatch(r"(?![xyz]$)[A-Za-z_]\w*", str(data["flux"])) else data["flux"]
@@ -62,12 +83,22 @@ def _generate(config: Config, equation: Equation | None, shown: bool) -> Problem
     require(counts["train"], "case.n_train must be 1 or more.")
     mesh = _mesh(config["mesh"])
     domain, equation = Domain.of(mesh, dirichlet_facets(mesh, data["dirichlet"])), equation or Equation()
-    with progress_bar("Generating", shown) as progress:
+    with stage("Generating") as generating:
         drawn = built(Sampling, "sampling", sampling)
         splits = generated(
-            domain, equation, drawn, counts, config["solver"], switch(config["cache"], "cache"), progress
+            domain, equation, drawn, counts, config["solver"], switch(config["cache"], "cache"), generating.advance
         )
     return Problem(domain, equation, splits["train"], splits["test"] if counts["test"] else None)
+
+
+def table_path(data: Config) -> Path | None:
+    return Path(str(data["loads"])).expanduser() if data.get("loads") else None
+
+
+def _names_sets(dirichlet: object) -> bool:
+    """Whether it names any but the sides of the bounding box."""
+    words = set(re.findall(r"\w+", re.sub(r":\s*'?[xyz]+", "", str(dirichlet).lower())))
+    return not re.search("[<>=≤≥]", str(dirichlet)) and bool(words - {*VIEWS, "none", "true", "false"})
 
 
 def open_files(config: Config) -> Source:
@@ -75,35 +106,87 @@ def open_files(config: Config) -> Source:
     data, section = config["data"], config["mesh"]
     require(data["train"], "Name the samples: data.train=SOURCE, a folder, a glob or a file.")
     mesh = _mesh(section) if section["shape"] != "file" else Path(str(section["path"])) if section["path"] else None
-    triangulate = switch(data.get("triangulate") or False, "data.triangulate")
-    skip = switch(data["skip_foreign"], "data.skip_foreign")
-    return open_source(str(data["train"]), mesh, field_names(data), section.get("merge"), triangulate, skip)
+    return open_source(
+        str(data["train"]),
+        mesh,
+        field_names(data),
+        merge=section.get("merge"),
+        triangulate=switch(data.get("triangulate") or False, "data.triangulate"),
+        skip_foreign=switch(data["skip_foreign"], "data.skip_foreign"),
+        table=table_path(data),
+        needs_sets=_names_sets(data["dirichlet"]),
+    )
+
+
+def samples_on(
+    domain: Domain, source: Source, solutions: Samples, data: Config, source_components: int | None = None
+) -> tuple[Samples, LoadTable | None]:
+    """`solutions` with all their inputs, from the files, data.loads and data.g; and their rows of the table."""
+    flux_nodes = domain.nodes["flux"] if domain.mixed else None
+    samples = datasets.with_inputs(solutions, source.frames, source.names, flux_nodes, source_components)
+    samples = datasets.with_boundary_values(samples, source.frames, source.names, domain)
+    if (path := table_path(data)) is None:
+        return completed(domain, samples, g=data.get("g")), None
+    rows = read_loads(path).paired(samples.names)
+    try:
+        loads_named(domain.mesh, dict.fromkeys(rows.columns), samples.u.shape[2])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return completed(domain, samples, rows.loads(), data.get("g")), rows
+
+
+def _has_flux(samples: Samples) -> bool:
+    return samples.flux is not None or "facet_flux" in samples.applied
+
+
+def _test_samples(domain: Domain, source: Source, train: Samples, data: Config, notes: list[str]) -> Samples:
+    components = train.u.shape[2]
+    held = open_source(
+        str(data["test"]),
+        source.mesh,
+        source.names,
+        skip_foreign=data["skip_foreign"],
+        split="test",
+        components=components,
+        table=table_path(data),
+    )
+    solutions = datasets.solutions(held.frames, held.names, components, notes)
+    test = samples_on(domain, held, solutions, data, train.f.shape[2])[0]
+    require(_has_flux(test) or not _has_flux(train), f"{test.names[0]} has no field flux, but the training samples do.")
+    test = datasets.of_kind(test, np.iscomplexobj(train.u))
+    warn_of_overlap(train, test)
+    return test
+
+
+def _remembered(source: Source, train: Samples, rows: LoadTable | None) -> dict[str, Any]:
+    fields = given({key: value for key, value in vars(source.names).items() if key != "steps"})
+    fields["solution"] = datasets.solution_fields(source.frames[0], source.names)
+    if source.in_time:
+        fields["steps"] = True
+    if rows:
+        fields["loads"] = list(rows.columns)
+    if train.f.shape[2] != train.u.shape[2]:
+        fields["f_components"] = train.f.shape[2]
+    return fields
 
 
 def problem_of(source: Source, config: Config, equation: Equation | None) -> Problem:
-    data, mesh, names = config["data"], source.mesh, field_names(config["data"])
+    data, notes = config["data"], list[str]()
+    solutions = datasets.solutions(source.frames, source.names, None, notes)
     selection = source.dirichlet if data["dirichlet"] is None else data["dirichlet"]
-    domain = Domain.of(mesh, dirichlet_facets(mesh, selection))
+    if data["dirichlet"] is None and isinstance(selection, list):
+        notes.append(f"The files give u on {listing(selection)}, so that is the Dirichlet boundary.")
+    domain = supported(source.mesh, selection, data.get("periodic"), solutions.u)
     require(
-        not names.flux or domain.mixed,
+        not source.names.flux or domain.mixed,
         "data.flux needs a boundary to act on. Name the Dirichlet part with data.dirichlet.",
     )
-    flux_nodes = domain.nodes["flux"] if domain.mixed else None
-    train, test = datasets.to_samples(source.frames, names, flux_nodes), None
+    train, rows = samples_on(domain, source, solutions, data)
     if not domain.mixed and source.frames[0].names("flux", None):
         warnings.warn(
             "The samples have a flux, which is unused unless data.dirichlet frees part of the boundary.",
             InputWarning,
             stacklevel=2,
         )
-    if data["test"]:
-        width = train.u.shape[2]
-        held = open_source(str(data["test"]), mesh, names, None, False, data["skip_foreign"], "test", width)
-        test = datasets.to_samples(held.frames, names, flux_nodes, width)
-        require(
-            train.flux is None or test.flux is not None,
-            f"{test.names[0]} has no field flux, but the training samples do.",
-        )
-        test = datasets.of_kind(test, np.iscomplexobj(train.u))
-        datasets.warn_of_overlap(train, test)
-    return Problem(domain, equation, train, test, given(vars(names)))
+    test = _test_samples(domain, source, train, data, notes) if data["test"] else None
+    return Problem(domain, equation, train, test, _remembered(source, train, rows), rows, tuple(dict.fromkeys(notes)))

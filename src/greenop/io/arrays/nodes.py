@@ -13,7 +13,7 @@ from greenop.errors import InputError, InputWarning, listing
 from greenop.io.arrays import axes, coordinates
 from greenop.io.arrays.axes import Stack
 from greenop.io.arrays.coordinates import Arrays
-from greenop.io.meshes import solid_blocks
+from greenop.io.blocks import solid_blocks
 from greenop.io.names import Names
 from greenop.io.raw import Raw
 from greenop.mesh.mesh import Mesh

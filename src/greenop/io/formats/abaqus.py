@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -181,7 +181,7 @@ def _add_surface(card: _Card, current: _Part, instances: dict[str, tuple[_Part, 
 
 def read(path: Path) -> Raw:
     model, parts, instances = _Part(), dict[str, _Part](), dict[str, tuple[_Part, _Card]]()
-    current, opened = model, list[_Card]()
+    current, opened, contact = model, list[_Card](), False
     for card in _cards(path):
         name, keyword = card.options.get("NAME", "").upper(), card.keyword
         if keyword in ("PART", "INSTANCE", "ASSEMBLY"):
@@ -201,6 +201,8 @@ def read(path: Path) -> Raw:
             kind = "NSET" if keyword[0] == "N" else "ELSET"
             if kind in card.options:
                 owner.sets[kind, card.options[kind]].append(members)
+        elif keyword in ("CONTACT PAIR", "CONTACT"):
+            contact = True
         elif keyword == "SURFACE":
             _add_surface(card, current, instances)
         elif keyword in ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY") or (keyword == "SYSTEM" and card.rows()):
@@ -212,4 +214,4 @@ def read(path: Path) -> Raw:
     placed = [(model, None), *(instances.values() if instances else [(part, None) for part in parts.values()])]
     bodies = [_raw(path, part, card) for part, card in placed if part.elements and part.labels]
     require(bodies, f"{path} has no nodes with solid or plane elements. Is it truncated?")
-    return Raw.joined(path, bodies)
+    return replace(Raw.joined(path, bodies), contact=contact)

@@ -15,6 +15,7 @@ _TYPES = {1: ("hexahedron", 8), 2: ("wedge", 6), 3: ("tetra", 4), 4: ("hexahedro
 _TYPES |= {6: ("tetra10", 10), 7: ("triangle", 3), 8: ("triangle6", 6), 9: ("quad", 4), 10: ("quad8", 8)}
 _TYPES |= {11: ("line", 2), 12: ("line", 3)}
 _FLOAT = re.compile(r"[-+]?(?:\d\.\d+E[-+]\d{2,3}(?![\d.])|\d\.\d+E[-+]\d\d|NAN|INF)", re.IGNORECASE)
+_TIME_STEP = "1"  # among the kinds of analysis
 Record = tuple[int, str, list[str]]  # the line's number, what follows its -1, and what follows each -2 after it
 
 
@@ -77,6 +78,9 @@ def read(path: Path) -> Raw:
             nodal = np.full((len(labels), values.shape[1]), np.nan)
             nodal[positions(labels, numbers, place)] = values
             name = next(text for text in lines[start + 1 : start + 9] if text.startswith(" -4"))[5:13].strip()
-            raw.data[f"{name} @ {int(line[58:63])}"] = nodal
+            label = str(int(line[58:63]))
+            raw.data[f"{name} @ {label}"] = nodal
+            if line[56:58].strip() == _TIME_STEP:
+                raw.times[label] = float(line[12:24])
     require(raw.blocks, f"{path} has no elements. Is it truncated?")
     return raw

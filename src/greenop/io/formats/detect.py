@@ -19,6 +19,7 @@ from greenop.io.formats import (
     freefem,
     gmsh,
     meshers,
+    openfoam,
     tables,
     tecplot,
     tetgen,
@@ -31,6 +32,7 @@ from greenop.io.formats import (
 from greenop.io.formats.arrays import from_arrays
 from greenop.io.formats.containers import Arrays
 from greenop.io.formats.guard import guarded
+from greenop.io.names import Names
 from greenop.io.raw import Raw
 from greenop.io.text import decode, read_bytes
 
@@ -120,8 +122,11 @@ def _reader(path: Path) -> Reader:
     return _SUFFIXES.get(suffix, containers.matlab if suffix == ".mat" and b"\0" in start[:4] else tables.read)
 
 
-def read_raw(path: Path, split: str = "train") -> Raw:
-    """`split` chooses among arrays like u_train and u_test."""
+def read_raw(path: Path, split: str = "train", names: Names | None = None) -> Raw:
+    """`split` chooses among arrays like u_train and u_test, and `names` among the fields and times of a case."""
+    if case := openfoam.case_of(path):
+        with guarded(case):
+            return openfoam.read(case, names or Names())
     require(not path.is_dir(), unread.by_suffix(path) or f"{path} is not a file.")
     with guarded(path):
         found = _reader(path)(path)

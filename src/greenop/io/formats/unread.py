@@ -12,7 +12,6 @@ _FORMATS = {
     ".op2 .f06 .xdb": ("a Nastran result format", "Convert it to .vtu with pyNastran."),
     ".cas .cff": ("Fluent's format", _PARAVIEW),
     ".cgns": ("the CGNS format", _PARAVIEW),
-    ".foam .openfoam": ("OpenFOAM's format", "Run foamToVTK, and give the .vtu files."),
     ".case .encas": ("EnSight's format", _PARAVIEW),
     ".plt .szplt": ("a binary Tecplot format", _PARAVIEW),
     ".bp .bp4 .bp5": ("the ADIOS2 format", "Write XDMF or VTK from FEniCSx instead. Or: " + _PARAVIEW),
@@ -28,7 +27,7 @@ _SIGNS = {
     r"\A\s*\((0|1|2|10) [\"(\d]": ("Fluent's mesh format", _PARAVIEW),
     r"\A\s*\$(NOD|PostFormat)\b": ("a Gmsh format of version 1", "Open it in Gmsh, and save it as .msh 4.1 or 2.2."),
     r"\AMFEM ": ("MFEM's format", "Write it with ParaViewDataCollection, and give the .pvd."),
-    r"\A\s*(/\*[^\n]*\n)(.*\n){0,12}FoamFile": _FORMATS[".foam .openfoam"],
+    r"\A\s*(/\*[^\n]*\n)(.*\n){0,12}FoamFile": ("the format of OpenFOAM's single files", "Give the case's folder."),
     r"\A# Created by Octave": ("Octave's text format", "Save it with save -v7."),
 }
 

@@ -142,9 +142,7 @@ def read_legacy(path: Path) -> Raw:
         return vtk_library.read_legacy(path, content + b"\n", f"VTK {kind}")
     try:
         raw = _by_meshio(path, content)
-    except InputError as error:
-        if not vtk_library.available():
-            raise InputError(f"{error} VTK itself reads more kinds of file: pip install vtk") from None
+    except InputError:
         raw = None
     # meshio knows neither normals, voxels nor Lagrange cells, and drops the cell data of polygons.
     if raw is None or any(block.shape is None for block in raw.blocks):

@@ -36,6 +36,8 @@ def blocks_of(
             cells = np.lib.stride_tricks.sliding_window_view(cells, width := number // 2, axis=1)
             kind, members = ("line", "triangle")[width - 2], np.repeat(members, cells.shape[1])
             cells = cells.reshape(-1, width)
-        blocks.append(Block(kind, cells, data={name: values[members] for name, values in data.items()}))
+        blocks.append(
+            Block(kind, cells, data={name: values[members] for name, values in data.items()}, numbers=members)
+        )
         tag_by_data(blocks[-1])
     return blocks

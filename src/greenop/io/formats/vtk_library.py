@@ -1,10 +1,9 @@
-"""Grids, polygonal data and VTKHDF, through VTK itself, which is an extra."""
+"""Grids, polygonal data and VTKHDF, through VTK itself."""
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -17,20 +16,18 @@ from greenop.io.formats.guard import as_file, is_bookkeeping
 from greenop.io.formats.vtk_cells import blocks_of
 from greenop.io.raw import Raw
 from greenop.io.text import check_count
+from greenop.limits import require_memory
+
+_BYTES_PER_CELL = 500  # a grid's file need not list its cells, but the mesh does, split into simplices
 
 
-def available() -> bool:
-    return find_spec("vtkmodules") is not None
-
-
-def _new(module: str, name: str) -> Any:
+def new(module: str, name: str) -> Any:
     return getattr(import_module(f"vtkmodules.vtk{module}"), f"vtk{name}")()
 
 
 @contextmanager
-def _watched(path: Path, what: str) -> Iterator[None]:
+def watched(path: Path) -> Iterator[None]:
     """VTK raises nothing: it prints, and goes on with what it has."""
-    require(available(), f"{path} is {what}, which needs VTK. Install it: pip install vtk")
     core = import_module("vtkmodules.vtkCommonCore")
     usual, said = core.vtkOutputWindow.GetInstance(), core.vtkStringOutputWindow()
     verbosity = core.vtkLogger.GetCurrentVerbosityCutoff()
@@ -57,18 +54,21 @@ def _fields(data: Any) -> dict[str, np.ndarray]:
     return {array.GetName(): _values(array) for array in arrays if array is not None and array.GetName()}
 
 
-def _parts(path: Path, data: Any) -> list[Raw]:
+def named_parts(path: Path, data: Any) -> list[tuple[Raw, str]]:
     if data is not None and data.IsA("vtkCompositeDataSet"):
         walk, parts = data.NewIterator(), []
         while not walk.IsDoneWithTraversal():
-            parts += _parts(path, walk.GetCurrentDataObject())
+            name = walk.GetCurrentMetaData().Get(data.NAME()) if walk.HasCurrentMetaData() else None
+            parts += [(part, name or "") for part, _ in named_parts(path, walk.GetCurrentDataObject())]
             walk.GoToNextItem()
         return parts
     if data is None or not data.IsA("vtkDataSet") or not data.GetNumberOfCells():
         return []
     check_count(data.GetNumberOfPoints(), "points", path)
     if not data.IsA("vtkUnstructuredGrid"):
-        listed = _new("FiltersCore", "AppendFilter")
+        count = data.GetNumberOfCells()
+        require_memory(_BYTES_PER_CELL * count, f"{path}, with {count:,} cells,", "Give a coarser grid.")
+        listed = new("FiltersCore", "AppendFilter")
         listed.SetOutputPointsPrecision(listed.DOUBLE_PRECISION)
         listed.AddInputData(data)
         listed.Update()
@@ -78,14 +78,14 @@ def _parts(path: Path, data: Any) -> list[Raw]:
     flat = _values(cells.GetConnectivityArray()), _values(cells.GetOffsetsArray())[1:], _values(types)
     fields = {name: values for name, values in _fields(data.GetPointData()).items() if not is_bookkeeping(name)}
     blocks = blocks_of(*flat, _fields(data.GetCellData()))
-    return [Raw(path, _values(data.GetPoints().GetData()), blocks, dict(fields), exported=True)]
+    return [(Raw(path, _values(data.GetPoints().GetData()), blocks, dict(fields), exported=True), "")]
 
 
 def _output(path: Path, reader: Any) -> Raw:
     reader.Update()
-    parts = _parts(path, reader.GetOutputDataObject(0))
+    parts = named_parts(path, reader.GetOutputDataObject(0))
     require(parts, f"{path} has no cells.")
-    return Raw.assembled(path, [(part, "") for part in parts])
+    return Raw.assembled(path, [(part, "") for part, _ in parts])
 
 
 def _check_extents(path: Path, content: bytes) -> None:
@@ -97,16 +97,16 @@ def _check_extents(path: Path, content: bytes) -> None:
 
 def read_xml(path: Path, content: bytes, kind: str) -> Raw:
     _check_extents(path, content.partition(b"<AppendedData")[0])
-    with _watched(path, f"a VTK {kind}"), as_file(content, ".xml") as plain:
-        reader = _new("IOXML", f"XML{kind}Reader")
+    with watched(path), as_file(content, ".xml") as plain:
+        reader = new("IOXML", f"XML{kind}Reader")
         reader.SetFileName(str(plain))
         return _output(path, reader)
 
 
 def read_legacy(path: Path, content: bytes, what: str) -> Raw:
     _check_extents(path, content[:1024])
-    with _watched(path, what), as_file(content, ".vtk") as plain:
-        reader = _new("IOLegacy", "DataSetReader")
+    with watched(path), as_file(content, ".vtk") as plain:
+        reader = new("IOLegacy", "DataSetReader")
         reader.SetFileName(str(plain))
         for kind in ("Scalars", "Vectors", "Normals", "Tensors", "Fields"):
             getattr(reader, f"ReadAll{kind}On")()
@@ -120,8 +120,8 @@ def read_hdf(path: Path) -> Raw:
                 check_count(int(item[()].max()), "points or cells", path)
         extent = np.asarray(file["VTKHDF"].attrs.get("WholeExtent", [0, 0]), float)
         check_count(int(np.prod(np.diff(extent)[::2] + 1)), "points", path)
-    with _watched(path, "VTKHDF"):
-        reader, steps = _new("IOHDF", "HDFReader"), []
+    with watched(path):
+        reader, steps = new("IOHDF", "HDFReader"), []
         reader.SetFileName(str(path))
         reader.UpdateInformation()
         for step in range(check_count(max(reader.GetNumberOfSteps(), 1), "steps", path)):

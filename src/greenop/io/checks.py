@@ -1,0 +1,75 @@
+"""What looks wrong in a data set at a glance, with no model of it."""
+
+import warnings
+
+import numpy as np
+
+from greenop.errors import InputWarning, listing
+from greenop.io.duplicates import first_equal, inputs_of, outputs_of
+from greenop.io.samples import Samples
+from greenop.mesh.domain import Domain
+
+
+def _groups(first: np.ndarray) -> list[np.ndarray]:
+    return [np.flatnonzero(first == k) for k in np.flatnonzero(np.bincount(first) > 1)]
+
+
+def _observed(samples: Samples) -> np.ndarray:
+    """(samples, values)."""
+    return np.concatenate([values.reshape(len(samples), -1) for values in outputs_of(samples)], axis=1)
+
+
+def _of_repeats(samples: Samples, domain: Domain) -> list[str]:
+    found, u, sources = [], _observed(samples), first_equal(inputs_of(samples))
+    size = np.nanmax(np.abs(u - np.nanmean(u)))
+    for members in _groups(first_equal(list(samples.inputs(domain).values()))):
+        who = listing((samples.names[k] for k in members), 4)
+        if np.nan_to_num(np.abs(u[members] - u[members[0]])).max() <= 1e-3 * size:
+            found.append(f"{who} are the same sample.")
+        elif samples.readings is None:  # a measurement may well be repeated
+            found.append(f"{who} have the same inputs but different solutions. Does something else vary between them?")
+    for members in _groups(first_equal([u])):
+        if len(set(sources[members])) > 1:
+            who = listing((samples.names[k] for k in members), 4)
+            found.append(f"{who} have the same solution but different sources. Was each one solved?")
+    return found
+
+
+def _of_values(samples: Samples) -> list[str]:
+    def named(chosen: np.ndarray) -> str:
+        return listing((samples.names[k] for k in np.flatnonzero(chosen)), 4)
+
+    found, driven = [], np.any([values.any(axis=(1, 2)) for values in inputs_of(samples)], axis=0)
+    if (idle := driven & ~np.nan_to_num(_observed(samples)).any(axis=1)).any():
+        found.append(f"u is zero everywhere in {named(idle)}, though f is not. Is that a state before the solve?")
+    if samples.f.shape == samples.u.shape:
+        copied = samples.f.any(axis=(1, 2)) & (samples.u == samples.f).all(axis=(1, 2))
+        if copied.any():
+            found.append(f"u and f hold the same values in {named(copied)}. Was one field exported twice?")
+    return found
+
+
+def findings(samples: Samples, domain: Domain, marked: object) -> list[str]:
+    """`marked` is the Dirichlet mask of the files, if it is used."""
+    found = _of_values(samples) + _of_repeats(samples, domain)
+    if len(samples) < 2:
+        found.append("There is only one sample. Training needs several, with different inputs.")
+    if isinstance(marked, np.ndarray) and len(lone := np.setdiff1d(np.flatnonzero(marked), domain.nodes["g"])):
+        found.append(
+            f"{len(lone)} of the nodes marked as dirichlet, such as {domain.mesh.points[lone[0]].tolist()}, are on no "
+            "boundary facet whose nodes are all marked. u is predicted there, not given."
+        )
+    return found
+
+
+def warn_of_overlap(train: Samples, test: Samples) -> None:
+    ours, theirs = _observed(train), _observed(test)
+    if ours.shape[1] != theirs.shape[1]:  # other sensors
+        return
+    first = first_equal([np.concatenate([ours, theirs])], tolerance=1e-6)[len(train) :]
+    if repeated := [
+        f"{name} (as {train.names[k]})" for name, k in zip(test.names, first, strict=True) if k < len(train)
+    ]:
+        message = f"{len(repeated)} of the test samples are also in the training set, "
+        message += f"so the test error is too low: {listing(repeated, 3)}."
+        warnings.warn(message, InputWarning, stacklevel=2)

@@ -1,0 +1,159 @@
+"""The samples that a data set's files hold, each matched to the mesh."""
+
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from greenop.errors import InputWarning, listing, require
+from greenop.io.arrays.stacks import arranged
+from greenop.io.blocks import solid_blocks
+from greenop.io.fields import Frame, frames
+from greenop.io.matching import Foreign, Layout, Matcher
+from greenop.io.meshes import clean
+from greenop.io.names import Names
+from greenop.io.pairing import holds, moved_to, paired
+from greenop.io.planes import collapsed
+from greenop.io.raw import Raw
+from greenop.io.steps import chosen_steps
+from greenop.mesh.mesh import Mesh
+
+
+def has_fields(raw: Raw) -> bool:
+    on_cells = any(values.dtype.kind == "f" for block in raw.blocks for values in block.data.values())
+    return bool(raw.data or raw.cell_data) or on_cells
+
+
+def unstacked(raws: Sequence[Raw], names: Names, mesh: Mesh | None, components: int | None = None) -> list[Raw]:
+    alone = sum(map(has_fields, raws)) == 1
+    return [arranged(raw, names, mesh, alone, components) if raw.stacked else raw for raw in raws]
+
+
+def _layouts(raws: Sequence[Raw], mesh: Mesh) -> list[Layout | Foreign]:
+    matcher, result = Matcher(mesh), list[Layout | Foreign]()
+    for raw in raws:
+        try:
+            result.append(matcher.layout(raw))
+        except Foreign as error:
+            result.append(error)
+    return result
+
+
+def common_mesh(raws: Sequence[Raw], merge: bool | None, solution: Sequence[str] | None) -> Mesh:
+    """The mesh that most of the files share."""
+    meshed = [raw for raw in raws if raw.blocks]
+    require(meshed, f"{raws[0].path} has no cells. Give the mesh too: mesh=file mesh.path=FILE.")
+
+    def signature(raw: Raw) -> tuple[object, ...]:
+        points = np.nan_to_num(np.asarray(raw.points, float)).clip(-1e100, 1e100)
+        return len(points), *(f"{value:.3g}" for value in (np.abs(points).sum(), points.std() if points.size else 0))
+
+    votes = Counter(map(signature, meshed))
+    return clean(max(meshed, key=lambda raw: votes[signature(raw)]), merge, solution)
+
+
+def _unexpanded(raw: Raw, mesh: Mesh) -> Raw:
+    """CalculiX solves shells and plane elements as one layer of solids, and by default writes those."""
+    if (
+        mesh.dim == 2
+        and raw.dim == 3
+        and raw.path.suffix.lower() == ".frd"
+        and (flat := collapsed(raw, solid_blocks(raw)))
+    ):
+        flat.notes.append("The results are on expanded elements, and are averaged through the thickness.")
+        return flat
+    return raw
+
+
+def _measurements(raws: Sequence[Raw], layouts: Sequence[Layout | Foreign], names: Names) -> list[Raw]:
+    """The files of u, if all are lists of points that are not the mesh's nodes, and hold none of the inputs."""
+    solved = [(raw, found) for raw, found in zip(raws, layouts, strict=True) if holds(raw, "u", names)]
+    apart = all(isinstance(found, Foreign) and not raw.blocks and not holds(raw, "f", names) for raw, found in solved)
+    return [raw for raw, _ in solved] if apart else []
+
+
+def _leave_out(foreign: dict[str, Foreign], count: int, skip_foreign: bool) -> None:
+    first, good = next(iter(foreign.values())), count - len(foreign)
+    if not good:
+        raise first
+    require(
+        skip_foreign,
+        f"{first} Of the {count} files, {good} match. Remove {listing(foreign)}, or pass data.skip_foreign=true.",
+    )
+    warnings.warn(f"Left out, as they belong to another mesh: {listing(foreign, 50)}.", InputWarning, stacklevel=3)
+
+
+def _initial_states(series: Sequence[list[Frame]], names: Names) -> list[Frame]:
+    """Steps at time 0 that no solve produced: u is uniform inside the domain, or the same in several runs."""
+    starts = {}
+    for first in (steps[0] for steps in series if len(steps) > 1 and steps[0].time == 0):
+        if (found := first.names("u", names.u)) and first.where(found) == "points":
+            starts[first] = first.read("u", found)
+    if not starts:
+        return []
+    mesh, lead = next(iter(starts)).layout.mesh, next(iter(starts.values()))
+    if len(starts) > 1 and all(np.array_equal(u, lead, equal_nan=True) for u in starts.values()):
+        return list(starts)
+    inner = np.setdiff1d(np.arange(len(mesh.points)), mesh.boundary_nodes)
+    inner = inner if len(inner) > 1 else np.arange(len(mesh.points))
+    return [first for first, u in starts.items() if (u[inner] == u[inner[0]]).all()]
+
+
+def _of_steps(found: list[Frame], names: Names) -> list[Frame]:
+    """The steps of each file that `names.steps` chooses; by default, all but an initial state."""
+    series = defaultdict[Path, list[Frame]](list)
+    for frame in (frame for frame in found if not frame.raw.steps_chosen):
+        series[frame.raw.sequence or frame.raw.path].append(frame)
+    initial = _initial_states(list(series.values()), names) if names.steps is None else []
+    left = set(initial)
+    for path, steps in series.items():
+        kept = [k for k in chosen_steps(names.steps, len(steps), path) if steps[k] not in initial]
+        left |= set(steps) - {steps[k] for k in kept}
+        if len(steps) > 1 and (len(kept) < len(steps) or steps[0].time is not None):
+            taken = "all" if len(kept) == len(steps) else listing(kept)
+            reason = " Step 0 is an initial state." if steps[0] in initial else ""
+            note = (
+                f"Of {len(steps)} steps, counted from 0, the samples are: {taken}.{reason} data.steps chooses others."
+            )
+            steps[kept[0]].raw.notes.append(note)
+    return [frame for frame in found if frame not in left]
+
+
+def read_frames(
+    raws: Sequence[Raw],
+    mesh: Mesh,
+    skip_foreign: bool = False,
+    names: Names | None = None,
+    components: int | None = None,
+) -> list[Frame]:
+    """Every sample in `raws`. Files that are only a mesh are passed over, unless a sample has their suffix."""
+    names = names or Names()
+    raws = unstacked(raws, names, mesh, components)
+    suffixes = {raw.path.suffix for raw in raws if has_fields(raw)}
+    raws = [
+        _unexpanded(raw, mesh)
+        for raw in raws
+        if not suffixes or has_fields(raw) or (raw.path.suffix in suffixes and "mesh" not in raw.path.stem.lower())
+    ]
+    layouts = _layouts(raws, mesh)
+    measured = _measurements(raws, layouts, names)
+    if any(isinstance(found, Foreign) for found in layouts) and any(
+        holds(raw, "u", names) and not holds(raw, "f", names) for raw in raws
+    ):
+        for k, raw in enumerate(raws):
+            if isinstance(layouts[k], Foreign) and holds(raw, "f", names) and not holds(raw, "u", names):
+                raws[k], layouts[k] = moved_to(raw, mesh, names), Layout.of(mesh)
+    found, foreign = list[Frame](), {}
+    for raw, layout in zip(raws, layouts, strict=True):
+        if raw in measured:
+            found += [replace(frame, measured=True) for frame in frames(raw, Layout.of(mesh))]
+        elif isinstance(layout, Foreign):
+            foreign[raw.path.name] = layout
+        else:
+            found += frames(raw, layout)
+    if foreign:
+        _leave_out(foreign, len(raws), skip_foreign)
+    return _of_steps(paired(found, names), names)

@@ -1,0 +1,180 @@
+"""A table of loads: a row for each run, and a column such as total:U0 for each load."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePath
+
+import numpy as np
+
+from greenop.errors import InputError, listing, require
+from greenop.io.formats import unread
+from greenop.io.spreadsheet import (
+    BLANKS,
+    NUMBER,
+    SEPARATORS,
+    column_values,
+    decimal_comma,
+    filled_lines,
+    is_comment,
+    split_row,
+)
+from greenop.io.text import read_text
+from greenop.mesh.loads import KINDS
+
+_HEADER_LINES = 30
+_LOAD = re.compile(rf"(?i)({'|'.join(KINDS)})\s*:")
+
+
+@dataclass(frozen=True, eq=False)
+class LoadTable:
+    """`rows` hold the cells as text, the run's name first, and `lines` tell where each stands in the file."""
+
+    path: Path
+    columns: tuple[str, ...]
+    rows: tuple[list[str], ...]
+    lines: tuple[int, ...]
+    separator: str
+
+    @property
+    def runs(self) -> list[str]:
+        return [row[0] for row in self.rows]
+
+    def loads(self) -> dict[str, np.ndarray]:
+        """Each column's numbers, one for each row, as `fit` and `solve` take them."""
+        cells = [[row[k] for row in self.rows] for k in range(1, len(self.columns) + 1)]
+        comma, loads = decimal_comma(self.path, cells, self.lines, self.separator), {}
+        for title, words in zip(self.columns, cells, strict=True):
+            for run, line, word in zip(self.runs, self.lines, words, strict=True):
+                if not NUMBER.fullmatch(word) or not np.isfinite(float(word.replace(",", "."))):
+                    fault = "is blank" if not word else f"holds {word[:40]!r}, which is not a finite number"
+                    advice = " Write 0 for a load that is off." if word in BLANKS or word == "-" else ""
+                    raise InputError(f"{self.path}, line {line} ({run}): the column {title!r} {fault}.{advice}")
+            loads[title] = np.asarray(column_values(self.path, title, words, self.lines, comma))
+        return loads
+
+    def paired(self, samples: Sequence[str]) -> "LoadTable":
+        """With the row of each of `samples`, in their order. They are paired by name, or else by number."""
+        found = _by_name(self.runs, samples)
+        if not any(found):
+            found = _by_number(self.runs, samples)
+        for sample, rows in zip(samples, found, strict=True):
+            require(
+                rows,
+                f"{self.path} has no row for {sample}. Its first column must name each run, or give its number, but "
+                f"it has: {listing(self.runs, 6)}.",
+            )
+            require(
+                len(rows) == 1,
+                f"{self.path} has {len(rows)} rows for {sample}: "
+                f"{listing(f'{self.runs[k]} on line {self.lines[k]}' for k in rows)}. Keep one of them.",
+            )
+        taken = [rows[0] for rows in found]
+        for k in (k for k in taken if taken.count(k) > 1):
+            sharing = [sample for sample, own in zip(samples, taken, strict=True) if own == k]
+            raise InputError(
+                f"{self.path}, line {self.lines[k]} ({self.runs[k]}) would serve several samples: "
+                f"{listing(sharing, 4)}. Give each a row under its own name, or choose the samples with a glob or "
+                "with data.steps."
+            )
+        return replace(self, rows=tuple(self.rows[k] for k in taken), lines=tuple(self.lines[k] for k in taken))
+
+
+def _spellings(sample: str) -> list[str]:
+    """What a row may call the sample `runs/a/job.frd @ 2`, from the fullest name to the shortest."""
+    file, _, label = sample.casefold().partition(" @ ")
+    parts = PurePath(file).parts
+    paths = [PurePath(*parts[start:]) for start in range(len(parts))]
+    names = [spelt.as_posix() for path in paths if path.name for spelt in (path, path.with_suffix(""))]
+    names += [folder.as_posix() for path in paths for folder in list(path.parents)[:-1]]
+    return [f"{name}@{label}" for name in names] + ([] if label.isdecimal() else [label]) + names if label else names
+
+
+def _by_name(runs: Sequence[str], samples: Sequence[str]) -> list[list[int]]:
+    rows = defaultdict[str, list[int]](list)
+    for k, run in enumerate(runs):
+        rows[re.sub(r"\s*@\s*", "@", run.casefold().replace("\\", "/").removeprefix("./"))].append(k)
+    spellings = [_spellings(sample) for sample in samples]
+    shared = set(spellings[0]).intersection(*spellings) if len(samples) > 1 else set()  # such as their folder
+    return [next((rows[name] for name in own if name in rows and name not in shared), []) for own in spellings]
+
+
+def _numbers(names: Sequence[str]) -> list[tuple[float, ...]]:
+    """The numbers that tell the names apart: run7_v2 is 7 among run8_v2 and run9_v2."""
+    found = [tuple(map(float, re.findall(r"(?<==)\d+\.?\d*(?:e[-+]?\d+)?|\d+", name))) for name in names]
+    counted = [own for own in found if own]
+    if len({len(own) for own in counted}) == 1:
+        varying = [k for k in range(len(counted[0])) if len({own[k] for own in counted}) > 1]
+        if varying:
+            return [tuple(own[k] for k in varying) if own else () for own in found]
+    return [own[-1:] for own in found]
+
+
+def _by_number(runs: Sequence[str], samples: Sequence[str]) -> list[list[int]]:
+    def without_suffix(sample: str) -> str:
+        file, at, label = sample.partition(" @ ")
+        return re.sub(r"\.[a-zA-Z]\w*$", "", file) + at + label
+
+    rows = _numbers([re.sub(r"^(\d+)[.,]0*$", r"\1", without_suffix(run)) for run in runs])
+    numbers = _numbers([without_suffix(sample) for sample in samples])
+    # A number may stand twice, as in run3/result3.vtu.
+    once = [own[:1] for own in numbers] if all(len(set(own)) == 1 for own in numbers) else []
+    if once and all(len(own) <= 1 for own in rows):
+        numbers = once
+    return [[k for k, row in enumerate(rows) if own and row == own] for own in numbers]
+
+
+def _header(path: Path, lines: list[str], used: list[int]) -> tuple[int, str]:
+    """Which of the lines `used` is the header, and the separator. A title may stand above it."""
+    found = []
+    for at, k in enumerate(used[:_HEADER_LINES]):
+        below = [lines[j] for j in used[at + 1 : at + 3] if not is_comment(lines[j])]
+        for separator in SEPARATORS:
+            titles = [title for title in split_row(lines[k].lstrip("#% "), separator)[1:] if title]
+            if not titles or any(NUMBER.fullmatch(title) and not title.isdecimal() for title in titles):
+                continue
+            rows = [split_row(line, separator)[1:] for line in below]
+            numeric = any(len(row) >= len(titles) and any(map(NUMBER.fullmatch, row)) for row in rows)
+            named = any(_LOAD.match(title) for title in titles)
+            if named or numeric:
+                found.append(
+                    (not named, is_comment(lines[k]), separator == " ", -len(titles) * (not named), at, separator)
+                )
+                break
+    require(
+        found,
+        f"{path} is not a table of loads. It needs a header such as run,total:HEATER,pressure:TOP, and then a row of "
+        "numbers for each run.",
+    )
+    return min(found)[-2:]
+
+
+def read_loads(path: str | os.PathLike[str]) -> LoadTable:
+    """The cells are checked only when `loads` is called, so a row that no sample needs may hold anything."""
+    path = Path(path).expanduser()
+    require(not (known := unread.by_suffix(path)), str(known))
+    lines = read_text(path).split("\n")
+    used = filled_lines(lines)
+    at, separator = _header(path, lines, used)
+    titles = split_row(lines[used[at]].lstrip("#% "), separator)
+    require(
+        not _LOAD.match(titles[0]),
+        f"{path}: the first column must name the runs, but it is the load {titles[0]!r}. Put a column of names or "
+        "numbers before it.",
+    )
+    body = [k for k in used[at + 1 :] if not is_comment(lines[k]) and lines[k] != lines[used[at]]]
+    require(body, f"{path} has a header but no rows.")
+    rows = [split_row(lines[k], separator) for k in body]
+    kept = [k for k, title in enumerate(titles) if k and title]
+    for line, row in zip(body, rows, strict=True):
+        if stray := [k for k, word in enumerate(row) if k and word and k not in kept]:
+            hint = " Decimal commas need semicolons between the columns." if separator == "," else ""
+            raise InputError(f"{path}, line {line + 1}: column {stray[0] + 1} has a value but no heading.{hint}")
+        row += [""] * (len(titles) - len(row))
+    columns = tuple(titles[k] for k in kept)
+    for title in columns:
+        require(columns.count(title) == 1, f"{path} has {columns.count(title)} columns named {title!r}. Keep one.")
+    cells = tuple([row[k] for k in (0, *kept)] for row in rows)
+    return LoadTable(path, columns, cells, tuple(k + 1 for k in body), separator)
