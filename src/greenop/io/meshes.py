@@ -78,7 +78,8 @@ def _merge_targets(
     ghosts = len(np.unique(row_ids(place[mesh.cells]))) < len(mesh.cells)
     target = place if ghosts else doubles.stitched(mesh, place)
     refined = doubles.with_hanging(mesh, place, target)
-    if not _solution_jumps(raw, used, refined, solution):
+    jumps = _solution_jumps(raw, used, refined, solution)
+    if jumps is False or (jumps is None and (target != own).any()):  # with no other doubles, they may be two bodies
         target = refined
     jumps = _solution_jumps(raw, used, target, solution)
     target = own if jumps or (jumps is None and not raw.exported and not ghosts) else target

@@ -88,7 +88,7 @@ def _read(files: list[Path], split: str, names: Names, problems: dict[Path, Inpu
     raws, loose = [], [path for path in files if path.suffix.lower() == ".npy"]
     for folder in dict.fromkeys(path.parent for path in loose):
         raws.append(arrays.read_folder(folder, [path for path in loose if path.parent == folder], split))
-    with stage("Reading") as reading:
+    with stage("Reading the samples") as reading:
         for k, path in enumerate(path for path in files if path not in loose):
             reading.advance(k / len(files))
             try:

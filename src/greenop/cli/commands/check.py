@@ -19,6 +19,7 @@ from greenop.mesh.domain import Domain
 from greenop.mesh.loads import FIELDS, loads_named
 from greenop.mesh.mesh import Mesh, measures
 from greenop.training.diagnosis import suspicions
+from greenop.training.progress import displayed
 
 _MOST_ROWS = 30
 
@@ -119,7 +120,8 @@ def _findings(source: Source, problem: Problem, config: Config) -> list[str]:
 
 def run(config: Config) -> None:
     with plain_warnings() as messages:
-        source = open_files(config)
+        with displayed():
+            source = open_files(config)
         _print_mesh(source.mesh)
         print(f"\nSamples: {len(source.frames)}: {listing((frame.place for frame in source.frames), 2)}")
         fields = [name for name in source.frames[0].present if not name.startswith(REGION)]

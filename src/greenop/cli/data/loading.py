@@ -107,8 +107,6 @@ def test_samples(operator: Operator, config: Config) -> Samples:
     source = _source_on(operator, data["test"], config, table_path(data))
     solutions = datasets.solutions(source.frames, source.names, operator.components, notes)
     print_notes(notes)
-    model = contents.model
-    samples = samples_on(
-        model.domain, source, solutions, data, contents.fields.get("f_components", operator.components)
-    )[0]
-    return datasets.of_kind(samples, operator.complex)[: model.scored]
+    source_components = len(contents.setting.units.f) // (2 if operator.complex else 1)
+    samples = samples_on(contents.domain, source, solutions, data, source_components)[0]
+    return datasets.of_kind(samples, operator.complex)[: contents.scored]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from greenop.cli.config.settings import Config, built, field_names, given, print_notes, switch
-from greenop.clock import stage
+from greenop.cli.runs.generating import generating
 from greenop.errors import InputError, InputWarning, listing, require
 from greenop.io import datasets
 from greenop.io.checks import warn_of_overlap
@@ -37,7 +37,7 @@ class Problem:
     Attributes:
         fields: what the operator remembers of the files: the settings u, f, flux, axes, box, complex and view that
             were given, and `solution`, the names of u's fields. Where they apply, it has `steps` for steps in time
-            of one run, `loads` for the table's columns, and `f_components`.
+            of one run, and `loads` for the table's columns.
         rows: the table of loads, with the row of each training sample.
         notes: what was decided in reading the values.
     """
@@ -63,7 +63,7 @@ def _mesh(section: Config) -> Mesh:
 def load_problem(config: Config, shown: bool = True) -> Problem:
     equation = built(Equation, "pde", config["pde"]) if given(config["pde"]) else None
     if config["case"]["name"] != "files":
-        return _generate(config, equation)
+        return _generate(config, equation, shown)
     source = open_files(config)
     print_notes(source.notes if shown else ())
     problem = problem_of(source, config, equation)
@@ -71,7 +71,7 @@ def load_problem(config: Config, shown: bool = True) -> Problem:
     return problem
 
 
-def _generate(config: Config, equation: Equation | None) -> Problem:
+def _generate(config: Config, equation: Equation | None, shown: bool) -> Problem:
     data, case, sampling = config["data"], config["case"], dict(config["sampling"])
     unused = [
         f"data.{key}" for key in ("train", "test", "u", "f", "g", "loads", "periodic") if data.get(key) is not None
@@ -83,10 +83,10 @@ def _generate(config: Config, equation: Equation | None) -> Problem:
     require(counts["train"], "case.n_train must be 1 or more.")
     mesh = _mesh(config["mesh"])
     domain, equation = Domain.of(mesh, dirichlet_facets(mesh, data["dirichlet"])), equation or Equation()
-    with stage("Generating") as generating:
-        drawn = built(Sampling, "sampling", sampling)
+    drawn = built(Sampling, "sampling", sampling)
+    with generating(mesh, equation, drawn.refine, shown) as progress:
         splits = generated(
-            domain, equation, drawn, counts, config["solver"], switch(config["cache"], "cache"), generating.advance
+            domain, equation, drawn, counts, config["solver"], switch(config["cache"], "cache"), progress
         )
     return Problem(domain, equation, splits["train"], splits["test"] if counts["test"] else None)
 
@@ -158,15 +158,13 @@ def _test_samples(domain: Domain, source: Source, train: Samples, data: Config, 
     return test
 
 
-def _remembered(source: Source, train: Samples, rows: LoadTable | None) -> dict[str, Any]:
+def _remembered(source: Source, rows: LoadTable | None) -> dict[str, Any]:
     fields = given({key: value for key, value in vars(source.names).items() if key != "steps"})
     fields["solution"] = datasets.solution_fields(source.frames[0], source.names)
     if source.in_time:
         fields["steps"] = True
     if rows:
         fields["loads"] = list(rows.columns)
-    if train.f.shape[2] != train.u.shape[2]:
-        fields["f_components"] = train.f.shape[2]
     return fields
 
 
@@ -189,4 +187,4 @@ def problem_of(source: Source, config: Config, equation: Equation | None) -> Pro
             stacklevel=2,
         )
     test = _test_samples(domain, source, train, data, notes) if data["test"] else None
-    return Problem(domain, equation, train, test, _remembered(source, train, rows), rows, tuple(dict.fromkeys(notes)))
+    return Problem(domain, equation, train, test, _remembered(source, rows), rows, tuple(dict.fromkeys(notes)))
