@@ -93,7 +93,7 @@ def solution_fields(frame: Frame, names: Names) -> list[str]:
 
 def _view(frame: Frame, view: str | None) -> str | None:
     """The side that a table of two coordinates is seen from. Its columns' names must agree."""
-    if frame.layout.mesh.dim == 3 and frame.raw.letters in ("xy", "xz", "yz"):
+    if frame.layout.mesh.dim == 3 and frame.raw.lines is not None and frame.raw.letters in ("xy", "xz", "yz"):
         (along,) = set("xyz") - set(frame.raw.letters)
         require(
             along == "z" or str(view).startswith(along),

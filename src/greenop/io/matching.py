@@ -114,9 +114,15 @@ class Layout:
         shares = sparse.csr_array((np.repeat(sizes, k), index))
         return shares @ values / shares.sum(axis=1)[:, None]
 
-    def to_points(self, values: np.ndarray) -> np.ndarray:
-        """(n, ...) -> (p, ...). Points that are not nodes are interpolated, or take the nearest node's value."""
-        result, extra = values[self.nodes], np.flatnonzero(self.nodes < 0)
+    def to_points(self, values: np.ndarray, midside: np.ndarray | None = None) -> np.ndarray:
+        """(n, c) -> (p, c), with the values at the mesh's mid-side nodes if those are known.
+
+        Other points that are not nodes are interpolated, or take the nearest node's value.
+        """
+        result, extra = values[self.nodes], np.setdiff1d(np.flatnonzero(self.nodes < 0), self.midsides)
+        if self.mesh.midsides is not None:
+            between = values[self.mesh.midsides.edges].mean(axis=1) if midside is None else midside
+            result[self.midsides[self.midsides >= 0]] = between.reshape(len(between), -1)[self.midsides >= 0]
         if len(extra):
             points = np.nan_to_num(self.points[extra]).clip(-1e100, 1e100)
             where = locate(self.mesh, points, slack=0.5)

@@ -71,7 +71,7 @@ class Raw:
         cell_data: values on the cells that fill the domain, for files that do not list them by block.
         jumping: the fields that were stored for each cell's corners, and differ between the cells at a point.
         notes: what was decided in reading it.
-        letters: for a table, the axes that its columns name.
+        letters: the axes that a table's columns name, or those of the arrays as in `data.axes`, if the file says.
         dirichlet_sets: the boundary groups on which u is given, if the file says.
         contact: the file says that bodies are in contact.
         times: the time of each label, where the samples are steps in time.

@@ -43,9 +43,9 @@ class Source:
 
     @property
     def in_time(self) -> bool:
-        """The files say that the samples are steps in time of one run."""
+        """The files say that the samples are steps in time of one run. Times of 0, 1, 2 may only count samples."""
         runs = [(frame.raw.sequence or frame.raw.path, frame.time) for frame in self.frames]
-        return any(a[0] == b[0] and None not in (a[1], b[1]) for a, b in pairwise(runs))
+        return any(a == b and s is not None and t is not None and abs(t - s) != 1 for (a, s), (b, t) in pairwise(runs))
 
 
 def _own_mesh(raws: list[Raw], names: Names, merge: bool | None, triangulate: bool) -> tuple[list[Raw], Mesh]:

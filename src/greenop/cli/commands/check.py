@@ -11,7 +11,7 @@ from greenop.cli.data.problem import Problem, open_files, problem_of
 from greenop.errors import InputWarning, listing
 from greenop.io.blocks import census
 from greenop.io.checks import findings
-from greenop.io.formats.guard import REGION
+from greenop.io.formats.tags import REGION
 from greenop.io.load_table import LoadTable
 from greenop.io.raw import Block, span
 from greenop.io.reading import Source

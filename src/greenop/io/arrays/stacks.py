@@ -57,7 +57,7 @@ def _renamed(raw: Raw, names: Names) -> Raw:
 
 def arranged(raw: Raw, names: Names, mesh: Mesh | None, alone: bool, components: int | None = None) -> Raw:
     """A file of arrays as any other: with points if it has them, and its samples as labelled fields."""
-    raw = _renamed(raw, names)
+    raw, names = _renamed(raw, names), replace(names, axes=names.axes or raw.letters or None)
     roles = _roles(raw.data, names, raw.path)
     for key in roles:
         if isinstance(error := raw.data[key], InputError) and roles[key] in ("u", "f"):

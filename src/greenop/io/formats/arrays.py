@@ -26,6 +26,7 @@ _WIDTHS = {
     2: {3: "triangle", 4: "quad", 6: "triangle", 8: "quad", 9: "quad"},
     3: {3: "triangle", 4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron", 10: "tetra", 20: "hexahedron"},
 }
+_QUADRATIC = {2: 6, 3: 10}
 _REGIONS = ("region", "regions", "celltags", "subdomains", "subdomain")
 _GROUPS = re.compile(r"/(?![^(\[]*[)\]])")  # not the stroke in a unit, as in f (W/m^3)
 
@@ -103,11 +104,13 @@ def _points(path: Path, data: Arrays, cells: Sequence[np.ndarray]) -> np.ndarray
 def _block(path: Path, key: str, cells: np.ndarray, kind: str | None, dim: int) -> Block:
     widths = _WIDTHS[dim] | ({27: "hexahedron"} if dim == 3 else {})
     if kind is None:
-        cells = cells if cells.shape[1] in widths else cells.T
+        tagged = key.lower() == "t" and cells.shape[1] == _QUADRATIC.get(dim, 0) + 1 < len(cells)
+        cells = cells if cells.shape[1] in widths or tagged else cells.T
     elif cells.shape[1] > max(27, len(cells)) or (len(cells) in widths and cells.shape[1] not in {2, *widths}):
         cells = cells.T
     # MATLAB's PDE toolbox puts each cell's region after its nodes.
-    if key.lower() == "t" and cells.shape[1] == dim + 2 and 4 * len(np.unique(cells[:, -1])) < len(cells):
+    linear = cells.shape[1] == dim + 2 and 4 * len(np.unique(cells[:, -1])) < len(cells)
+    if key.lower() == "t" and (linear or cells.shape[1] == _QUADRATIC.get(dim, 0) + 1):
         block = Block(widths[dim + 1], cells[:, :-1])
         block.tag(cells[:, -1], {0: ["0"]})
         return block
@@ -137,6 +140,16 @@ def _add_regions(raw: Raw) -> None:
         return
     for block, part in zip(solid, np.split(tags.ravel(), ends[:-1]), strict=True):
         block.tag(part, {0: ["0"]})
+
+
+def _add_edges(raw: Raw, base: int) -> None:
+    """The PDE toolbox's e: for each segment its two nodes, two parameters, its edge, and the regions beside it."""
+    edges = raw.data.get("e")
+    if raw.dim == 2 and isinstance(edges, np.ndarray) and edges.ndim == 2 and len(edges) == 7:
+        rows = _whole(edges[[0, 1, 4]])
+        if rows is not None and base <= rows[:2].min() <= rows[:2].max() < len(np.asarray(raw.points)) + base:
+            raw.blocks.append(Block("line", rows[:2].T - base))
+            raw.blocks[-1].tag(rows[2])
 
 
 def _add_dirichlet(raw: Raw, base: int) -> None:
@@ -175,6 +188,8 @@ def from_arrays(path: Path, arrays: Arrays, split: str = "train") -> Raw:
         for block in raw.blocks:
             block.cells = block.cells - base
             untwisted(block, raw.points)
+        if "t" in numbers:
+            _add_edges(raw, base)
     _add_regions(raw)
     _add_dirichlet(raw, base)
     return raw

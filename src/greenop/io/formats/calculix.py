@@ -9,12 +9,15 @@ from greenop.errors import InputError, require
 from greenop.io.raw import Block, Raw, positions
 from greenop.io.text import check_count, read_text
 
-# Each type's kind and number of nodes. The mid-side nodes of types 4 and 5 are not in VTK's order, so these count
-# as cells of first order.
+# Each type's kind and number of nodes.
 _TYPES = {1: ("hexahedron", 8), 2: ("wedge", 6), 3: ("tetra", 4), 4: ("hexahedron", 20), 5: ("wedge", 15)}
-_TYPES |= {6: ("tetra10", 10), 7: ("triangle", 3), 8: ("triangle6", 6), 9: ("quad", 4), 10: ("quad8", 8)}
+_TYPES |= {6: ("tetra", 10), 7: ("triangle", 3), 8: ("triangle", 6), 9: ("quad", 4), 10: ("quad", 8)}
 _TYPES |= {11: ("line", 2), 12: ("line", 3)}
-_FLOAT = re.compile(r"[-+]?(?:\d\.\d+E[-+]\d{2,3}(?![\d.])|\d\.\d+E[-+]\d\d|NAN|INF)", re.IGNORECASE)
+# Numbers touch, so the length of an exponent is told by what follows it. Builds for Windows write three digits.
+_FLOAT = re.compile(r"[-+]?(?:\d\.\d+E[-+]\d{2,3}?(?=\d\.|\D|$)|NAN(?:\(IND\))?|INF)", re.IGNORECASE)
+# The imaginary parts of a steady-state response. A name has eight letters at most.
+_IMAGINARY = {name + "I": name for name in ("DISP", "FORC", "STRESS", "ZZSTR", "ERROR", "HERROR", "EMFB", "EMFE")}
+_IMAGINARY |= {"TOSTRAII": "TOSTRAIN", "MESTRAII": "MESTRAIN", "CONTACTI": "CONTACT"}
 _TIME_STEP = "1"  # among the kinds of analysis
 Record = tuple[int, str, list[str]]  # the line's number, what follows its -1, and what follows each -2 after it
 
@@ -61,6 +64,7 @@ def _blocks(path: Path, records: list[Record], width: int, labels: np.ndarray) -
 
 def read(path: Path) -> Raw:
     lines, raw, labels = read_text(path).split("\n"), Raw(path, None), np.zeros(0, int)
+    frequencies = set[str]()
     for start, line in enumerate(lines):
         if not (match := re.match(r" {4}[23]C|  100C", line)):
             continue
@@ -79,8 +83,18 @@ def read(path: Path) -> Raw:
             nodal[positions(labels, numbers, place)] = values
             name = next(text for text in lines[start + 1 : start + 9] if text.startswith(" -4"))[5:13].strip()
             label = str(int(line[58:63]))
+            if (real := f"{_IMAGINARY.get(name)} @ {label}") in raw.data:
+                raw.data[real] = raw.data[real] + 1j * nodal
+                frequencies.add(label)
             raw.data[f"{name} @ {label}"] = nodal
             if line[56:58].strip() == _TIME_STEP:
                 raw.times[label] = float(line[12:24])
+    if frequencies:  # which the format also calls steps in time
+        found = {raw.times.get(label) for label in frequencies}
+        raw.times = {}
+        if len(found) > 1:
+            raw.notes.append(
+                f"The steps are {len(found)} frequencies, each with an operator of its own. Choose one with data.steps."
+            )
     require(raw.blocks, f"{path} has no elements. Is it truncated?")
     return raw

@@ -17,6 +17,10 @@ from greenop.errors import InputError, require
 from greenop.io.text import check_count, check_size, read_bytes
 
 Arrays = dict[str, np.ndarray | InputError]
+Attributes = dict[str, dict[str, Any]]  # for each array; "dimensions" holds the names of its axes
+_LARGEST_SPARSE = 1e7  # a larger one is a stiffness matrix, most likely
+# What netCDF leaves where nothing was written, unless an array names its own mark. Bytes have none.
+_FILLS = {"f4": 15 * 2.0**119, "f8": 15 * 2.0**119, "i2": -32767, "i4": -2147483647, "u2": 65535, "u4": 4294967295}
 
 
 def _check_shape(shape: tuple[int, ...], name: str, path: Path) -> None:
@@ -109,7 +113,7 @@ def matlab(path: Path) -> Arrays:
     check_size(int(sum(np.prod(shape, dtype=float) for _, shape in dense)), path)
     stored, arrays = {key: value for part in variables for key, value in scipy.io.loadmat(part).items()}, Arrays()
     for name, value in (found for key in stored if key[:2] != "__" for found in _members(key, stored[key])):
-        if sparse.issparse(value) and np.prod(value.shape, dtype=float) > 1e7:  # a stiffness matrix, most likely
+        if sparse.issparse(value) and np.prod(value.shape, dtype=float) > _LARGEST_SPARSE:
             arrays[name] = InputError(f"{path}: {name} is a large sparse matrix. Save it as full({name}).")
         else:
             arrays[name] = sparse.coo_array(value).toarray() if sparse.issparse(value) else value
@@ -120,8 +124,12 @@ def _unpacked(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     """netCDF's conventions: numbers may be stored scaled, and with a mark for those that are missing."""
     if values.dtype.kind not in "fiu":
         return values
-    marks = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
-    absent = np.any([np.isin(values, mark) for mark in marks], axis=0)
+    fill = attributes.get("_FillValue", _FILLS.get(values.dtype.str[1:], []))
+    absent = np.isin(values, np.r_[fill, attributes.get("missing_value", [])].astype(values.dtype))
+    low, high = attributes.get(
+        "valid_range", (attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf))
+    )
+    absent |= (values < low) | (values > high)
     if "scale_factor" in attributes or "add_offset" in attributes:
         values = values.astype(float) * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
     return np.where(absent, np.nan, values) if absent.any() else values
@@ -141,23 +149,53 @@ def datasets_of(path: Path, file: h5py.File) -> dict[str, h5py.Dataset]:
     return found
 
 
-def hdf5(path: Path) -> Arrays:
-    arrays: Arrays = {}
+def _stored(item: h5py.Dataset) -> np.ndarray:
+    # Only netCDF, which names each array's dimensions, fixes what the attributes mean.
+    values = _unpacked(np.asarray(item[()]), item.attrs) if "DIMENSION_LIST" in item.attrs else np.asarray(item[()])
+    if values.dtype.names in (("real", "imag"), ("re", "im")):
+        values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
+    return values.T if "MATLAB_class" in item.attrs else values  # MATLAB stores by columns
+
+
+def _matlab_members(name: str, item: h5py.Dataset | h5py.Group, depth: int = 0) -> Iterator[tuple[str, np.ndarray]]:
+    """As `_members`, for version 7.3. It stores what a cell holds elsewhere in the file, and refers to it."""
+    if depth > 8 or "MATLAB_empty" in item.attrs or "MATLAB_object_decode" in item.attrs:
+        return
+    if "MATLAB_sparse" in item.attrs:
+        shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+        if "data" in item and np.prod(shape, dtype=float) <= _LARGEST_SPARSE:
+            yield name, sparse.csc_array((_stored(item["data"]), item["ir"][()], item["jc"][()]), shape).toarray()
+    elif isinstance(item, h5py.Group):
+        for key in (key for key in item if key[0] != "#" and isinstance(item.get(key, getlink=True), h5py.HardLink)):
+            yield from _matlab_members(f"{name}/{key}" if name else key, item[key], depth + 1)
+    elif h5py.check_ref_dtype(item.dtype):
+        for k, reference in enumerate(item[()].T.ravel()):
+            yield from _matlab_members(f"{name}/{k}" if item.size > 1 else name, item.file[reference], depth + 1)
+    elif item.size:
+        yield name, _stored(item)
+
+
+def hdf5(path: Path) -> tuple[Arrays, Attributes]:
+    arrays, attributes, size = Arrays(), Attributes(), 0
     with h5py.File(path, "r") as file:
-        for name, item in datasets_of(path, file).items():
+        items = datasets_of(path, file)
+        if any("MATLAB_class" in item.attrs for item in items.values()):
+            for name, values in _matlab_members("", file):
+                check_size(size := size + values.nbytes, path)  # many cells may refer to one array
+                arrays[name] = values
+            return arrays, {}
+        for name, item in items.items():
             # netCDF keeps an empty array for each of its dimensions.
-            if name[0] == "#" or not item.size or b"not a netCDF variable" in np.bytes_(item.attrs.get("NAME", "")):
-                continue
-            # Only netCDF, which names each array's dimensions, fixes what the attributes mean.
-            values = _unpacked(np.asarray(item[()]), item.attrs if "DIMENSION_LIST" in item.attrs else {})
-            if values.dtype.names in (("real", "imag"), ("re", "im")):
-                values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
-            arrays[name] = values.T if "MATLAB_class" in item.attrs else values  # MATLAB stores by columns
-    return arrays
+            if item.size and b"not a netCDF variable" not in np.bytes_(item.attrs.get("NAME", "")):
+                arrays[name] = _stored(item)
+                named = [axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in item.dims]
+                own = {key: item.attrs[key] for key in ("axis", "elem_type") if key in item.attrs}
+                attributes[name] = own | {"dimensions": named}
+    return arrays, attributes
 
 
-def netcdf(path: Path) -> tuple[Arrays, dict[str, dict[str, Any]]]:
-    """The classic format's arrays, and the attributes of each."""
+def netcdf(path: Path) -> tuple[Arrays, Attributes]:
+    """The classic format."""
     content = read_bytes(path)
     require(content[3] != 5, f"{path} is netCDF of the kind CDF-5, which is not read. Convert it: nccopy -k nc4.")
     with scipy.io.netcdf_file(io.BytesIO(content)) as file:

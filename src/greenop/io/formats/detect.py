@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -30,13 +31,14 @@ from greenop.io.formats import (
     xdmf,
 )
 from greenop.io.formats.arrays import from_arrays
-from greenop.io.formats.containers import Arrays
+from greenop.io.formats.containers import Arrays, Attributes
+from greenop.io.formats.dimensions import Described, described
 from greenop.io.formats.guard import guarded
 from greenop.io.names import Names
 from greenop.io.raw import Raw
 from greenop.io.text import decode, read_bytes
 
-Reader = Callable[[Path], Raw | Arrays]
+Reader = Callable[[Path], Raw | Arrays | Described]
 _SIGNS: dict[str, Reader] = {
     r"^\s*\$MeshFormat": gmsh.read,
     r"<VTKFile": vtk.read_xml,
@@ -63,14 +65,16 @@ _SUFFIXES: dict[str, Reader] = {
 }
 
 
-def _exodus_or_arrays(path: Path, arrays: Arrays, attributes: dict) -> Raw | Arrays:
+def _exodus_or_arrays(path: Path, arrays: Arrays, attributes: Attributes) -> Raw | Described:
     types = {name: own["elem_type"] for name, own in attributes.items() if re.fullmatch(r"connect\d+", name)}
-    return exodus.read(path, {name: np.asarray(v) for name, v in arrays.items()}, types) if types else arrays
+    if types:
+        return exodus.read(path, {name: np.asarray(values) for name, values in arrays.items()}, types)
+    return described(arrays, attributes)
 
 
-def _hdf5(path: Path) -> Raw | Arrays:
+def _hdf5(path: Path) -> Raw | Described:
     with h5py.File(path, "r") as file:
-        top = {name: dict(file[name].attrs) if name.startswith("connect") else {} for name in file}
+        top = list(file)
     if "ENS_MAA" in top:
         return meshers.read_med(path)
     if "VTKHDF" in top:
@@ -79,7 +83,7 @@ def _hdf5(path: Path) -> Raw | Arrays:
     for index in (path.with_suffix(suffix) for suffix in (".xdmf", ".xmf")):
         if index.is_file() and path.name in (part.name for part in xdmf.heavy_files(index)):
             raise InputError(f"{path} holds the arrays of {index.name}. Give that file.")
-    return _exodus_or_arrays(path, containers.hdf5(path), top)
+    return _exodus_or_arrays(path, *containers.hdf5(path))
 
 
 _MAGIC: dict[bytes, Reader] = {
@@ -130,5 +134,8 @@ def read_raw(path: Path, split: str = "train", names: Names | None = None) -> Ra
     require(not path.is_dir(), unread.by_suffix(path) or f"{path} is not a file.")
     with guarded(path):
         found = _reader(path)(path)
+    if isinstance(found, Raw):
+        return found
+    arrays, axes, times = found if isinstance(found, Described) else Described(found)
     with guarded(path, quiet=False):
-        return found if isinstance(found, Raw) else from_arrays(path, found, split)
+        return replace(from_arrays(path, arrays, split), letters=axes, times={str(k): t for k, t in enumerate(times)})

@@ -9,6 +9,7 @@ from greenop.errors import require
 from greenop.io.cells import FACES, face_block
 from greenop.io.raw import Block, Raw
 from greenop.io.text import decode
+from greenop.mesh.mesh import row_ids
 
 Arrays = Mapping[str, np.ndarray]
 _KINDS = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "HEX": "hexahedron", "WED": "wedge"}
@@ -30,15 +31,42 @@ def _steps(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
     return {f"{name} @ {k + 1}" if len(values) > 1 else name: step for k, step in enumerate(values)}
 
 
-def _sides(blocks: list[Block], elements: np.ndarray, sides: np.ndarray, name: str) -> list[Block]:
-    found, start = [], 0
-    for block in blocks:
-        own, faces = (elements >= start) & (elements < start + len(block.cells)), FACES.get(str(block.shape), [])
-        shell = block.dim == 2 and sides[own].max(initial=0) >= len(faces)  # a shell's first two sides are itself
-        for k, face in enumerate(faces):
-            found.append(face_block(block.cells[elements[own & (sides == k + 2 * shell)] - start][:, face], name))
+def _side_sets(arrays: Arrays) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """Each set's name, its elements and their sides, counted from 0."""
+    sets = [(name, k) for k, names in enumerate(_names(arrays, "ss"), 1) for name in names if f"elem_ss{k}" in arrays]
+    return [(name, arrays[f"elem_ss{k}"] - 1, arrays[f"side_ss{k}"] - 1) for name, k in sets]
+
+
+def _is_shell(kind: str, block: Block, dim: int, elements: np.ndarray, sides: np.ndarray) -> bool:
+    """Whether sides 1 and 2 are the element's own faces. They are for a shell, and for a triangle in 3D.
+
+    Some writers give a plane mesh three coordinates and keep its sides' numbers. Those are then all on its rim.
+    """
+    faces = FACES.get(str(block.shape), [])
+    if block.dim != 2 or not len(sides) or "SHELL" in kind or sides.max() >= len(faces):
+        return block.dim == 2
+    if block.shape != "triangle" or dim < 3:
+        return False
+    _, inverse, counts = np.unique(
+        row_ids(block.corners[:, faces].reshape(-1, 2)), return_inverse=True, return_counts=True
+    )
+    inner = counts[inverse].reshape(-1, 3) > 1
+    return bool(inner[elements, sides].any() and not inner[elements[sides == 2], 0].any())
+
+
+def _add_sides(raw: Raw, kinds: list[str], arrays: Arrays) -> None:
+    sets, start = _side_sets(arrays), 0
+    for kind, block in list(zip(kinds, raw.blocks, strict=True)) if sets else []:
+        inside = [(elements >= start) & (elements < start + len(block.cells)) for _, elements, _ in sets]
+        own = [(name, elements[k] - start, sides[k]) for (name, elements, sides), k in zip(sets, inside, strict=True)]
+        everything = (np.concatenate(column) for column in list(zip(*own, strict=True))[1:])
+        first = 2 if _is_shell(kind, block, np.asarray(raw.points).shape[1], *everything) else 0
+        for name, elements, sides in own:
+            if (sides < first).any():
+                block.sets.setdefault(name, elements[sides < first])
+            for k, face in enumerate(FACES.get(str(block.shape), []), first):
+                raw.blocks.append(face_block(block.cells[elements[sides == k]][:, face], name))
         start += len(block.cells)
-    return found
 
 
 def read(path: Path, arrays: Arrays, types: Mapping[str, bytes | str]) -> Raw:
@@ -51,19 +79,27 @@ def read(path: Path, arrays: Arrays, types: Mapping[str, bytes | str]) -> Raw:
         key = f"vals_nod_var{k + 1}"
         raw.data |= _steps(name, arrays[key] if key in arrays else arrays["vals_nod_var"][:, k])
     regions = _names(arrays, "eb")
+    kinds = list[str]()
     distinct = len({names[0] for names in regions}) == len(regions)
     for number in sorted(int(key.removeprefix("connect")) for key in types):
         kind = np.bytes_(types[f"connect{number}"]).decode().upper()
         require(kind[:3] in _KINDS, f"{path} has elements of type {kind}, which are not read.")
-        block = Block(_KINDS[kind[:3]], arrays[f"connect{number}"].astype(np.int64) - 1)
+        cells = arrays[f"connect{number}"].astype(np.int64) - 1
+        # A shell in 2D is a segment, and one with three or six nodes in 3D a triangle.
+        sheet = (
+            "line"
+            if np.asarray(raw.points).shape[1] == 2 and cells.shape[1] < 4
+            else {3: "triangle", 6: "triangle"}.get(cells.shape[1], "quad")
+        )
+        block = Block(sheet if kind.startswith("SHE") else _KINDS[kind[:3]], cells)
+        kinds.append(kind)
         block.sets = dict.fromkeys(regions[number - 1] if distinct else [], np.arange(len(block.cells)))
         for k, name in enumerate(_texts(arrays, "name_elem_var"), 1):
             block.data |= _steps(name, arrays.get(f"vals_elem_var{k}eb{number}", np.zeros(0)))
         raw.blocks.append(block)
-    cells = list(raw.blocks)
-    for k, names in enumerate(_names(arrays, "ss"), 1):
-        for name in names if f"elem_ss{k}" in arrays else []:
-            raw.blocks += _sides(cells, arrays[f"elem_ss{k}"] - 1, arrays[f"side_ss{k}"] - 1, name)
+    _add_sides(raw, kinds, arrays)
+    times = arrays.get("time_whole", np.zeros(0))
+    raw.times = {str(k): float(time) for k, time in enumerate(times, 1) if len(times) > 1}
     for k, names in enumerate(_names(arrays, "ns"), 1):
         raw.point_sets |= dict.fromkeys(names, arrays.get(f"node_ns{k}", np.zeros(0)).astype(np.int64) - 1)
     return raw

@@ -15,13 +15,12 @@ from xml.etree.ElementTree import ParseError
 from zipfile import BadZipFile
 
 import meshio
-import numpy as np
 from meshio._mesh import topological_dimension
 
 from greenop.errors import InputError
+from greenop.io.formats.tags import is_bookkeeping, tag_by_data
 from greenop.io.raw import Block, Raw
 
-REGION = "region:"  # starts the name of a cell field that is the mask of one region
 _DAMAGE = (EOFError, ParseError, BadZipFile, zlib.error, lzma.LZMAError, binascii.Error)
 _LOSSES = re.compile(r"[^.]*(cannot handle|corrupt|not closed)[^\n]*")
 
@@ -90,7 +89,7 @@ def as_file(content: bytes, suffix: str) -> Iterator[Path]:
 
 
 def from_meshio(path: Path, mesh: meshio.Mesh, exported: bool = False, tags: str | None = None) -> Raw:
-    """`tags` names the cell field that holds group numbers. By default it is the first one of integers."""
+    """`tags` names the cell field that holds group numbers. By default its name tells."""
     raw = Raw(path, mesh.points, exported=exported)
     raw.data = {name: values for name, values in mesh.point_data.items() if not is_bookkeeping(name)}
     for k, cells in enumerate(mesh.cells):
@@ -99,22 +98,3 @@ def from_meshio(path: Path, mesh: meshio.Mesh, exported: bool = False, tags: str
         tag_by_data(block, tags)
         raw.blocks.append(block)
     return raw
-
-
-def is_bookkeeping(name: str) -> bool:
-    return bool(re.match(r"(gmsh|medit|netgen|nastran|tetgen):|(point|cell)_tags$|vtk[A-Z]", name))
-
-
-def tag_by_data(block: Block, tags: str | None = None) -> None:
-    whole = {
-        name: values.ravel()
-        for name, values in block.data.items()
-        if isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.size == len(block.cells)
-    }
-    for name in [name for name in whole if name.startswith(REGION)]:
-        block.sets[name.removeprefix(REGION)] = np.flatnonzero(whole.pop(name))
-    tags = "gmsh:physical" if tags is None and "gmsh:physical" in whole else tags
-    chosen = next((v for name, v in whole.items() if name == tags or (tags is None and name[:3] != "vtk")), None)
-    if chosen is not None and len(np.unique(chosen)) <= 2000:  # more than that are the cells' own numbers
-        block.tag(chosen)
-    block.data = {name: values for name, values in block.data.items() if not is_bookkeeping(name)}

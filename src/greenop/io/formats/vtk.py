@@ -11,7 +11,8 @@ from meshio.vtk import _vtk_42, _vtk_51
 
 from greenop.errors import InputError, require
 from greenop.io.formats import vtk_library
-from greenop.io.formats.guard import amended, as_file, from_meshio, guarded, is_bookkeeping
+from greenop.io.formats.guard import amended, as_file, from_meshio, guarded
+from greenop.io.formats.tags import is_bookkeeping
 from greenop.io.formats.vtk_cells import blocks_of
 from greenop.io.formats.vtu_arrays import Decoder
 from greenop.io.raw import Raw

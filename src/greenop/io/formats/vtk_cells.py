@@ -6,7 +6,7 @@ import numpy as np
 from meshio._vtk_common import vtk_to_meshio_type
 
 from greenop.io.cells import FROM_TENSOR
-from greenop.io.formats.guard import tag_by_data
+from greenop.io.formats.tags import tag_by_data
 from greenop.io.raw import Block
 
 _KINDS = vtk_to_meshio_type | {2: "vertex", 4: "polyline", 6: "strip", 8: "quad", 11: "hexahedron", 42: "polyhedron"}

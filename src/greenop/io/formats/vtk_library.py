@@ -12,7 +12,8 @@ import numpy as np
 
 from greenop.errors import InputError, require
 from greenop.io.formats.containers import datasets_of
-from greenop.io.formats.guard import as_file, is_bookkeeping
+from greenop.io.formats.guard import as_file
+from greenop.io.formats.tags import is_bookkeeping
 from greenop.io.formats.vtk_cells import blocks_of
 from greenop.io.raw import Raw
 from greenop.io.text import check_count

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -12,7 +13,7 @@ from meshio._common import num_nodes_per_cell
 from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
 
 from greenop.errors import InputError, require
-from greenop.io.formats.guard import is_bookkeeping, tag_by_data
+from greenop.io.formats.tags import is_bookkeeping, tag_by_data
 from greenop.io.raw import Block, Raw
 from greenop.io.text import check_count, check_file, read_text
 
@@ -127,7 +128,8 @@ def read(path: Path) -> Raw:
     require(parts, f"{path} holds no grid.")
     for block in (block for part in parts for block in part.blocks):
         tag_by_data(block)
-    return Raw.joined(path, parts)
+    times = {step: float(step[2:].partition(" ")[0]) for _, step in grids if step and step.startswith("t=")}
+    return replace(Raw.joined(path, parts), times=times)
 
 
 def _known(raw: Raw, block: Block) -> Block:
