@@ -90,11 +90,6 @@ class Contents:
         return self.setting.domain
 
     @property
-    def model(self) -> Contents:
-        """For callers that still reach the domain through a model."""
-        return self
-
-    @property
     def names(self) -> list[str]:
         return [term.name for term in self.terms]
 

@@ -44,11 +44,11 @@ class Span:
         if not len(rows):
             return cls(np.zeros((0, *values.shape[1:]), np.float32), 0, len(values), 1.0)
         energies, mixes = (part[..., ::-1] for part in np.linalg.eigh(rows @ rows.T))
-        floor = max([_SPANNED**2 * energies[0], *energies[_MOST:]])
-        kept = energies > floor
+        cutoff = max([_SPANNED**2 * energies[0], *energies[_MOST:]])
+        kept = energies > cutoff
         basis = (mixes[:, kept] / np.sqrt(energies[kept])).T @ rows
-        left_out = 1 / (mixes**2 / (energies + floor)).sum(axis=1) - floor  # each sample's residual against the rest
-        # New samples are sometimes a little stranger than any of these. The floor is for samples that share
+        left_out = 1 / (mixes**2 / (energies + cutoff)).sum(axis=1) - cutoff  # each sample's residual against the rest
+        # New samples are sometimes a little stranger than any of these. The lower limit is for samples that share
         # nothing, which would make any input look typical.
         typical = float(np.clip(0.9 * (1 - np.quantile(left_out, 0.98)), 0.25, 1)) if len(rows) > 1 else 1.0
         directions = int(np.count_nonzero(energies > _EXCITED**2 * energies[0]))

@@ -17,12 +17,12 @@ from greenop.errors import InputWarning, require
 from greenop.io.atomic import write_file
 from greenop.limits import GB, require_memory
 from greenop.mesh.domain import Domain
-from greenop.mesh.loads import FIELDS
 from greenop.mesh.mesh import Mesh
 from greenop.neural.model import Setting
 from greenop.operator.arguments import Field, Given, Loads, located, parse_inputs
 from greenop.operator.contents import Contents
 from greenop.operator.coverage import identifiability_warnings
+from greenop.operator.derived import derived
 from greenop.operator.estimate import Estimator
 from greenop.operator.export.module import OperatorModule
 from greenop.operator.nodal import folded
@@ -30,9 +30,7 @@ from greenop.operator.samples import compared
 from greenop.operator.solving import Solving, matrix_bytes
 from greenop.operator.storage import FILE_NAME, read_operator, write_operator
 from greenop.operator.tabulate import tabulated, usual_fields
-from greenop.operator.terms import joined
 from greenop.operator.variation import against_variation
-from greenop.pde.derived import derived_fields
 from greenop.report.page import summary
 from greenop.report.report import Report
 
@@ -41,12 +39,12 @@ class Operator:
     """u(x) = ∫ G(x, ξ) f(ξ) dξ + ∮ P(x, ξ) g(ξ) dS + ∮ G(x, ξ) flux(ξ) dS + offset(x). Get one from `fit` or `load`.
 
     Attributes:
-        memory_budget: the bytes that a dense matrix may take. A larger operator solves with its backbone's sparse
-            factors, and computes its networks' rows again at each solve unless it is compressed.
+        memory_budget: the bytes that a dense matrix may take. A larger operator applies its terms one by one.
     """
 
     def __init__(self, contents: Contents, memory_budget: int = GB) -> None:
-        self._contents, self.memory_budget, self._single = contents, memory_budget, Solving(contents, memory_budget)
+        self._contents, self.memory_budget = contents, memory_budget
+        self._single = Solving(contents, memory_budget)
         self._setting: Setting = contents.setting
         self._domain: Domain = contents.domain
         self._assessment, self._estimator = contents.assessment, Estimator(self._single)
@@ -67,7 +65,7 @@ class Operator:
 
     @property
     def components(self) -> int:
-        return self._setting.components // (1 + self.complex)
+        return self._setting.components // (2 if self.complex else 1)
 
     @property
     def dirichlet_nodes(self) -> np.ndarray:
@@ -127,8 +125,8 @@ class Operator:
     def offset(self) -> np.ndarray:
         """The response to zero inputs, at the nodes. It is exactly zero where the data needs none."""
         if all(term.linear for term in self._contents.terms):
-            shape = (len(self.mesh.points), self.components)[: 1 + (self.components > 1)]
-            return np.zeros(shape, np.complex128 if self.complex else np.float64)
+            zeros = np.zeros((len(self.mesh.points), self.components), complex if self.complex else float)
+            return zeros if self.components > 1 else zeros[:, 0]
         return self.solve()
 
     @property
@@ -237,25 +235,9 @@ class Operator:
     ) -> dict[str, np.ndarray]:
         """Nodal fields: the `gradient`, and where the backbone knows the material `heat_flux`, or `stress` and
         `von_mises`. They are NumPy arrays, with a first axis over the batch if there is one."""
-        given, green = parse_inputs(self._setting, f, g, flux, loads), self._contents.green
-        require(not given.stacked, "This operator is real. Derive the fields of the real and imaginary parts apart.")
-        tensors = {name: values.detach().cpu().double() for name, values in given.inputs.items()}
-        arrays = {name: values.permute(1, 2, 0).numpy() for name, values in tensors.items() if values.shape[1]}
-        arrays["u"] = self._solving(double=True).at_nodes(tensors).permute(1, 2, 0).numpy()
-        if (level := self._contents.level) is not None and "g" in arrays:
-            arrays["g"] = arrays["g"] - level[:, None]
-        if self.complex or (green and green.complex):
-            arrays |= {name: joined(arrays[name]) for name in arrays if name in (*FIELDS, "u")}
-        u = arrays.pop("u")
-        found = derived_fields(self._domain, green, arrays or {"g": u[:0]}, u)
-        if len(found) > 1 and not (self._assessment and self._assessment.material):
-            message = "Only the gradient is derived: the samples did not determine the material. See the equation."
-            warnings.warn(message, InputWarning, stacklevel=2)
-            found = {"gradient": found["gradient"]}
-        if green and green.complex and not self.complex:  # the two components were one complex field
-            found = {name: np.concatenate([v.real, v.imag], axis=2) for name, v in found.items()}
-        found = {k: v[:, :, 0] if self.components == 1 else v for k, v in found.items()}
-        return {name: values if given.batched else values[0] for name, values in found.items()}
+        given = parse_inputs(self._setting, f, g, flux, loads)
+        found = derived(given, self._solving(double=True))
+        return found if given.batched else {name: values[0] for name, values in found.items()}
 
     def green(self, x: Any, xi: Any) -> Any:
         """G(x_i, ξ_j) as (len(x), len(xi)), with two more axes for systems: the components of u, and those of f.

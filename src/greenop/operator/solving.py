@@ -222,7 +222,7 @@ class Solving:
         g, nodes = inputs["g"], self.domain.nodes["g"]
         fixed = fixed_at(self.domain, where, self.components)
         u = g.new_zeros(len(g), len(where), self.components)
-        if len(g) and (inner := ~fixed.all(axis=1)).any():
+        if len(g) and len(inner := np.flatnonzero(~fixed.all(axis=1))):
             u[:, torch.as_tensor(inner)] = self._at_probes(where[inner], len(g))(inputs).to(u)
         if not fixed.any():
             return u

@@ -24,7 +24,7 @@ _ADVICE = "Export chosen probes only, with at=[[x,y,...],...], and few enough of
 _COPIES = 4  # that exist at once while a file is written
 
 
-def _valued(contents: Contents, columns: Iterable[str]) -> np.ndarray:
+def valued(contents: Contents, columns: Iterable[str]) -> np.ndarray:
     """(n, c): where `value` columns take the place of g. c counts a complex component as two."""
     domain, parts = contents.domain, 2 if contents.setting.complex else 1
     c = contents.setting.components // parts
@@ -39,7 +39,7 @@ def usual_fields(contents: Contents, columns: Iterable[str]) -> list[str]:
     """The fields that an export takes unless others are named. Beside loads, those that acted in training."""
     if not (columns := list(columns)):
         return list(dict.fromkeys(["f", "g", *(["flux"] if "flux" in contents.spans else []), *contents.given]))
-    left = ~_valued(contents, columns)[contents.domain.nodes["g"]]
+    left = ~valued(contents, columns)[contents.domain.nodes["g"]]
     return [name for name in contents.given if name != "g" or contents.spans["g"].basis[:, left].any()]
 
 
@@ -65,7 +65,7 @@ def tabulated(
     responses = _responses(contents, where, columns)
     found = _rows(contents, where, names) if names else {}
     if "g" in found:
-        read = (domain.fixed(setting.components) & ~_valued(contents, columns))[domain.nodes["g"]]
+        read = (domain.fixed(setting.components) & ~valued(contents, columns))[domain.nodes["g"]]
         found["g"][:, ~read.ravel()] = 0
     kind = torch.zeros(0, dtype=contents.dtype).numpy().dtype
     return AffineMap(

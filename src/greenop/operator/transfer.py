@@ -117,4 +117,4 @@ def _supports_on(mesh: Mesh, domain: Domain, where: Located) -> tuple[np.ndarray
         facets = given[nearest_facets(old, mesh, outer)]
     facets[seam_facets(mesh, held.periods, hanging)] = False
     partial = None if held.facets is None else facets
-    return facets.any(axis=1), Constraints(partial, _pins_on(domain, where), held.periods, hanging)
+    return np.asarray(facets.any(axis=1)), Constraints(partial, _pins_on(domain, where), held.periods, hanging)

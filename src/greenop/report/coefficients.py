@@ -9,7 +9,7 @@ import numpy as np
 
 from greenop.io.atomic import replacing
 from greenop.mesh.mesh import Mesh
-from greenop.report.wording import Table
+from greenop.report.wording import Table, with_interval
 
 _TITLES = {
     "a": "Conductivity a",
@@ -26,10 +26,14 @@ _REGIONS = 20  # in the table
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """Real `values` (cells or boundary facets, 1 or dim). An `axial` vector has a direction but no sense."""
+    """Real `values` (cells or boundary facets, 1 or dim). An `axial` vector has a direction but no sense.
+
+    `deviations` are the standard deviations of its `sizes`, if they are known.
+    """
 
     title: str
     values: np.ndarray
+    deviations: np.ndarray | None = None
     on_facets: bool = False
     axial: bool = False
 
@@ -38,13 +42,25 @@ class Quantity:
         return self.values[:, 0] if self.values.shape[1] == 1 else np.linalg.norm(self.values, axis=1)
 
 
-def _principal(title: str, tensors: np.ndarray) -> list[Quantity]:
+def _on_facets(mesh: Mesh, name: str, values: np.ndarray) -> bool:
+    return name == "robin" or len(values) != len(mesh.cells)
+
+
+def _principal(title: str, tensors: np.ndarray, deviations: np.ndarray | None) -> list[Quantity]:
     mean = np.einsum("mii->m", tensors) / tensors.shape[1]
     if (1e-6 * np.abs(mean) >= np.abs(tensors - mean[:, None, None] * np.eye(tensors.shape[1])).T).all():
-        return [Quantity(title, mean[:, None])]
+        return [Quantity(title, mean[:, None], None if deviations is None else deviations[:, 0, 0])]
     values, axes = np.linalg.eigh(tensors)
-    largest = Quantity(f"{title}, largest", axes[..., -1] * values[:, -1:], axial=True)
-    return [largest, Quantity(f"{title}, smallest", values[:, :1])]
+
+    def along(k: int) -> np.ndarray | None:
+        """As if the entries' errors all had one sign, which is the cautious view."""
+        if deviations is None:
+            return None
+        weights = np.abs(axes[:, :, None, k] * axes[:, None, :, k])
+        return (weights * np.where(weights > 1e-9, deviations, 0)).sum(axis=(1, 2))
+
+    largest = Quantity(f"{title}, largest", axes[..., -1] * values[:, -1:], along(-1), axial=True)
+    return [largest, Quantity(f"{title}, smallest", values[:, :1], along(0))]
 
 
 def _real_parts(values: np.ndarray, real: str, imaginary: str) -> dict[str, np.ndarray]:
@@ -52,31 +68,42 @@ def _real_parts(values: np.ndarray, real: str, imaginary: str) -> dict[str, np.n
     return {real: values.real, imaginary: values.imag} if np.iscomplexobj(values) else {"": values}
 
 
-def quantities(coefficients: Mapping[str, np.ndarray]) -> Iterator[Quantity]:
-    """Terms that are zero everywhere are left out."""
+def quantities(
+    mesh: Mesh, coefficients: Mapping[str, np.ndarray], uncertainty: Mapping[str, np.ndarray]
+) -> Iterator[Quantity]:
+    """Terms that are zero everywhere are left out. `uncertainty` may be empty."""
     for name, given in coefficients.items():
         given = given.real if not given.imag.any() else given
+        deviations = np.abs(uncertainty[name]) if name in uncertainty else None
         for suffix, values in _real_parts(given, ", real part", ", imaginary part").items():
-            title = _TITLES.get(name, name) + suffix
+            title = _TITLES.get(name, name.replace("_", " ").capitalize()) + suffix
             if values.any() and values.ndim == 3:
-                yield from _principal(title, values)
+                yield from _principal(title, values, deviations)
             elif values.any():
-                yield Quantity(title, values.reshape(len(values), -1), on_facets=name == "robin")
+                largest = None if deviations is None else deviations.reshape(len(values), -1).max(axis=1)
+                yield Quantity(title, values.reshape(len(values), -1), largest, _on_facets(mesh, name, values))
 
 
-def _range(values: np.ndarray) -> str:
-    low, high = f"{values.min():.4g}", f"{values.max():.4g}"
-    return low if low == high else f"{low} to {high}"
+def _range(quantity: Quantity, where: np.ndarray | slice) -> str:
+    """On the boundary, only where the term acts. Over several materials, the interval is each end's own."""
+    where = quantity.sizes != 0 if quantity.on_facets else where
+    sizes = quantity.sizes[where]
+    ends = [sizes.argmin(), sizes.argmax()]
+    if quantity.deviations is None:
+        words = [f"{sizes[k]:.4g}" for k in ends]
+    else:
+        words = [with_interval(sizes[k], quantity.deviations[where][k]) for k in ends]
+    return " to ".join(dict.fromkeys(words))
 
 
 def coefficient_table(mesh: Mesh, found: list[Quantity]) -> Table:
     """The whole part, and each region if anything differs between cells."""
-    rows = [["", *(q.title for q in found)], ["Whole part", *(_range(q.sizes) for q in found)]]
+    rows = [["", *(q.title for q in found)], ["Whole part", *(_range(q, slice(None)) for q in found)]]
     if len(mesh.regions) > 1 and any(np.ptp(q.sizes) for q in found if not q.on_facets):
-        regions = [(name, cells) for name, cells in mesh.regions.items() if len(cells)][:_REGIONS]
+        regions = [(name, cells) for name, cells in mesh.regions.items() if 0 < len(cells) < len(mesh.cells)]
         rows += [
-            [f"Region {name}", *("" if q.on_facets else _range(q.sizes[cells]) for q in found)]
-            for name, cells in regions
+            [f"Region {name}", *("" if q.on_facets else _range(q, cells) for q in found)]
+            for name, cells in regions[:_REGIONS]
         ]
     return rows
 
@@ -93,7 +120,7 @@ def write_coefficients(folder: Path, mesh: Mesh, coefficients: Mapping[str, np.n
         data = {
             name + suffix: [in_3d(part)]
             for name, values in coefficients.items()
-            if (name == "robin") == (stem == "robin")
+            if _on_facets(mesh, name, values) == (stem == "robin")
             for suffix, part in _real_parts(values, "_real", "_imag").items()
         }
         if data:

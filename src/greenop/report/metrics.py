@@ -171,7 +171,7 @@ class Solved:
 def keywords(inputs: Mapping[str, np.ndarray | None]) -> dict[str, Any]:
     """Arrays (samples, places, components), named as in `mesh.loads`, as `Operator.solve` takes them."""
     arrays = {name: v if v.shape[2] > 1 else v[..., 0] for name, v in inputs.items() if v is not None}
-    nodal = {name: arrays.pop(name) for name in ("f", "g", "flux") if name in arrays}
+    nodal: dict[str, Any] = {name: arrays.pop(name) for name in ("f", "g", "flux") if name in arrays}
     loads = {name: values if name in FIELDS else values[:, 0] for name, values in arrays.items()}
     return nodal | {"loads": loads} if loads else nodal
 

@@ -34,10 +34,10 @@ def paragraph(text: str, kind: str = "") -> str:
 
 
 def table(rows: Table) -> str:
-    lines = [
-        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
-        for row, tag in zip(rows, ["th"] + ["td"] * (len(rows) - 1), strict=True)
-    ]
+    def line(row: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+
+    lines = [line(rows[0], "th"), *(line(row, "td") for row in rows[1:])]
     return f'<div class="table"><table>{"".join(lines)}</table></div>'
 
 

@@ -55,7 +55,7 @@ def loss_curves(history: Sequence[Mapping[str, float]]) -> bytes:
 
 def comparison(mesh: Mesh, plane: Plane, truth: np.ndarray, prediction: np.ndarray) -> bytes:
     """Truth, prediction and error of one sample (n, c): on the slice and, in 3D, on the cut-open surface."""
-    rows, flow, error = 1 + (mesh.dim == 3), _is_flow(mesh, truth), _scalar(prediction - truth)
+    rows, flow, error = 2 if mesh.dim == 3 else 1, _is_flow(mesh, truth), _scalar(prediction - truth)
     figure, shared = _figure(rows, 3), Normalize(_scalar(truth).min(), _scalar(truth).max())
     panels = [("truth", truth, "viridis", shared), ("prediction", prediction, "viridis", shared)]
     for k, (title, field, colours, norm) in enumerate([*panels, ("error", error[:, None], "RdBu_r", CenteredNorm())]):

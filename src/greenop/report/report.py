@@ -61,7 +61,8 @@ class Report:
 
     @cached_property
     def _quantities(self) -> list[Quantity]:
-        return list(quantities(self._coefficients))
+        uncertainty = {} if self.operator.identified is None else self.operator.uncertainty()
+        return list(quantities(self.operator.mesh, self._coefficients, uncertainty))
 
     @cached_property
     def _modes(self) -> spectrum.Modes | None:
@@ -163,7 +164,7 @@ class Report:
                 about = f"{shown}, from the best to the worst. The dots on the part are where u was measured."
             yield "samples", data, "Predictions", about
         if self._quantities:
-            about = "What the samples say about the material, in your units."
+            about = "What the samples say about the material, in your units. An interval is two standard deviations."
             yield "coefficients", scene.coefficients(self._quantities), "Coefficients", about
         if self._has_kernel:
             about = "The response to a unit point source. Click the picture to move the source. "

@@ -50,12 +50,17 @@ class Scene:
     @cached_property
     def drawn(self) -> Decimated:
         operator = self.operator
-        per_node = (_FEWEST_SOURCES + PROBES) * operator.components**2 * (1 + operator.complex)
+        per_node = (_FEWEST_SOURCES + PROBES) * self._green_numbers
         return Decimated.of(operator.mesh, max(64, min(_NODES[operator.mesh.dim], _GREEN_NUMBERS // per_node)))
 
     @property
     def _source_components(self) -> int:
         return len(parts_of(self.operator).setting.units.f) // (2 if self.operator.complex else 1)
+
+    @property
+    def _green_numbers(self) -> int:
+        """The real numbers in G at one pair of points."""
+        return parts_of(self.operator).setting.components * self._source_components
 
     def shape(self, coefficients: Collection[str]) -> Json:
         operator, drawn = self.operator, self.drawn
@@ -124,7 +129,7 @@ class Scene:
         operator, nodes = self.operator, self.drawn.nodes
         x, free = sided_points(operator.mesh)[nodes], np.flatnonzero(np.isin(nodes, parts_of(operator).domain.free))
         affordable = min(_GREEN_NUMBERS // len(nodes), _SOLVED_NUMBERS // len(operator.mesh.points))
-        count = affordable // (operator.components**2 * (1 + operator.complex))
+        count = affordable // self._green_numbers
         own = free[spread_out(x[free], int(np.clip(count, _FEWEST_SOURCES, _MOST_SOURCES)))]
         sources = np.concatenate([self.probes[:PROBES], x[own]])
         return sources, spectrum.green_columns(operator, x, sources), own

@@ -102,8 +102,9 @@ function partPanel(panel, { values, sensors }, shape) {
   const shown = fields ? fields.rows(0).map(scalar) : shape.points.map(() => 0);
   const colours = fields ? plainColours(shown) : { scale: stops(["#b8c4d0", "#b8c4d0"]), low: -1, high: 1, bare: true };
   const title = fields ? `A typical u${fields.width > 1 ? ` (${name})` : ""}${sensors ? ", and where it was measured" : ""}` : "The part";
-  const cut = shape.dim === 3 && !HAS_WEBGL ? { axis: shape.widestAxis(shape.centre), alone: true } : null;
-  if (cut) cut.at = shape.centre[cut.axis];
+  // The surface of a closed part shows nothing but g.
+  const axis = shape.dim === 3 && (!HAS_WEBGL || (fields && shape.closed)) ? (shape.axis ??= shape.widestAxis(shape.centre)) : null;
+  const cut = axis === null ? null : { axis, at: shape.centre[axis], alone: !HAS_WEBGL };
   panel.draw = () => viewer.draw({ title, values: shown, colours, sensors, cut, height: 420 });
 }
 

@@ -5,6 +5,7 @@
 // `moved` points, a `mark`, `sensors` (points), a `cut`, a `height` and, in 1D, a `reference` curve.
 
 const INK = "#1f2933", GREY = "#9aa5b1", BLUE = "#2166ac";
+const FEW_SENSORS = 60;
 const HAS_WEBGL = Boolean(document.createElement("canvas").getContext("webgl"));
 const NUMBERS = { exponentformat: "e", zeroline: false, gridcolor: "#eef1f4" };
 
@@ -43,7 +44,7 @@ function markTrace([x, y, z]) {
 }
 
 function sensorTrace(points, dim) {
-  const [x, y, z] = range(dim).map((axis) => points.map((p) => p[axis])), few = points.length <= 60;
+  const [x, y, z] = range(dim).map((axis) => points.map((p) => p[axis])), few = points.length <= FEW_SENSORS;
   const marker = { color: few ? "#fff" : "#e8590c", size: (few ? 9 : 3) * (dim === 3 ? 0.55 : 1), line: { color: INK, width: few ? 1.5 : 0 } };
   return { type: dim === 3 ? "scatter3d" : "scatter", name: "sensors", mode: "markers", x, y, z, marker, hoverinfo: "skip", cliponaxis: false };
 }
@@ -153,8 +154,9 @@ class Viewer {
     };
     const blank = ({ piece }) => onPieces && Number.isNaN(this.shown[piece]), known = corners.filter((c) => !blank(c));
     const hovertemplate = `${colours.log ? "10^" : ""}%{intensity:.4g} at (%{x:.3g}, %{y:.3g}, %{z:.3g})<extra></extra>`;
+    const opacity = sensors?.length <= FEW_SENSORS ? 0.8 : 1; // so that those behind and inside show
     const traces = [
-      ...surface(known, { intensity: cornerValues(known, this.shown, onPieces), hovertemplate, ...coloured(colours) }),
+      ...surface(known, { intensity: cornerValues(known, this.shown, onPieces), hovertemplate, opacity, ...coloured(colours) }),
       ...surface(corners.filter(blank), { color: GREY, opacity: 0.25, hoverinfo: "skip" }),
       lineTrace(shape.outline.map((edge) => edge.map((node) => shape.points[node])), 3, "#52606d", 2),
     ];

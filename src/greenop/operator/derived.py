@@ -1,0 +1,34 @@
+"""The fields that engineers read off an operator's answers: gradients, fluxes and stresses."""
+
+import warnings
+
+import numpy as np
+
+from greenop.errors import InputWarning, require
+from greenop.mesh.loads import FIELDS
+from greenop.operator.arguments import Given
+from greenop.operator.solving import Solving
+from greenop.operator.terms import joined
+from greenop.pde.derived import derived_fields
+
+
+def derived(given: Given, solving: Solving) -> dict[str, np.ndarray]:
+    """Each is (samples, n, ...). A scalar u has no axis for its component."""
+    require(not given.stacked, "This operator is real. Derive the fields of the real and imaginary parts apart.")
+    contents, green = solving.contents, solving.contents.green
+    tensors = {name: values.detach().cpu().double() for name, values in given.inputs.items()}
+    inputs = {name: values.permute(1, 2, 0).numpy() for name, values in tensors.items()}
+    u = solving.at_nodes(tensors).permute(1, 2, 0).numpy()
+    if contents.level is not None:
+        inputs["g"] = inputs["g"] - contents.level[:, None]
+    hidden_pairs = green is not None and green.complex and not given.pairs  # two components were one complex field
+    if given.pairs or hidden_pairs:
+        u, inputs = joined(u), {name: joined(v) if name in FIELDS else v for name, v in inputs.items()}
+    found = derived_fields(contents.domain, green, inputs, u)
+    if len(found) > 1 and not (contents.assessment and contents.assessment.material):
+        message = "Only the gradient is derived: the samples did not determine the material. See the equation."
+        warnings.warn(message, InputWarning, stacklevel=3)
+        found = {"gradient": found["gradient"]}
+    if hidden_pairs:
+        return {name: np.concatenate([v.real, v.imag], axis=2) for name, v in found.items()}
+    return {name: values[:, :, 0] for name, values in found.items()} if u.shape[1] == 1 else found
