@@ -107,18 +107,20 @@ def _of_steps(found: list[Frame], names: Names) -> list[Frame]:
     series = defaultdict[Path, list[Frame]](list)
     for frame in (frame for frame in found if not frame.raw.steps_chosen):
         series[frame.raw.sequence or frame.raw.path].append(frame)
+    for steps in series.values():  # a list's order of files need not be that of their names
+        if steps[0].raw.sequence:
+            steps.sort(key=lambda frame: frame.time or 0)
     initial = _initial_states(list(series.values()), names) if names.steps is None else []
     left = set(initial)
     for path, steps in series.items():
         kept = [k for k in chosen_steps(names.steps, len(steps), path) if steps[k] not in initial]
         left |= set(steps) - {steps[k] for k in kept}
-        if len(steps) > 1 and (len(kept) < len(steps) or steps[0].time is not None):
-            taken = "all" if len(kept) == len(steps) else listing(kept)
+        if len(kept) < len(steps) or (len(steps) > 1 and steps[0].time is not None):
+            taken = f"All {len(steps)} steps are samples."
+            if len(kept) < len(steps):
+                taken = f"Of {len(steps)} steps, counted from 0, these are samples: {listing(kept)}."
             reason = " Step 0 is an initial state." if steps[0] in initial else ""
-            note = (
-                f"Of {len(steps)} steps, counted from 0, the samples are: {taken}.{reason} data.steps chooses others."
-            )
-            steps[kept[0]].raw.notes.append(note)
+            steps[kept[0]].raw.notes.append(f"{taken}{reason} data.steps chooses others.")
     return [frame for frame in found if frame not in left]
 
 

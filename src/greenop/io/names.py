@@ -132,6 +132,26 @@ def with_complex(fields: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
+def by_components(name: str, values: np.ndarray, components: Sequence[str]) -> dict[str, np.ndarray]:
+    """The field (p, c) as the names of its components say: in the order x, y, z, or as one complex component.
+
+    A component of any other name is also a field of its own, such as stress:vonMises.
+    """
+    words = [word.strip().lower() for word in components]
+    if len(words) > 1 and sorted(words) == list("xyz"[: len(words)]):
+        return {name: values[:, np.argsort(words)]}
+    if (
+        len(words) == 2
+        and {word[:2] for word in words} == {"re", "im"}
+        and all(_PART.fullmatch(f"u_{w}") for w in words)
+    ):
+        imaginary, real = values[:, np.argsort(words)].T
+        return {name: real + 1j * imaginary}
+    return {name: values} | {
+        f"{name}:{own}": values[:, k] for k, own in enumerate(components) if own and len(words) > 1
+    }
+
+
 def bare(title: str) -> str:
     """`T (K)` and `"t [K]"` are both `t`."""
     title = unicodedata.normalize("NFKC", title).strip(" \t'\"")

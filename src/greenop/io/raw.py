@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from string import ascii_letters
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -161,6 +162,11 @@ class Raw:
             if len(values) == len(parts):
                 whole.data[name] = np.concatenate(values)
         return whole
+
+
+def nodes_of(kind: str) -> int:
+    """How many nodes a cell has, from meshio's name for it: tetra has 4, and tetra10 has 10."""
+    return int(kind.lstrip(ascii_letters) or CORNERS[kind])
 
 
 def check_coordinates(raw: Raw, used: np.ndarray) -> None:

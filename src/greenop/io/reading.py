@@ -45,7 +45,8 @@ class Source:
     def in_time(self) -> bool:
         """The files say that the samples are steps in time of one run. Times of 0, 1, 2 may only count samples."""
         runs = [(frame.raw.sequence or frame.raw.path, frame.time) for frame in self.frames]
-        return any(a == b and s is not None and t is not None and abs(t - s) != 1 for (a, s), (b, t) in pairwise(runs))
+        lapses = [(a, t - s) for (a, s), (b, t) in pairwise(runs) if a == b and s is not None and t is not None]
+        return any(abs(lapse) != 1 or path.suffix.lower() == ".frd" for path, lapse in lapses)  # it names its analysis
 
 
 def _own_mesh(raws: list[Raw], names: Names, merge: bool | None, triangulate: bool) -> tuple[list[Raw], Mesh]:

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +75,7 @@ def _without_parts(files: list[Path]) -> list[Path]:
         elif path.suffix.lower() in _INDEXES:
             try:
                 with guarded(path):
-                    steps = [[part.resolve() for part, _ in step] for step in vtk.members(path)]
+                    steps = [[part.resolve() for part, _ in step.parts] for step in vtk.members(path)]
             except InputError:  # a solver that is stopped leaves its .pvd unfinished, and its samples whole
                 parts |= {path.resolve()} if path.suffix.lower() == ".pvd" and len(files) > 1 else set()
                 continue
@@ -130,6 +131,17 @@ def _parameter_files(raws: list[Raw], names: Names) -> list[Raw]:
     return [] if all(map(small, raws)) else found
 
 
+def _mark_steps(raws: list[Raw], source: str) -> None:
+    """Give the samples that a .pvd lists their times, be they read through it or from its folder."""
+    path, own = Path(source).expanduser(), {raw.path.resolve(): raw for raw in raws}
+    for index in sorted(path.glob("*.pvd")) if os.path.isdir(path) else [path]:
+        if index.suffix.lower() == ".pvd" and os.path.isfile(index):
+            with suppress(InputError), guarded(index):  # a solver that is stopped leaves it unfinished
+                for step in vtk.members(index):
+                    for raw in (own[part.resolve()] for part, _ in step.parts if part.resolve() in own):
+                        raw.sequence, raw.times = index, {} if step.time is None else {"": step.time}
+
+
 def read_files(source: str, split: str = "train", names: Names | None = None, table: Path | None = None) -> list[Raw]:
     """Text that is no table is passed over only if it cannot be a damaged sample: no sample has its suffix.
 
@@ -156,4 +168,5 @@ def read_files(source: str, split: str = "train", names: Names | None = None, ta
         warnings.warn(f"{path} is not a sample, and was left out.", InputWarning, stacklevel=2)
     require(raws, f"{source} holds no samples.")
     raws[0].notes += notes
+    _mark_steps(raws, source)
     return raws

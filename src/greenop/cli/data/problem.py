@@ -125,7 +125,14 @@ def samples_on(
     flux_nodes = domain.nodes["flux"] if domain.mixed else None
     samples = datasets.with_inputs(solutions, source.frames, source.names, flux_nodes, source_components)
     samples = datasets.with_boundary_values(samples, source.frames, source.names, domain)
-    if (path := table_path(data)) is None:
+    path, first = table_path(data), source.frames[0]
+    if samples.readings and not first.measured and domain.grounded and not path and data.get("g") is None:
+        require(
+            not np.isnan(samples.u).all(),
+            f"{first.place}: u is given on cells, so g is not known on the Dirichlet boundary. Give it with data.g, or "
+            "export point data: in FreeFEM, give savevtk order=[1,1]; in ParaView, apply Cell Data to Point Data.",
+        )
+    if path is None:
         return completed(domain, samples, g=data.get("g")), None
     rows = read_loads(path).paired(samples.names)
     try:

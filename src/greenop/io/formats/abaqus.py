@@ -172,6 +172,8 @@ def _add_surface(card: _Card, current: _Part, instances: dict[str, tuple[_Part, 
         for part in parts:
             if card.options.get("TYPE", "").upper() == "NODE":
                 part.sets["NSET", name].append(part.members("NSET", inner if placed else word))
+            elif side.upper() in ("SPOS", "SNEG"):  # a shell's own face, which in the plane is a region
+                part.sets["ELSET", name].append(part.members("ELSET", inner if placed else word))
             elif re.fullmatch(r"[SE]\d|", side.upper()):  # no side means all that are free
                 for k in [int(side[1]) - 1] if side else range(6):
                     sides[id(part), k].append((part, part.members("ELSET", inner if placed else word)))

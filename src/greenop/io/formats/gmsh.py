@@ -1,28 +1,26 @@
-"""Gmsh files, section by section through meshio.
+"""Gmsh's .msh files of versions 2 and 4.
 
-meshio's own loop fails on Mesh.SaveAll and Mesh.SaveParametric, keeps one physical group for each entity and none
-in a partitioned mesh, and ignores the node numbers and time steps of data sections.
+meshio fails on Mesh.SaveAll and Mesh.SaveParametric, keeps one physical group for each entity and none in a
+partitioned mesh, and ignores the node numbers and time steps of data sections. It serves for version 4.0 alone.
 """
 
 import os
 import re
-from collections import Counter, defaultdict
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import BinaryIO
 
+import meshio
 import numpy as np
-from meshio._common import num_nodes_per_cell
-from meshio.gmsh import _gmsh22, _gmsh40, _gmsh41
-from meshio.gmsh.common import _fast_forward_to_end_block, _gmsh_to_meshio_type
-from meshio.gmsh.main import _read_header
 
-from greenop.errors import InputError, require
+from greenop.errors import require
+from greenop.io.formats.gmsh_fields import Scheme, View, attach
 from greenop.io.formats.guard import as_file, from_meshio
-from greenop.io.formats.views import add_corner_field
-from greenop.io.raw import Block, Raw, positions
+from greenop.io.raw import Block, Raw, nodes_of, positions
 from greenop.io.text import check_count, decode, read_bytes, wide_encoding
 
+_KINDS = meshio.gmsh.gmsh_to_meshio_type
 Names = dict[tuple[int, int], str]
 Groups = dict[tuple[int, int], list[int]]  # an entity's dimension and number -> its physical groups
 
@@ -35,9 +33,9 @@ class _Numbers:
     text: bool
     size: int
 
-    def take(self, dtype: str, count: int) -> np.ndarray:
+    def take(self, dtype: str | np.dtype, count: int) -> np.ndarray:
         fits = 0 <= count <= os.fstat(self.file.fileno()).st_size
-        values = np.fromfile(self.file, dtype, count * fits, sep=" " * self.text)
+        values = np.fromfile(self.file, dtype, count if fits else 0, sep=" " if self.text else "")
         if len(values) != count:
             raise EOFError(f"a section declares {count:,} numbers that it does not hold")
         return values
@@ -50,17 +48,6 @@ class _Numbers:
         return self.take("i4", each * self.counts(1)[0]).tolist()
 
 
-@dataclass(frozen=True)
-class _View:
-    """A data section. `values` is (nodes or elements, values at each, components), padded with NaN."""
-
-    section: str
-    name: str
-    step: int
-    labels: np.ndarray
-    values: np.ndarray
-
-
 def read(path: Path) -> Raw:
     content = read_bytes(path)
     if wide_encoding(content) or not re.search(rb"\$MeshFormat\s+\S+ 1 ", content[: 1 << 16]):
@@ -69,52 +56,54 @@ def read(path: Path) -> Raw:
     require(re.search(rb"\$End\w+\s*$", content[-4096:]), f"{path} ends within a section. It is truncated.")
     with as_file(content, ".msh") as plain, plain.open("rb") as file:
         file.readline()
-        version, size, text = _read_header(file)
+        version, binary, size = file.readline().decode().split()[:3]
         if version in ("4", "4.0") and not re.search(rb"\$Nodes\s+\d+ \d+ \d+ \d+", content):
-            return from_meshio(path, _gmsh40.read_buffer(file, text, size))
+            return from_meshio(path, meshio.gmsh.read(plain))
         require(version[0] in "24", f"{path} is in Gmsh format {version}. Save it as version 4.1 or 2.2.")
-        return _sections(path, file, version[0] == "2", size, text)
+        numbers = _Numbers(file, binary == "0", int(size))
+        require(numbers.text or numbers.take("i4", 1) == 1, f"{path} has another byte order. Save it as text.")
+        return _sections(path, numbers, old=version[0] == "2")
 
 
-def _sections(path: Path, file: BinaryIO, old: bool, size: int, text: bool) -> Raw:
-    raw, names, views = Raw(path, None), {}, list[_View]()
-    physical: Groups = {}
-    labels, elements = np.zeros(0, int), 0
+def _sections(path: Path, numbers: _Numbers, old: bool) -> Raw:
+    raw, file, names, physical = Raw(path, None), numbers.file, Names(), Groups()
+    views, schemes, labels = list[View](), dict[str, dict[int, Scheme]](), np.zeros(0, int)
     while line := file.readline():
         section = line.strip().decode(errors="replace").removeprefix("$")
+        if not line.lstrip().startswith(b"$") or section.startswith("End"):
+            continue
         if section in ("Nodes", "ParametricNodes", "Elements"):
-            _check_counts(path, file, section, old or text, size)
+            _check_counts(path, file, section, old or numbers.text, numbers.size)
         if section == "PhysicalNames":
             names = _names(file)
         elif section in ("Entities", "PartitionedEntities"):
-            physical |= _entities(_Numbers(file, text, size), section != "Entities")
+            physical |= _entities(numbers, section != "Entities")
         elif section in ("Nodes", "ParametricNodes"):
-            before = raw.points, labels
-            if section == "ParametricNodes":
-                raw.points, tags = _old_parametric_nodes(_Numbers(file, text, size))
-            else:
-                raw.points, tags = _gmsh22._read_nodes(file, text) if old else _nodes(_Numbers(file, text, size))
-            labels = np.asarray(tags, np.int64)
-            check_count(int(labels.max(initial=0)), "as its highest node number", path)
+            points, tags = _old_nodes(numbers, section != "Nodes") if old else _nodes(numbers)
             require(  # GetDP repeats the mesh before each view
-                not views or (np.array_equal(np.asarray(before[0]), raw.points) and np.array_equal(before[1], labels)),
+                not views or (np.array_equal(np.asarray(raw.points), points) and np.array_equal(labels, tags)),
                 f"{path} holds views on different meshes. Save each in a file of its own.",
             )
+            raw.points, labels = points, tags
         elif section == "Elements":
             require(len(labels), f"{path} has no nodes.")
-            elements = file.tell()
-            raw.blocks = (
-                _old_blocks(file, labels, text, names) if old else _blocks(file, labels, text, size, physical, names)
-            )
+            raw.blocks = _old_blocks(numbers, names) if old else _blocks(numbers, physical, names)
+            for block in raw.blocks:
+                block.cells = positions(labels, block.cells, f"{path}: an element")
+        elif section == "InterpolationScheme":
+            name = _quoted(file.readline())
+            schemes[name] = _schemes(_Numbers(file, True, 8))
         elif section in ("NodeData", "ElementData", "ElementNodeData"):
-            views.append(_view(path, file, section, text))
-        elif line.startswith(b"$") and not section.startswith("End"):
-            _fast_forward_to_end_block(file, section)
+            views.append(_view(path, numbers, section, schemes))
+        _skip_to_end(file, section)
     require(raw.blocks, f"{path} has no $Elements section. It is truncated, or it was saved before meshing.")
-    file.seek(elements)
-    on_cells = any(view.section != "NodeData" for view in views)
-    _attach(raw, labels, _element_labels(_Numbers(file, text, size), old) if on_cells else labels[:0], views)
+    attach(raw, labels, views)
     return raw
+
+
+def _skip_to_end(file: BinaryIO, section: str) -> None:
+    if not any(line.strip().endswith(f"$End{section}".encode()) for line in iter(file.readline, b"")):
+        raise EOFError(f"its section ${section} is not closed")
 
 
 def _check_counts(path: Path, file: BinaryIO, section: str, text: bool, size: int) -> None:
@@ -125,10 +114,13 @@ def _check_counts(path: Path, file: BinaryIO, section: str, text: bool, size: in
     file.seek(start)
 
 
+def _quoted(line: bytes) -> str:
+    return decode(line).strip().strip('"')
+
+
 def _names(file: BinaryIO) -> Names:
-    rows = [decode(file.readline()).split(None, 2) for _ in range(min(int(file.readline()), 1_000_000))]
-    _fast_forward_to_end_block(file, "PhysicalNames")
-    return {(int(dim), int(tag)): name.strip().strip('"') for dim, tag, name in rows}
+    rows = [file.readline().split(None, 2) for _ in range(min(int(file.readline()), 1_000_000))]
+    return {(int(dim), int(tag)): _quoted(name) for dim, tag, name in rows}
 
 
 def _entities(numbers: _Numbers, partitioned: bool) -> Groups:
@@ -160,116 +152,100 @@ def _nodes(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(points), np.concatenate(tags)
 
 
-def _old_parametric_nodes(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
-    points, tags = [], []
-    for _ in range(int(numbers.file.readline())):
-        tags.append(numbers.take("i4", 1)[0])
-        points.append(numbers.take("f8", 3))
-        dim = numbers.take("i4", 2)[0]
-        numbers.take("f8", dim % 3)  # only curves and surfaces have parameters
-    return np.array(points), np.array(tags)
+def _labelled(numbers: _Numbers, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Records of a whole number and `width` real ones."""
+    if numbers.text:
+        rows = numbers.take("f8", count * (1 + width)).reshape(count, 1 + width)
+        return rows[:, 0].astype(np.int64), rows[:, 1:]
+    records = numbers.take(np.dtype([("label", "i4"), ("values", "f8", (width,))]), count)
+    return records["label"].astype(np.int64), records["values"]
 
 
-def _old_blocks(file: BinaryIO, labels: np.ndarray, text: bool, names: Names) -> list[Block]:
-    cells: list[tuple[str, np.ndarray]] = []
-    physical = _gmsh22._read_cells(file, cells, labels, text)[1].get("gmsh:physical", {})
-    blocks, used = [Block(kind, rows) for kind, rows in cells], Counter[str]()
-    for block in blocks:
-        tags = physical.get(block.kind, np.zeros(0, int))[used[block.kind] :][: len(block.cells)]
-        used[block.kind] += len(block.cells)
-        block.tag(tags, {tag: [name] for (dim, tag), name in names.items() if dim == block.dim})
+def _old_nodes(numbers: _Numbers, parametric: bool) -> tuple[np.ndarray, np.ndarray]:
+    count = int(numbers.file.readline())
+    if not parametric:
+        tags, points = _labelled(numbers, count, 3)
+        return points, tags
+    rows = []
+    for _ in range(count):
+        rows.append(_labelled(numbers, 1, 3))
+        numbers.take("f8", numbers.take("i4", 2)[0] % 3)  # only curves and surfaces have parameters
+    return np.concatenate([point for _, point in rows]), np.concatenate([tag for tag, _ in rows])
+
+
+def _old_blocks(numbers: _Numbers, names: Names) -> list[Block]:
+    """Each element is its number, its tags with the physical group first, and its nodes."""
+    left, tables = int(numbers.file.readline()), list[tuple[int, int, np.ndarray]]()
+    if numbers.text:
+        rows = (numbers.file.readline().split() for _ in range(left))
+        for (kind, tags), run in groupby(rows, lambda row: row[1:3]):
+            tables.append((int(kind), int(tags), np.delete(np.array(list(run), np.int64), [1, 2], axis=1)))
+    while left > 0 and not numbers.text:
+        kind, count, tags = numbers.take("i4", 3).tolist()
+        width = 1 + tags + nodes_of(_KINDS[kind])
+        tables.append((kind, tags, numbers.take("i4", count * width).reshape(count, width).astype(np.int64)))
+        left -= max(count, 1)
+    blocks = []
+    for (kind, tags), parts in groupby(tables, lambda table: table[:2]):
+        table = np.concatenate([part for _, _, part in parts])
+        blocks.append(block := Block(_KINDS[kind], table[:, -nodes_of(_KINDS[kind]) :], numbers=table[:, 0]))
+        if table.shape[1] != 1 + tags + block.cells.shape[1]:
+            raise EOFError(f"element {table[0, 0]} has too few or too many nodes")
+        if tags:
+            block.tag(table[:, 1], {tag: [name] for (dim, tag), name in names.items() if dim == block.dim})
     return blocks
 
 
-def _blocks(file: BinaryIO, labels: np.ndarray, text: bool, size: int, physical: Groups, names: Names) -> list[Block]:
-    cells, tags, _ = _gmsh41._read_elements(file, labels - 1, None, None, text, size, {})
-    blocks = [Block(part.type, part.data) for part in cells]
-    for block, entity in zip(blocks, tags.get("gmsh:geometrical", []), strict=True):
-        for tag in physical.get((block.dim, entity[0]), []):
-            block.sets[names.get((block.dim, abs(tag)), str(abs(tag)))] = np.arange(len(block.cells))
+def _blocks(numbers: _Numbers, physical: Groups, names: Names) -> list[Block]:
+    blocks = []
+    for _ in range(numbers.counts(4)[0]):
+        dim, entity, kind = numbers.take("i4", 3).tolist()
+        (count,), width = numbers.counts(1), 1 + nodes_of(_KINDS[kind])
+        table = numbers.take(f"u{numbers.size}", count * width).reshape(count, width).astype(np.int64)
+        groups = [names.get((dim, abs(tag)), str(abs(tag))) for tag in physical.get((dim, entity), [])]
+        blocks.append(Block(_KINDS[kind], table[:, 1:], dict.fromkeys(groups, np.arange(count)), numbers=table[:, 0]))
     return blocks
 
 
-def _element_labels(numbers: _Numbers, old: bool) -> np.ndarray:
-    """The elements' own numbers, which meshio drops."""
-    parts, total = [np.zeros(0, np.int64)], int(numbers.file.readline()) if old else numbers.counts(4)[1]
-    if old and numbers.text:
-        return np.array([numbers.file.readline().split(None, 1)[0] for _ in range(total)], np.int64)
-    while total > 0:
-        header = numbers.take("i4", 3).tolist()
-        kind, count, tags = header if old else (header[2], numbers.counts(1)[0], 0)
-        width = 1 + tags + num_nodes_per_cell[_gmsh_to_meshio_type[kind]]
-        parts.append(numbers.take("i4" if old else f"u{numbers.size}", count * width)[::width].astype(np.int64))
-        total -= count
-    return np.concatenate(parts)
+def _schemes(numbers: _Numbers) -> dict[int, Scheme]:
+    """For each topology, how its values are interpolated."""
+    found = {}
+    for _ in range(numbers.counts(1)[0]):
+        topology, count = numbers.counts(2)
+        matrices = []
+        for _ in range(count):
+            rows, columns = numbers.counts(2)
+            matrices.append(numbers.take("f8", rows * columns).reshape(rows, columns))
+        found[topology] = Scheme(*matrices[:2])
+    return found
 
 
-def _corner_rows(numbers: _Numbers, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    labels, values = np.zeros(count, np.int64), np.full((count, 8, width), np.nan)
-    for k in range(count):
+def _element_rows(numbers: _Numbers, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    labels, rows = [], []
+    for _ in range(count):
         if numbers.text:
             label, nodes, *words = numbers.file.readline().split()
             row = np.array(words, float)
         else:
             label, nodes = numbers.take("i4", 2).tolist()
             row = numbers.take("f8", int(nodes) * width)
-        labels[k], values[k, : int(nodes)] = int(label), row.reshape(int(nodes), width)[:8]  # corners come first
-    return labels, values
+        labels.append(int(label))
+        rows.append(row.reshape(int(nodes), width))
+    values = np.full((count, max(map(len, rows), default=1), width), np.nan)
+    for k, row in enumerate(rows):
+        values[k, : len(row)] = row
+    return np.array(labels, np.int64), values
 
 
-def _view(path: Path, file: BinaryIO, section: str, text: bool) -> _View:
-    strings, _, integers = ([file.readline() for _ in range(min(int(file.readline()), 100))] for _ in range(3))
+def _view(path: Path, numbers: _Numbers, section: str, schemes: dict[str, dict[int, Scheme]]) -> View:
+    file = numbers.file
+    strings, reals, integers = ([file.readline() for _ in range(min(int(file.readline()), 100))] for _ in range(3))
     step, width, count = map(int, integers[:3])
     check_count(count * width, "values", f"{path}, in ${section},")
     if section == "ElementNodeData":
-        require(count <= os.fstat(file.fileno()).st_size, f"{path} ends within its ${section}. It is truncated.")
-        labels, values = _corner_rows(_Numbers(file, text, 8), count, width)
-    elif text:
-        rows = np.fromfile(file, count=count * (1 + width), sep=" ").reshape(count, 1 + width)
-        labels, values = rows[:, 0].astype(np.int64), rows[:, None, 1:]
+        labels, values = _element_rows(numbers, count, width)
     else:
-        records = np.fromfile(file, [("number", "i4"), ("values", "f8", (width,))], count)
-        labels, values = records["number"].astype(np.int64), records["values"][:, None]
-    _fast_forward_to_end_block(file, section)
-    return _View(section, decode(strings[0]).strip().strip('"'), step, labels, values)
-
-
-def _fields(views: list[_View]) -> dict[str, list[_View]]:
-    """Sections with one name and step are partitions of a field, or else, on the same nodes, further samples."""
-    found, repeats = defaultdict[tuple[str, int, int], list[_View]](list), Counter[tuple[str, int, bytes]]()
-    for view in views:
-        key = view.name, view.step, np.sort(view.labels).tobytes()
-        found[view.name, view.step, repeats[key]].append(view)
-        repeats[key] += 1
-    steps = Counter(name for name, _, _ in found)
-    return {
-        name + f" @ {step}" * (steps[name] > 1) + f" ({repeat})" * (repeat > 0): parts
-        for (name, step, repeat), parts in found.items()
-    }
-
-
-def _attach(raw: Raw, nodes: np.ndarray, elements: np.ndarray, views: list[_View]) -> None:
-    dim, ends = max(block.dim for block in raw.blocks), np.cumsum([len(block.cells) for block in raw.blocks])
-    filling = np.repeat([block.dim == dim for block in raw.blocks], np.diff(ends, prepend=0))
-    for name, parts in _fields(views).items():
-        section, known = parts[0].section, nodes if parts[0].section == "NodeData" else elements
-        values = np.full((len(known), *parts[0].values.shape[1:]), np.nan)
-        for part in parts:
-            if section == "NodeData" or np.isin(part.labels, known).all():
-                values[positions(known, part.labels, f"{raw.path}, field {name},")] = part.values
-        if section != "NodeData" and np.isnan(values[filling, 0, 0]).any():
-            # Some writers number a view's elements apart from the mesh's, in rising order.
-            for chosen in (np.ones_like(filling), filling):
-                if len(parts) == 1 and chosen.sum() == len(parts[0].labels):
-                    values[chosen] = parts[0].values[np.argsort(parts[0].labels)]
-        if section == "NodeData":
-            raw.data[name] = values[:, 0]
-            continue
-        solid = [pair for pair in zip(raw.blocks, np.split(values, ends[:-1]), strict=True) if pair[0].dim == dim]
-        if gaps := sum(int(np.isnan(own[:, 0, 0]).sum()) for _, own in solid):
-            raw.data[name] = InputError(f"{raw.path}: field {name} has no value on {gaps} of the elements.")
-        elif section == "ElementData":
-            for block, own in solid:
-                block.data[name] = own[:, 0]
-        else:
-            add_corner_field(raw, name, [(block, own[:, : block.corners.shape[1]]) for block, own in solid])
+        labels, rows = _labelled(numbers, count, width)
+        values = rows[:, None]
+    scheme = schemes.get(_quoted(strings[1]), {}) if len(strings) > 1 else {}
+    return View(section, _quoted(strings[0]), step, float(reals[0]) if reals else None, labels, values, scheme)

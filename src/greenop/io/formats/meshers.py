@@ -28,6 +28,7 @@ def _sections(text: str, keyword: str) -> list[tuple[str, str]]:
 def read_medit(path: Path) -> Raw:
     if path.suffix == ".meshb":
         return from_meshio(path, meshio.medit.read(path), tags="medit:ref")
+    quadratic: dict[int, np.ndarray] = {}
     kept = ["MeshVersionFormatted 2"]  # version 1 would be rounded to single precision
     sections = _sections("\n" + re.sub(r"#.*", "", read_text(path)), r"\n[ \t]*([A-Za-z]{3}\w*)")
     for name, body in sections:
@@ -39,10 +40,15 @@ def read_medit(path: Path) -> Raw:
             require(name in ("Vertices", *_MEDIT), f"{path} has {count} entries in {name}, which is not read.")
             width, left = divmod(len(words := rest.split()), int(count))
             if not left and width > _MEDIT.get(name, width) + 1:  # of second order, whatever the name says
-                rest = " ".join(np.reshape(words, (-1, width))[:, [*range(_MEDIT[name]), -1]].ravel())
+                table = np.reshape(words, (-1, width))
+                quadratic[len(kept)] = table[:, :-1].astype(np.int64) - 1
+                rest = " ".join(table[:, [*range(_MEDIT[name]), -1]].ravel())
             kept.append(f"{name}\n{count}\n{rest}")
     with as_file("\n".join(kept).encode(), ".mesh") as plain:
         raw = from_meshio(path, meshio.medit.read(plain), tags="medit:ref")
+    listed = [k for k, section in enumerate(kept) if section.startswith(tuple(_MEDIT))]
+    for k, block in zip(listed, raw.blocks, strict=True):
+        block.cells = quadratic.get(k, block.cells)
     complete = any(name.lower() == "end" for name, _ in sections) or sections[-1][1][-1:].isspace()
     require(complete, f"{path} ends within a line, with no End. It is truncated.")
     return raw
@@ -88,8 +94,7 @@ def read_nastran(path: Path) -> Raw:
     # meshio takes a shell's angle and offset for more nodes, and fails unless all or no cards name a system.
     bulk = re.sub(r"(?m)^(CTRIA3 [^,\n]{41})[^,\n]*$|^(CTRIA3 *(?:,[^,\n]*){5}),.*", r"\1\2", bulk)
     bulk = re.sub(r"(?m)^(CQUAD4 [^,\n]{49})[^,\n]*$|^(CQUAD4 *(?:,[^,\n]*){6}),.*", r"\1\2", bulk)
-    with amended(vars(meshio.nastran._nastran), {"Mesh": _Unchecked}):
-        mesh = meshio.nastran._nastran.read_buffer(io.StringIO(f"BEGIN BULK{bulk}\nENDDATA\n"))
+    mesh = meshio.nastran.read(io.StringIO(f"BEGIN BULK{bulk}\nENDDATA\n"))
     local = np.count_nonzero(mesh.point_data.pop("nastran:ref", 0))
     require(not local, f"{path} gives {local} points in local coordinate systems. Export them in the basic system.")
     cards = len(re.findall(r"(?m)^C(TETRA|TRIA|TRAX|QUAD|HEXA|PENTA|PYRA|SHEAR)", bulk))
@@ -100,14 +105,6 @@ def read_nastran(path: Path) -> Raw:
     if len(mesh.cell_data.get("nastran:ref", [])) != len(mesh.cells):
         mesh.cell_data = {}
     return from_meshio(path, mesh, tags="nastran:ref")
-
-
-class _Unchecked(meshio.Mesh):
-    """Keeps cells of any width: only their corners are used."""
-
-    def __init__(self, points: np.ndarray, cells: list[Any]) -> None:
-        super().__init__(points, [])
-        self.cells = cells
 
 
 def _families(group: Any) -> dict[int, list[str]]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from greenop.errors import InputError, require
+from greenop.errors import InputError, listing, require
 from greenop.io.blocks import solid_blocks
 from greenop.io.formats import vtk_library
 from greenop.io.names import Names, resolve
@@ -15,7 +15,7 @@ from greenop.io.raw import Raw
 from greenop.io.steps import chosen_steps
 from greenop.io.text import read_bytes
 
-_FIXED = rb"fixedValue|uniformFixedValue|codedFixedValue|timeVaryingMappedFixedValue|noSlip|movingWallVelocity"
+_FIXED = ("fixedValue", "uniformFixedValue", "codedFixedValue", "timeVaryingMappedFixedValue", "noSlip")
 
 
 def case_of(path: Path) -> Path | None:
@@ -53,11 +53,17 @@ def _cell_sets(case: Path) -> dict[str, np.ndarray]:
     return found
 
 
-def _fixed_patches(field: Path, patches: list[str]) -> list[str]:
-    """The patches on which the field's file prescribes it."""
-    entries = re.findall(rb'"?([^\s{}"]+)"?\s*\{\s*type\s+(?:%b)\s*;' % _FIXED, read_bytes(_stored(field)))
-    keys = [entry.decode(errors="replace") for entry in entries]
-    return [patch for patch in patches if patch in keys]
+def _fixed_patches(field: Path, boundary: bytes, patches: list[str]) -> list[str]:
+    """The patches on which the field's file prescribes it: by their names, or else their groups, or else a pattern."""
+    entries = re.findall(rb'("[^"\n]+"|[^\s{}";]+)\s*\{[^{}]*?\btype\s+(\w+)\s*;', read_bytes(_stored(field)))
+    kinds, fixed = {key.decode(errors="replace"): kind.decode() for key, kind in entries}, []
+    for patch in patches:
+        listed = re.search(rb"\s%b\s*\{[^{}]*?inGroups[^(;]*\(([^)]*)" % re.escape(patch.encode()), boundary)
+        groups = listed[1].decode(errors="replace").split() if listed else []
+        patterns = [key for key in reversed(kinds) if key[0] == '"' and re.fullmatch(key.strip('"'), patch)]
+        if next((kinds[key] for key in (patch, *groups, *patterns) if key in kinds), "") in _FIXED:
+            fixed.append(patch)
+    return fixed
 
 
 def _step(case: Path, reader: Any, time: float) -> Raw:
@@ -71,41 +77,53 @@ def _step(case: Path, reader: Any, time: float) -> Raw:
     return whole
 
 
-def read(case: Path, names: Names) -> Raw:
-    """Only the fields that are asked for are read. With none, it is the mesh alone."""
-    for part in ("points", "faces", "owner", "boundary"):
-        require(_stored(case / "constant/polyMesh" / part).exists(), f"{case}/constant/polyMesh has no {part}.")
+def _chosen_times(case: Path, names: Names) -> list[Path]:
+    """Time 0 holds the initial state, so it is read only by its number, or for the mesh alone."""
     times = _times(case)
-    chosen = [times[k] for k in chosen_steps(names.steps or "last", len(times), case)] if times else []
+    if times and (isinstance(names.steps, list) or names.steps == "first"):
+        return [times[k] for k in chosen_steps(names.steps, len(times), case)]
     solved = [folder for folder in times if float(folder.name) > 0]
-    if names.steps == "all":
-        chosen = solved
     advice = "Run reconstructPar in it." if (case / "processor0").is_dir() else "Run its solver, or leave it out."
-    require(solved or not names.u or (names.steps and chosen), f"{case} has no results after time 0. {advice}")
+    require(solved or not names.u, f"{case} has no results after time 0. {advice}")
+    return solved if names.steps == "all" else solved[-1:]
+
+
+def _steps(case: Path, times: list[Path], names: Names) -> tuple[Raw, list[str], list[str]]:
+    """The fields that are asked for at `times`, the names of u's, and the names of those that were not read."""
     with vtk_library.watched(case):
         reader = vtk_library.new("IOGeometry", "OpenFOAMReader")
         reader.SetFileName(str(case / "case.foam"))  # only its folder counts
         reader.CreateCellToPointOff()
         reader.UpdateInformation()
-        present = [reader.GetCellArrayName(k) for k in range(reader.GetNumberOfCellArrays())]
-        wanted = resolve("u", names.u, present, 3, case) or [] if names.u else []
-        sources = [name for role in ("f", "flux") for name in resolve(role, names.given(role), present, 3, case) or []]
+        numbers = [float(time.name) for time in times] or [0.0]
+        present = [
+            path.name.removesuffix(".gz") for time in times[-1:] for path in sorted(time.iterdir()) if path.is_file()
+        ]
+        solution = resolve("u", names.u, present, 3, case) or [] if names.u else []
+        inputs = [name for role in ("f", "flux") for name in resolve(role, names.given(role), present, 3, case) or []]
         for name in present:
-            reader.SetCellArrayStatus(name, name in wanted + sources)
+            reader.SetCellArrayStatus(name, name in solution + inputs)
         for name in map(reader.GetPatchArrayName, range(reader.GetNumberOfPatchArrays())):
             reader.SetPatchArrayStatus(name, not name.startswith("group/"))
-        raw = Raw.series(case, [_step(case, reader, float(time.name)) for time in chosen] or [_step(case, reader, 0)])
-    plane = re.search(rb"type\s+empty", read_bytes(_stored(case / "constant/polyMesh/boundary")))
-    if plane and (flat := collapsed(raw, solid_blocks(raw))):
+        raw = Raw.series(case, [_step(case, reader, number) for number in numbers])
+    raw.times = {str(k) if len(times) > 1 else "": number for k, number in enumerate(numbers)}
+    return raw, solution, [name for name in present if name not in solution + inputs]
+
+
+def read(case: Path, names: Names) -> Raw:
+    """Only the fields that are asked for are read. With none, it is the mesh alone."""
+    for part in ("points", "faces", "owner", "boundary"):
+        require(_stored(case / "constant/polyMesh" / part).exists(), f"{case}/constant/polyMesh has no {part}.")
+    times, boundary = _chosen_times(case, names), read_bytes(_stored(case / "constant/polyMesh/boundary"))
+    raw, solution, unread = _steps(case, times, names)
+    if re.search(rb"type\s+empty", boundary) and (flat := collapsed(raw, solid_blocks(raw))):
         raw = flat
         raw.notes.append("The mesh is one cell thick, and is read as a plane one.")
-    for name in (name for name in present if name not in wanted + sources):
-        raw.data[name] = InputError(f"{case} has the fields {', '.join(present)}. Name the solution: data.u=NAME.")
-    raw.times = {str(k) if len(chosen) > 1 else "": float(time.name) for k, time in enumerate(chosen)}
+    raw.data |= dict.fromkeys(unread, InputError(f"{case} has the fields {listing(unread)}. Name u with data.u=NAME."))
     raw.exported, raw.steps_chosen = False, True
-    if wanted and chosen:
-        which = "last time is" if names.steps is None else f"times {', '.join(time.name for time in chosen)} are"
+    if solution:
+        which = "last time is" if names.steps in (None, "last") else f"times {listing(t.name for t in times)} are"
         raw.notes.append(f"Each OpenFOAM case's {which} read; data.steps chooses others.")
-        patches = [name for block in raw.blocks if block.dim < raw.dim for name in block.sets]
-        raw.dirichlet_sets = _fixed_patches(chosen[-1] / wanted[0], list(dict.fromkeys(patches)))
+        patches = dict.fromkeys(name for block in raw.blocks if block.dim < raw.dim for name in block.sets)
+        raw.dirichlet_sets = _fixed_patches(times[-1] / solution[0], boundary, list(patches))
     return raw

@@ -1,38 +1,21 @@
-"""Gmsh's parsed .pos views, as GetDP writes them, and other fields that are stored at each corner of each cell."""
+"""Gmsh's parsed .pos views, as GetDP writes them."""
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from greenop.errors import InputError, require
-from greenop.io import doubles
-from greenop.io.cells import split
+from greenop.io.formats.gmsh_fields import Scheme, add_nodal_field
+from greenop.io.quadratic import EDGES
 from greenop.io.raw import CORNERS, Block, Raw
 from greenop.io.text import bad_number, read_text
-from greenop.mesh.mesh import measures
 
 _KINDS = {"P": "vertex", "L": "line", "T": "triangle", "Q": "quad", "S": "tetra", "H": "hexahedron"}
 _KINDS |= {"I": "wedge", "Y": "pyramid"}
 _WIDTHS = {"S": 1, "V": 3, "T": 9}
 _ELEMENT = re.compile(r"\b([SVT])([PLTQSHIY])2?\s*\(([^(){}]*)\)\s*\{([^(){}]*)\}")
-
-
-def add_corner_field(raw: Raw, name: str, parts: Sequence[tuple[Block, np.ndarray]]) -> None:
-    """Average values (cells, corners, c) at each point by volume, which keeps the integral of a source that jumps."""
-    points, blocks = np.asarray(raw.points, float), [block for block, _ in parts]
-    cells, parents = split(points[:, : blocks[0].dim], blocks, raw.path)
-    sizes = np.bincount(parents, measures(points[cells, : blocks[0].dim])) + 1e-300
-    weights = np.repeat(sizes, np.concatenate([np.full(len(values), values.shape[1]) for _, values in parts]))
-    nodes = np.concatenate([block.corners.ravel() for block in blocks])
-    values = np.concatenate([values.reshape(-1, values.shape[2]) for _, values in parts])
-    sums = np.stack([np.bincount(nodes, weights * column, len(points)) for column in values.T], axis=1)
-    raw.data[name] = sums / np.bincount(nodes, weights, len(points))[:, None]
-    _, first, inverse = np.unique(nodes, return_index=True, return_inverse=True)
-    if doubles.jumps(values, first[inverse]):
-        raw.jumping.add(name.partition(" @ ")[0])
 
 
 def _numbers(path: Path, name: str, rows: list[str]) -> np.ndarray:
@@ -47,8 +30,30 @@ def _numbers(path: Path, name: str, rows: list[str]) -> np.ndarray:
         raise bad_number(next(wrong, "").strip(), f"{path}, view {name}") from None
 
 
+def _schemes(path: Path, name: str, body: str) -> list[Scheme]:
+    """That of the values, and then that of the coordinates, as far as the view has them."""
+    listed = re.search(r"INTERPOLATION_SCHEME([^;]*)", body)
+    texts = re.findall(r"\{\s*(\{.*?\})\s*\}", listed[1], re.DOTALL) if listed else []
+    matrices = [_numbers(path, name, re.findall(r"\{([^{}]*)\}", text)) for text in texts]
+    return [Scheme(*matrices[k : k + 2]) for k in range(0, len(matrices), 2)]
+
+
+def _interpolated(
+    kind: str, points: np.ndarray, values: np.ndarray, schemes: list[Scheme]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points (m, k, 3) and values (steps, m, k, c) at the corners, and on the edges too if the order is higher."""
+    corners = CORNERS[kind]
+    values = schemes[0].at_nodes(kind, values)
+    if len(schemes) > 1:
+        points = schemes[1].at_nodes(kind, points).round(12)  # so that neighbours agree
+    else:
+        points = np.concatenate([points[:, :corners], points[:, EDGES[kind]].mean(axis=2)], axis=1)
+    count = None if len(schemes[0].coefficients) > corners else corners
+    return points[:, :count], values[:, :, :count]
+
+
 def _view(path: Path, name: str, body: str) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """For each kind of cell of the highest dimension: its corners (m, k, 3) and values (steps, m, k, c)."""
+    """For each kind of cell of the highest dimension: its nodes (m, k, 3) and values (steps, m, k, c)."""
     rows, found = defaultdict(list), []
     for field, letter, coordinates, values in _ELEMENT.findall(body):
         rows[_WIDTHS[field], _KINDS[letter]].append((coordinates, values))
@@ -59,9 +64,16 @@ def _view(path: Path, name: str, body: str) -> list[tuple[str, np.ndarray, np.nd
         if dims[kind] == max(dims.values()):
             points, values = (_numbers(path, name, list(column)) for column in zip(*texts, strict=True))
             points = points.reshape(len(points), -1, 3)
-            values = values.reshape(len(points), -1, points.shape[1], width).swapaxes(0, 1)
-            found.append((kind, points[:, : CORNERS[kind]], values[:, :, : CORNERS[kind]]))
+            schemes = _schemes(path, name, body) if dims[kind] else []
+            count = len(schemes[0].coefficients) if schemes else points.shape[1]
+            values = values.reshape(len(points), -1, count, width).swapaxes(0, 1)
+            found.append((kind, *(_interpolated(kind, points, values, schemes) if schemes else (points, values))))
     return found
+
+
+def _extent(blocks: list[Block]) -> tuple[int, int, int]:
+    """The mesh is that of the view with the highest dimension, the most cells, and the highest order."""
+    return blocks[0].dim, sum(len(block.cells) for block in blocks), blocks[0].cells.shape[1]
 
 
 def read(path: Path) -> Raw:
@@ -78,10 +90,10 @@ def read(path: Path) -> Raw:
     raw, seen = Raw(path, points[order], exported=True), Counter[str]()
     for name, parts in (view for view in views if view[1]):
         blocks = [Block(kind, next(numbers).reshape(len(points), -1)) for kind, points, _ in parts]
-        raw.blocks = max(raw.blocks or blocks, blocks, key=lambda own: (own[0].dim, sum(len(b.cells) for b in own)))
+        raw.blocks = max(raw.blocks or blocks, blocks, key=_extent)
         for step in range(len(parts[0][2]) if blocks[0].dim else 0):
             steps = [(block, values[step]) for block, (_, _, values) in zip(blocks, parts, strict=True)]
-            add_corner_field(raw, f"{name} @ {seen[name]}", steps)
+            add_nodal_field(raw, f"{name} @ {seen[name]}", steps)
             seen[name] += 1
     for name in (name for name, count in seen.items() if count == 1):
         raw.data[name] = raw.data.pop(f"{name} @ 0")

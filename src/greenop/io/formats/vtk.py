@@ -2,52 +2,50 @@
 
 import re
 from pathlib import Path
-from urllib.parse import unquote
+from typing import NamedTuple
 from xml.etree import ElementTree
 
-import meshio
 import numpy as np
-from meshio.vtk import _vtk_42, _vtk_51
 
-from greenop.errors import InputError, require
+from greenop.errors import require
 from greenop.io.formats import vtk_library
-from greenop.io.formats.guard import amended, as_file, from_meshio, guarded
-from greenop.io.formats.tags import is_bookkeeping
-from greenop.io.formats.vtk_cells import blocks_of
-from greenop.io.formats.vtu_arrays import Decoder
+from greenop.io.formats.guard import guarded
 from greenop.io.raw import Raw
+from greenop.io.spreadsheet import NUMBER
 from greenop.io.text import check_count, decode, read_bytes, read_text, wide_encoding
 
-# What ParaView adds to a legacy file and meshio trips over: the data set's own fields, and notes on each array.
-_NOTES = re.compile(
-    rb"\n(?:(?<=UNSTRUCTURED_GRID\n)FIELD (?s:.*?)\n(?=POINTS \d+ )"
-    rb"|METADATA\n(?:\S*\n)*(?:INFORMATION \d+\n(?:.+\n)*\n)?)"
-)
-# Each of meshio's two legacy readers knows only some types, and that of version 5.1 takes `int` for 64 bits.
-_TYPES = _vtk_51.vtk_to_numpy_dtype_name | _vtk_42.vtk_to_numpy_dtype_name | {"vtkidtype": "i4", "signed_char": "i1"}
 _NOT_FIELDS = re.compile(rb"<(FieldData|Array)\b(?:[^>]*/>|.*?</\1>)", re.DOTALL)
-_BY_LIBRARY = ("ImageData", "RectilinearGrid", "StructuredGrid", "PolyData")
-_LISTS = ("PUnstructuredGrid", *(f"P{kind}" for kind in _BY_LIBRARY), "vtkMultiBlockDataSet", "vtkPartitionedDataSet")
+_INFORMATION = re.compile(rb"\nINFORMATION \d+\n(?:.+\n)*\n")  # ParaView's notes on an array
+_KINDS = ("UnstructuredGrid", "ImageData", "RectilinearGrid", "StructuredGrid", "PolyData")
+_LISTS = (*(f"P{kind}" for kind in _KINDS), "vtkMultiBlockDataSet", "vtkPartitionedDataSet", "Collection")
 
 
-def members(path: Path) -> list[list[tuple[Path, str]]]:
-    """For each time step, the files that `path` lists, with the names of their blocks."""
+class Step(NamedTuple):
+    """The files of one step, each with the name of its block."""
+
+    parts: list[tuple[Path, str]]
+    time: float | None
+
+
+def members(path: Path) -> list[Step]:
+    """What `path` lists. VTK's own readers of lists lose the files' names, and need the paths as they were written."""
     text = read_text(path)
-    root, steps = ElementTree.fromstring(text[max(text.find("<VTKFile"), 0) :]), dict[object, list[tuple[Path, str]]]()
+    root, steps = ElementTree.fromstring(text[max(text.find("<VTKFile"), 0) :]), dict[object, Step]()
     for k, (parent, item) in enumerate((outer, inner) for outer in root.iter() for inner in outer):
         if name := item.get("Source") or item.get("file"):
             # A list with neither times nor parts is one of samples.
-            step = item.get("timestep", None if item.get("part") or parent.tag != "Collection" else k)
+            key = item.get("timestep", None if item.get("part") or parent.tag != "Collection" else k)
             part = path.parent / name.replace("\\", "/")
             part = part if part.exists() else path.parent / part.name  # writers store the path that they were given
-            steps.setdefault(step, []).append((part, item.get("name") or parent.get("name") or ""))
+            time = float(key) if isinstance(key, str) and NUMBER.fullmatch(key.strip()) and "," not in key else None
+            steps.setdefault(key, Step([], time)).parts.append((part, item.get("name") or parent.get("name") or ""))
     return list(steps.values())
 
 
-def _listed(path: Path, step: list[tuple[Path, str]], depth: int) -> list[tuple[Raw, str]]:
+def _listed(path: Path, step: Step, depth: int) -> list[tuple[Raw, str]]:
     require(depth < 4, f"{path} lists itself.")
     parts = []
-    for part, name in step:
+    for part, name in step.parts:
         require(part.exists(), f"{path} lists {part.name}, which is not beside it.")
         with guarded(part):
             parts.append((read_legacy(part) if part.suffix.lower() == ".vtk" else read_xml(part, depth + 1), name))
@@ -66,86 +64,56 @@ def read_steps(path: Path) -> list[Raw]:
     return raws
 
 
-def _piece(path: Path, piece: ElementTree.Element, decoder: Decoder) -> Raw:
-    def arrays(section: str) -> dict[str, np.ndarray]:
-        return {item.get("Name", ""): decoder.array(item) for item in piece.findall(f"{section}/DataArray")}
-
-    count, size = int(piece.attrib["NumberOfCells"]), int(piece.attrib["NumberOfPoints"])
-    if not size:
-        return Raw(path, np.zeros((0, 3)), exported=True)
-    (points,), cells, on_cells = arrays("Points").values(), arrays("Cells"), arrays("CellData")
-    flat = [cells[name].ravel() for name in ("connectivity", "offsets", "types")] if count else [np.zeros(0, int)] * 3
-    if (
-        len(points) != size
-        or any(len(values) != count for values in flat[1:])
-        or any(len(v) < count for v in on_cells.values())
-    ):
-        raise EOFError(f"it declares {size} points and {count} cells, but an array has another length")
-    fields = {name: values for name, values in arrays("PointData").items() if not is_bookkeeping(name)}
-    return Raw(path, points, blocks_of(flat[0], flat[1], flat[2], on_cells), dict(fields), exported=True)
-
-
 def read_xml(path: Path, depth: int = 0) -> Raw:
     content = read_bytes(path)
     if wide_encoding(content) or b'encoding="raw"' not in content:
         content = decode(content).encode()
     content = content[max(content.find(b"<VTKFile"), 0) :]
     require(b"</VTKFile>" in content[-4096:], f"{path} ends before </VTKFile>. It is truncated.")
-    tag, _, rest = content.partition(b">")
-    kind = match[1].decode() if (match := re.search(rb"""\stype\s*=\s*["'](\w+)""", tag)) else "unknown"
-    if kind in (*_LISTS, "Collection"):
+    match = re.search(rb"""\stype\s*=\s*["'](\w+)""", content.partition(b">")[0])
+    kind = match[1].decode() if match else "unknown"
+    if kind in _LISTS:
         require(steps := members(path), f"{path} lists no files.")
         return Raw.assembled(path, _listed(path, steps[0], depth))
-    markup, _, binary = rest.partition(b"<AppendedData")
-    for what, count in re.findall(rb'NumberOf(Points|Cells|Polys|Lines|Strips|Verts)="\s*(\d+)', markup):
+    require(kind in _KINDS, f"{path} is a VTK {kind}, which is not read. In ParaView, save it as .vtu.")
+    markup, opening, binary = content.partition(b"<AppendedData")
+    for what, count in re.findall(rb"""NumberOf(Points|Cells|Polys|Lines|Strips|Verts)=["']\s*(\d+)""", markup):
         check_count(int(count), what.decode().lower(), path)
-    if kind in _BY_LIBRARY:
-        return vtk_library.read_xml(path, content, kind)
-    require(kind == "UnstructuredGrid", f"{path} is a VTK {kind}, which is not read. In ParaView, save it as .vtu.")
-    root = ElementTree.fromstring(b"<VTKFile>" + _NOT_FIELDS.sub(b"", markup) + b"</VTKFile>" * bool(binary))
-    decoder = Decoder(path, tag, markup, binary)
-    pieces = [_piece(path, piece, decoder) for piece in root.iter("Piece")]
-    require(pieces, f"{path} has no cells.")
-    return Raw.joined(path, [piece for piece in pieces if piece.blocks] or pieces[:1])
+    return vtk_library.read_xml(path, _NOT_FIELDS.sub(b"", markup) + opening + binary, kind)
 
 
 def _without_colours(content: bytes) -> bytes:
-    """meshio reads a table of colours as text even in a binary file, such as FreeFEM's."""
+    """A table of colours says nothing of the fields, and VTK refuses one that stands before them."""
     for table in reversed(list(re.finditer(rb"\nLOOKUP_TABLE +\S+ +(\d+) *\n", content))):
         content = content[: table.start()] + content[table.end() + 4 * int(table[1]) :]
     return content
 
 
-def _by_meshio(path: Path, content: bytes) -> Raw:
-    with (
-        guarded(path),
-        as_file(_NOTES.sub(b"\n", content + b"\n"), ".vtk") as plain,  # Gmsh ends binary data with no line end
-        amended(_vtk_42.vtk_to_numpy_dtype_name, _TYPES),
-        amended(_vtk_51.vtk_to_numpy_dtype_name, _TYPES),
+def _check_cells(content: bytes, binary: bool) -> None:
+    """Before version 5, each cell starts with its size. VTK trusts those, and a wrong one would crash it."""
+    for match in re.finditer(
+        rb"(?i)\n(?:CELLS|POLYGONS|LINES|VERTICES|TRIANGLE_STRIPS) +(\d+) +(\d+) *\n(?!OFFSETS)", content
     ):
-        raw = from_meshio(path, meshio.vtk.read(plain), exported=True)
-    raw.data = {unquote(name): values for name, values in raw.data.items()}
-    for block in raw.blocks:
-        block.data = {unquote(name): values for name, values in block.data.items()}
-    return raw
+        count, size, start = int(match[1]), int(match[2]), match.end()
+        if binary:
+            numbers = np.frombuffer(content, ">i4", min(size, (len(content) - start) // 4), start).tolist()
+        else:
+            numbers = np.array(content[start:].split(None, size)[:size], np.int64).tolist()
+        at = 0
+        while count and at < len(numbers) and numbers[at] >= 0:
+            at, count = at + 1 + numbers[at], count - 1
+        if count or at != size or len(numbers) != size:
+            raise EOFError("its list of cells is not as long as it declares")
 
 
 def read_legacy(path: Path) -> Raw:
     content = read_bytes(path)
-    if wide_encoding(content) or not re.search(rb"\nBINARY\s", content[:1024], re.IGNORECASE):
+    binary = not wide_encoding(content) and bool(re.search(rb"\nBINARY\s", content[:1024], re.IGNORECASE))
+    if not binary:
         content = "\n".join(map(str.rstrip, decode(content).lstrip().split("\n"))).encode()
     else:
         content = _without_colours(content)
     for what, count in re.findall(rb"\n(POINTS|CELLS|POLYGONS|LINES|POINT_DATA|CELL_DATA) +(\d+)\s", content):
         check_count(int(count), what.decode().lower(), path)
-    kind = match[1].decode().upper() if (match := re.search(rb"(?i)\nDATASET\s+(\w+)", content[:1024])) else ""
-    if kind and kind != "UNSTRUCTURED_GRID":
-        return vtk_library.read_legacy(path, content + b"\n", f"VTK {kind}")
-    try:
-        raw = _by_meshio(path, content)
-    except InputError:
-        raw = None
-    # meshio knows neither normals, voxels nor Lagrange cells, and drops the cell data of polygons.
-    if raw is None or any(block.shape is None for block in raw.blocks):
-        return vtk_library.read_legacy(path, content + b"\n", "legacy VTK with polygons")
-    return raw
+    _check_cells(content, binary)
+    return vtk_library.read_legacy(path, _INFORMATION.sub(b"\n\n", content + b"\n"))

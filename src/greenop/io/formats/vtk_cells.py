@@ -3,13 +3,24 @@
 from collections.abc import Mapping
 
 import numpy as np
-from meshio._vtk_common import vtk_to_meshio_type
 
 from greenop.io.cells import FROM_TENSOR
 from greenop.io.formats.tags import tag_by_data
 from greenop.io.raw import Block
 
-_KINDS = vtk_to_meshio_type | {2: "vertex", 4: "polyline", 6: "strip", 8: "quad", 11: "hexahedron", 42: "polyhedron"}
+# The numbers of each shape's cell types: linear, quadratic, and Lagrange's of any order. Bézier's come last.
+_TYPES = {
+    "vertex": (1, 2),
+    "line": (3, 21, 35, 68, 75),
+    "triangle": (5, 22, 34, 69, 76),
+    "quad": (8, 9, 23, 28, 30, 70, 77),
+    "tetra": (10, 24, 71, 78),
+    "hexahedron": (11, 12, 25, 29, 33, 72, 79),
+    "wedge": (13, 26, 31, 32, 73, 80),
+    "pyramid": (14, 27, 37, 74, 81),
+    "polyhedron": (42,),
+}
+_KINDS = {number: f"Bezier {shape}" if number >= 75 else shape for shape, own in _TYPES.items() for number in own}
 _POLYGONS = {3: "triangle", 4: "quad"}
 _HIDDEN = 32  # of vtkGhostType: a blanked cell of a grid
 

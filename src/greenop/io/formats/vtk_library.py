@@ -1,8 +1,9 @@
-"""Grids, polygonal data and VTKHDF, through VTK itself."""
+"""Calling VTK's readers, and taking what they give."""
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from greenop.io.formats.containers import datasets_of
 from greenop.io.formats.guard import as_file
 from greenop.io.formats.tags import is_bookkeeping
 from greenop.io.formats.vtk_cells import blocks_of
+from greenop.io.names import by_components
 from greenop.io.raw import Raw
 from greenop.io.text import check_count
 from greenop.limits import require_memory
@@ -51,8 +53,11 @@ def _values(array: Any) -> np.ndarray:
 
 
 def _fields(data: Any) -> dict[str, np.ndarray]:
-    arrays = (data.GetArray(k) for k in range(data.GetNumberOfArrays()))
-    return {array.GetName(): _values(array) for array in arrays if array is not None and array.GetName()}
+    arrays, fields = (data.GetArray(k) for k in range(data.GetNumberOfArrays())), {}
+    for array in (array for array in arrays if array is not None and array.GetName()):
+        components = [array.GetComponentName(k) or "" for k in range(array.GetNumberOfComponents())]
+        fields |= by_components(array.GetName(), _values(array), components)
+    return fields
 
 
 def named_parts(path: Path, data: Any) -> list[tuple[Raw, str]]:
@@ -104,7 +109,7 @@ def read_xml(path: Path, content: bytes, kind: str) -> Raw:
         return _output(path, reader)
 
 
-def read_legacy(path: Path, content: bytes, what: str) -> Raw:
+def read_legacy(path: Path, content: bytes) -> Raw:
     _check_extents(path, content[:1024])
     with watched(path), as_file(content, ".vtk") as plain:
         reader = new("IOLegacy", "DataSetReader")
@@ -122,10 +127,11 @@ def read_hdf(path: Path) -> Raw:
         extent = np.asarray(file["VTKHDF"].attrs.get("WholeExtent", [0, 0]), float)
         check_count(int(np.prod(np.diff(extent)[::2] + 1)), "points", path)
     with watched(path):
-        reader, steps = new("IOHDF", "HDFReader"), []
+        reader, steps, times = new("IOHDF", "HDFReader"), [], {}
         reader.SetFileName(str(path))
         reader.UpdateInformation()
         for step in range(check_count(max(reader.GetNumberOfSteps(), 1), "steps", path)):
             reader.SetStep(step)
             steps.append(_output(path, reader))
-    return Raw.series(path, steps)
+            times[str(step)] = reader.GetTimeValue()
+    return replace(Raw.series(path, steps), times=times if len(times) > 1 else {})

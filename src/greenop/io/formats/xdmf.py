@@ -9,12 +9,11 @@ from xml.etree.ElementTree import Element
 
 import h5py
 import numpy as np
-from meshio._common import num_nodes_per_cell
 from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
 
 from greenop.errors import InputError, require
 from greenop.io.formats.tags import is_bookkeeping, tag_by_data
-from greenop.io.raw import Block, Raw
+from greenop.io.raw import Block, Raw, nodes_of
 from greenop.io.text import check_count, check_file, read_text
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
@@ -62,7 +61,7 @@ def _blocks(topology: Element, cells: np.ndarray) -> list[Block]:
     name = (topology.get("TopologyType") or topology.get("Type", "")).lower()
     if name == "mixed":
         return [Block(part.type, part.data) for part in translate_mixed_cells(cells.ravel().astype(np.int64))]
-    rows = cells.reshape(-1, num_nodes_per_cell[_KINDS[name]]).astype(np.int64)
+    rows = cells.reshape(-1, nodes_of(_KINDS[name])).astype(np.int64)
     return [Block(_KINDS[name], rows - int(topology.get("BaseOffset", "0")))]
 
 
