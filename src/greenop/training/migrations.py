@@ -15,7 +15,7 @@ def _from_version_2(checkpoint: dict[str, Any]) -> None:
     """The journal is dropped with the seconds that it took: it means nothing to another search."""
     own = checkpoint["greenop"]
     old, networks_only = own["progress"], own["progress"]["first_release"]
-    settings = dict.fromkeys(("distinct", "tamed", "screened", "tuned_blocks"), not networks_only)
+    settings: dict[str, Any] = dict.fromkeys(("distinct", "tamed", "screened", "tuned_blocks"), not networks_only)
     settings |= {"models": _ADDED_OPTIONS, "terms": {}, "options": {}}
     if networks_only:
         settings |= {"terms": {"backbone": False, "offset": False}, "options": {"outliers": "keep"}}

@@ -65,7 +65,8 @@ def spawn(module: str, config: dict[str, Any], count: int) -> None:
         if refusals := sorted(folder.glob("*.error")):
             raise InputError(refusals[0].read_text(encoding="utf-8"))
         if notes := sorted(folder.glob("*.signal")):
-            raise Interrupted(*json.loads(notes[0].read_text()), later=received)
+            number, saved = json.loads(notes[0].read_text())
+            raise Interrupted(number, saved, later=received)
         if received:
             raise Interrupted(received[0], later=received)
         if any(codes):

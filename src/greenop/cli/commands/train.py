@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from greenop.cli.cluster.agreement import from_first_rank
-from greenop.cli.cluster.ranks import devices_per_node, launched
+from greenop.cli.cluster.ranks import Ranks, devices_per_node, launched
 from greenop.cli.cluster.spawn import serve, spawn
 from greenop.cli.config.presets import as_stored
 from greenop.cli.process import environment
 from greenop.cli.runs.folder import CHECKPOINT, claimed, is_finished, read_metrics, require_unused
 from greenop.cli.runs.idle import Typed
+from greenop.clock import Clock
 from greenop.errors import Interrupted, require
 
 Config = dict[str, Any]
@@ -29,10 +30,18 @@ def _decided(config: Config, folder: Path, typed: Typed) -> Config | None:
     return config
 
 
-def _stored(folder: Path) -> Config:
-    from greenop.training.checkpoints import stored_settings
+def _run_rank(config: Config, ranks: Ranks | None, count: int, typed: Typed) -> None:
+    folder = Path(str(config["out"])).expanduser()
+    try:
+        with Clock().running():  # from before the slow imports: submitit would pass over a SIGTERM during them
+            from greenop.cli.runs.job import run_job
+            from greenop.training.checkpoints import stored_settings
 
-    return stored_settings(folder / CHECKPOINT)
+            stored = from_first_rank(ranks, lambda: stored_settings(folder / CHECKPOINT))
+            run_job(config, folder, ranks, count, typed=typed, stored=stored)
+    except Interrupted as stop:
+        stop.saved = (folder / CHECKPOINT).exists()
+        raise
 
 
 def run(given: Config) -> float:
@@ -52,15 +61,7 @@ def run(given: Config) -> float:
         elif ranks is None and count > 1:
             spawn(__name__, given, count)
         else:
-            from greenop.cli.runs.job import run_job
-
-            folder = Path(str(config["out"])).expanduser()
-            stored = from_first_rank(ranks, lambda: _stored(folder))
-            try:
-                run_job(config, folder, ranks, count, typed=typed, stored=stored)
-            except Interrupted as stop:
-                stop.saved = (folder / CHECKPOINT).exists()
-                raise
+            _run_rank(config, ranks, count, typed)
     metrics = read_metrics(folder) if first else {"train": {"mse": 0.0}}
     return metrics.get("validation", metrics["train"])["mse"]
 
