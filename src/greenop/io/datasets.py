@@ -63,7 +63,7 @@ def flux_input(frame: Frame, names: Names, components: int, needed: np.ndarray) 
         if names.flux:
             raise missing("flux", names.flux, frame.present, frame.place)
         return None
-    if (values := frame.on_faces("flux", found)) is not None:
+    if (values := frame.on_facets(found, needed)) is not None:
         return "facet_flux", _fitted(frame, "flux", found, values, components, names.complex)
     return "flux", of_width(frame, "flux", found, components, needed, names.complex)
 
@@ -179,7 +179,7 @@ def with_inputs(
 def boundary_values(frame: Frame, names: Names, domain: Domain, components: int) -> np.ndarray | None:
     """(n, c): g from u's values on the Dirichlet faces, and NaN elsewhere. None if the file has no such values."""
     fields = solution_fields(frame, names)
-    values = frame.on_faces("u", fields, domain.dirichlet) if domain.grounded else None
+    values = frame.on_dirichlet_nodes(fields, domain.dirichlet) if domain.grounded else None
     if values is None:
         return None
     return np.where(domain.fixed(components), _fitted(frame, "u", fields, values, components, names.complex), np.nan)

@@ -9,9 +9,11 @@ import numpy as np
 from greenop.errors import InputError, require
 from greenop.io import boundary, doubles
 from greenop.io.blocks import solid_blocks
+from greenop.io.cells import face_block
 from greenop.io.matching import Layout
 from greenop.io.names import choose, split_label, stored_as, with_complex
 from greenop.io.raw import Block, Raw
+from greenop.mesh.mesh import outer_facets, rows_in
 
 Where = Literal["points", "cells", "faces"]
 
@@ -89,29 +91,63 @@ class Frame:
         values = self._joined([home._stored("u", field, k) for home, field, k in self._homes(names)])
         return np.asarray(self.raw.points) if self.measured else self.layout.centres, values
 
-    def on_cells(self, role: str, names: Sequence[str]) -> np.ndarray | None:
-        """(mesh's cells, c), or None unless the fields are given on cells that the mesh's are parts of."""
-        homes = self._homes(names)
-        if self.where(names) != "cells" or any(home.layout.owners is None for home, _, _ in homes):
+    def _stepwise(self, values: np.ndarray, simplices: np.ndarray) -> np.ndarray | None:
+        """If values at doubled points are constant on each of `simplices`, and jump between them: those constants."""
+        corners, nodes = np.nan_to_num(values[simplices]), self.layout.nodes[simplices].ravel()
+        if np.abs(corners - corners[:, :1]).max() > 1e-6 * np.abs(corners).max():
             return None
-        return self._joined([home._stored(role, field, k)[home.layout.owners] for home, field, k in homes])
+        _, first, inverse = np.unique(nodes, return_index=True, return_inverse=True)
+        return corners[:, 0] if doubles.jumps(corners.reshape(len(nodes), -1), first[inverse]) else None
 
-    def on_faces(self, role: str, names: Sequence[str], facets: np.ndarray | None = None) -> np.ndarray | None:
-        """From values on the file's faces: (boundary facets, c), or with a mask of `facets`, (n, c) at their nodes."""
+    def _on_cells(self, role: str, name: str, component: int | None) -> np.ndarray | None:
+        layout = self.layout
+        if name in self.cellwise and (name not in self.nodal or name in self.raw.jumping):
+            values = self._numbers(role, name, component, self.cellwise[name], layout.cell_count, "cell")
+        elif (
+            layout.doubled
+            and layout.blocks
+            and (steps := self._stepwise(self._stored(role, name, component), layout.cells)) is not None
+        ):
+            values = np.zeros((layout.cell_count, steps.shape[1]), steps.dtype)
+            values[layout.parents] = steps
+        else:
+            return None
+        return None if layout.owners is None else values[layout.owners]
+
+    def on_cells(self, role: str, names: Sequence[str]) -> np.ndarray | None:
+        """(mesh's cells, c), or None unless the fields are constant on cells that the mesh's are parts of."""
+        parts = [home._on_cells(role, field, k) for home, field, k in self._homes(names)]
+        found = [part for part in parts if part is not None]
+        return self._joined(found) if len(found) == len(parts) else None
+
+    def on_facets(self, names: Sequence[str], needed: np.ndarray) -> np.ndarray | None:
+        """(boundary facets, c), or None unless the flux is given on faces, or is constant on each at doubled points."""
         found = []
         for home, field, k in self._homes(names):
-            parts = [
-                (block, home._numbers(role, field, k, fields[field], len(block.cells), "face"))
-                for block, fields in home.facewise.items()
-                if field in fields
-            ]
-            if not parts or field in home.nodal:
+            layout, parts = home.layout, home._on_faces("flux", field, k)
+            if field in home.nodal and layout.doubled and layout.blocks:
+                facets = outer_facets(layout.cells)
+                facets = facets[rows_in(layout.nodes[facets], layout.mesh.boundary_facets)]
+                steps = home._stepwise(home._stored("flux", field, k, needed), facets)
+                parts = [] if steps is None else [(face_block(facets, field), steps)]
+            if not parts:
                 return None
-            layout = home.layout
-            found.append(
-                boundary.on_facets(layout, parts) if facets is None else boundary.on_nodes(layout, parts, facets)
-            )
+            found.append(boundary.on_facets(layout, parts))
         return self._joined(found)
+
+    def on_dirichlet_nodes(self, names: Sequence[str], facets: np.ndarray) -> np.ndarray | None:
+        """(n, c) at the nodes of the boundary facets in the mask `facets`, from u on the file's faces, if it has that."""
+        parts = [(home.layout, home._on_faces("u", field, k)) for home, field, k in self._homes(names)]
+        if not all(faces for _, faces in parts):
+            return None
+        return self._joined([boundary.on_nodes(layout, faces, facets) for layout, faces in parts])
+
+    def _on_faces(self, role: str, name: str, component: int | None) -> list[tuple[Block, np.ndarray]]:
+        return [
+            (block, self._numbers(role, name, component, fields[name], len(block.cells), "face"))
+            for block, fields in self.facewise.items()
+            if name in fields and name not in self.nodal
+        ]
 
     def _numbers(
         self,
@@ -175,7 +211,7 @@ class Frame:
         if needed is not None and len(needed):
             values = np.nan_to_num(values)
         result, used = layout.to_nodes(values), layout.nodes >= 0
-        if role == "u" and used.sum() > len(result):
+        if role == "u" and layout.doubled:
             first = np.unique(layout.nodes[used], return_index=True)[1]
             require(
                 not doubles.jumps(values[used], first[layout.nodes[used]]),

@@ -58,6 +58,11 @@ class Layout:
         return sum(len(block.cells) for block in self.blocks) or len(self.cells)
 
     @cached_property
+    def doubled(self) -> bool:
+        """Some node has several points."""
+        return bool(np.count_nonzero(self.nodes >= 0) > len(self.mesh.points))
+
+    @cached_property
     def midsides(self) -> np.ndarray:
         """For each of the mesh's mid-side nodes, the file's point there, or -1."""
         if self.mesh.midsides is None:

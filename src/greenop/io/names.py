@@ -147,9 +147,8 @@ def by_components(name: str, values: np.ndarray, components: Sequence[str]) -> d
     ):
         imaginary, real = values[:, np.argsort(words)].T
         return {name: real + 1j * imaginary}
-    return {name: values} | {
-        f"{name}:{own}": values[:, k] for k, own in enumerate(components) if own and len(words) > 1
-    }
+    named = components if len(words) > 1 and all(words) else []
+    return {name: values} | {f"{name}:{own}": values[:, k] for k, own in enumerate(named)}
 
 
 def bare(title: str) -> str:

@@ -66,6 +66,10 @@ def add_nodal_field(raw: Raw, name: str, parts: Sequence[tuple[Block, np.ndarray
     _, first, inverse = np.unique(nodes, return_index=True, return_inverse=True)
     if doubles.jumps(values, first[inverse]):
         raw.jumping.add(name.partition(" @ ")[0])
+        solid = [block.corners for block in raw.blocks if block.dim == raw.dim]
+        same_cells = len(solid) == len(blocks) and all(map(np.array_equal, solid, (block.corners for block in blocks)))
+        if same_cells and all((own == own[:, :1]).all() for _, own in parts):
+            raw.cell_data[name] = np.concatenate([own[:, 0] for _, own in parts])
 
 
 def _at_cell_nodes(

@@ -97,4 +97,6 @@ def read(path: Path) -> Raw:
             seen[name] += 1
     for name in (name for name, count in seen.items() if count == 1):
         raw.data[name] = raw.data.pop(f"{name} @ 0")
+        if f"{name} @ 0" in raw.cell_data:
+            raw.cell_data[name] = raw.cell_data.pop(f"{name} @ 0")
     return raw
