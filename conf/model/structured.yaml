@@ -9,3 +9,4 @@ asymmetry: null
 shrinkage: null
 row_sums: null
 gradient_filter: null
+family: null

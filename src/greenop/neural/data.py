@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -10,14 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from greenop.errors import require
 from greenop.io.samples import Samples
 from greenop.limits import GB, require_memory
-from greenop.mesh.blocks import partition
+from greenop.mesh.blocks import bisect, partition
 from greenop.mesh.domain import Targets
+from greenop.mesh.walls import located_in, sided_points
 from greenop.neural.devices import warn_if_too_small
 from greenop.neural.model import Batch, Inputs, Model
 from greenop.neural.options import Options
-from greenop.neural.sharding import Divisible, Share
+from greenop.neural.sharding import Divisible, Shard
+
+# The mesh envelopes' rows take sparse solves on the host, so training keeps all that it uses. On a large mesh those
+# are the rows of some x points only, as many as fit in the cache within these limits. ψ is a smooth function of x.
+_SOLVED_POINTS = (512, 3000)
 
 
 def hold_out(count: int, share: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +37,8 @@ def hold_out(count: int, share: float, seed: int) -> tuple[np.ndarray, np.ndarra
 class BlockData(lightning.LightningDataModule):
     """The blocks, and their order, do not depend on the number of ranks. Neither, then, does the result.
 
-    The model's answers are worth `share` times the samples' u, which may be a remainder that was scaled up.
+    The x points are the nodes and the readings at which u is known in some training sample. They are numbered as the
+    nodes are, with the readings after them. The model's answers are worth `share` times the samples' u.
     """
 
     def __init__(self, model: Model, train: Samples, validation: Samples, options: Options, share: float = 1.0) -> None:
@@ -43,12 +51,43 @@ class BlockData(lightning.LightningDataModule):
         self.prepared: dict[int, Batch] = {}
         self.kept = 0
 
-    def cut(self, size: int) -> None:
-        """Make blocks of at most `size` x points. It must be done before any batch is asked for."""
+    def _known(self, samples: Samples) -> np.ndarray:
+        """(samples, nodes and readings, c): what the model is to give, and NaN where that is not known."""
+        u, domain = samples.u / self.share, self.model.domain
+        if not domain.constraints.plain:
+            u = np.where(domain.fixed(u.shape[2]), np.nan, u)
+        if samples.readings is None:
+            return u
+        return np.concatenate([u, samples.readings.values / self.share], axis=1)
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        """In the user's units. With readings, the nodes on a slit must be told from those on its other side."""
+        mesh, readings = self.model.domain.mesh, self.samples["train"].readings
+        return mesh.points if readings is None else np.concatenate([sided_points(mesh), readings.points])
+
+    def _targets(self, numbers: np.ndarray) -> Targets:
         domain = self.model.domain
-        self.blocks = [
-            domain.free[block] for block in partition(domain.points[domain.free], size, self.options.partition)
-        ]
+        if self.samples["train"].readings is None:
+            return Targets(domain, numbers)
+        return Targets(domain, located_in(domain.mesh, self._points[numbers]))
+
+    def cut(self, size: int, most: int | None = None) -> None:
+        """Make blocks of at most `size` x points, of `most` in all. Do it before any batch is asked for."""
+        model, domain = self.model, self.model.domain
+        numbers = np.r_[domain.free, len(domain.points) : len(self._points)]
+        numbers = numbers[~np.isnan(self._known(self.samples["train"])[:, numbers]).all(axis=(0, 2))]
+        require(len(numbers), "u is not known at any point that is predicted, so the networks have nothing to learn.")
+        points = (self._points[numbers] - domain.origin) / domain.length
+        if model.setting.basis is not None:
+            fitting = int(np.clip(self.options.cache_gb * GB // model.bytes_per_row()[1], *_SOLVED_POINTS))
+            most = min(most or fitting, fitting)
+        if most is not None and len(numbers) > most:
+            # The middle of each part would never be next to the boundary.
+            random = np.random.default_rng(0)
+            spread = np.array([random.choice(part) for part in bisect(points, most)])
+            numbers, points = numbers[spread], points[spread]
+        self.blocks = [numbers[block] for block in partition(points, size, self.options.partition)]
 
     @property
     def blocks_per_step(self) -> int:
@@ -60,6 +99,8 @@ class BlockData(lightning.LightningDataModule):
         model, self.rank, self.world = self.model, rank, world
         rows, (working, stored) = -(-max(map(len, self.blocks)) // world), model.bytes_per_row()
         self.kept = min(len(self.blocks), int(self.options.cache_gb * GB // max(rows * stored, 1)))
+        if model.setting.basis is not None:
+            self.kept = len(self.blocks)
         values = 4 * sum(split.u.size for split in self.samples.values()) * model.anchor.element_size()
         device = model.anchor.device
         require_memory(
@@ -75,7 +116,7 @@ class BlockData(lightning.LightningDataModule):
         for name, split in self.samples.items():
             inputs = split.inputs(model.domain)
             scaled = {key: model.tensor(values / model.setting.unit(key)) for key, values in inputs.items()}
-            self.tensors[name] = scaled, model.tensor(split.u / model.setting.unit("u"))
+            self.tensors[name] = scaled, model.tensor(self._known(split) / model.setting.unit("u"))
 
     def _prepare(self, number: int) -> Batch:
         model, block, keep = self.model, self.blocks[number], number < self.kept
@@ -83,9 +124,9 @@ class BlockData(lightning.LightningDataModule):
         # An idle rank still needs a gradient for every parameter, so it takes one point at no weight.
         nodes, weight = (own, 1 / len(block)) if len(own) else (block[:1], 0.0)
         if isinstance(model, Divisible):
-            prepared = model.prepare(Targets(model.domain, nodes), keep, Share(self.rank, self.world))
+            prepared = model.prepare(self._targets(nodes), keep, Shard(self.rank, self.world))
         else:
-            prepared = model.prepare(Targets(model.domain, nodes), keep)
+            prepared = model.prepare(self._targets(nodes), keep)
         (inputs, u), index = self.tensors["train"], model.tensor(nodes)
         return Batch(prepared, index, inputs, u[:, index], weight)
 

@@ -1,4 +1,4 @@
-"""Chosen entries of the structured model's matrix, for a compression that does not visit them all."""
+"""Chosen entries of the wall kernels' matrix, for a compression that does not visit them all."""
 
 import numpy as np
 import torch
@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from greenop.mesh.domain import Sites
 from greenop.neural.singular import tile_rows
-from greenop.neural.structured import Structured, shortfall
+from greenop.neural.wall import WallKernels, shortfall
 
 _NEAR_ROWS = 512  # whose near weights are found at once
 
@@ -18,7 +18,7 @@ def _with_blank(values: Tensor) -> Tensor:
 
 
 class Entries:
-    """One input's part of `Structured.rows` at the mesh nodes `nodes`, in the user's units.
+    """One input's part of `WallKernels.rows` at the mesh nodes `nodes`, in the user's units.
 
     Rows and columns are numbered by nodes. The number after the last stands for padding, whose entries are zero.
 
@@ -27,7 +27,7 @@ class Entries:
     """
 
     @torch.no_grad()
-    def __init__(self, model: Structured, name: str, nodes: np.ndarray) -> None:
+    def __init__(self, model: WallKernels, name: str, nodes: np.ndarray) -> None:
         table, setting = model.domain.node_sites(nodes), model.setting
         sites, self.product = model.tensor(table), model.products()[name]
         terms = model.terms(sites, model.features(sites))

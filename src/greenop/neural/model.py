@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain, Targets
+from greenop.mesh.locate import Located
+from greenop.neural.basis import MeshBasis
 from greenop.neural.bsnn import Net
 from greenop.neural.quadrature_layer import integrate
 from greenop.neural.rules import Quadrature
@@ -23,22 +25,35 @@ Inputs = Mapping[str, Tensor]  # f, g and perhaps flux, each (samples, its nodes
 
 @dataclass(frozen=True)
 class Units:
-    """What one model unit of each component of u and of f is worth to the user."""
+    """What one model unit of each component of u and of f is worth to the user.
+
+    The flux has f's units times the domain's length, unless f has other components than u.
+    """
 
     u: Sequence[float]
     f: Sequence[float]
+    flux: Sequence[float] | None = None
 
     @classmethod
-    def of(cls, samples: Samples, domain: Domain) -> Units:
-        def size(values: np.ndarray) -> list[float]:
-            squares = np.mean(values**2, axis=(0, 1))
-            if len(squares) == domain.dim:  # a vector in space keeps its direction
+    def of(cls, samples: Samples, domain: Domain, vectors: bool = False) -> Units:
+        """Each component's root mean square. With `vectors`, a field of `dim` components has one unit for all, which
+        keeps its direction. A source that is zero takes the flux's size, with which it shares G."""
+
+        def size(*parts: np.ndarray) -> list[float]:
+            sums = sum(np.nansum(values**2, axis=(0, 1)) for values in parts)
+            squares = sums / np.maximum(sum((~np.isnan(values)).sum(axis=(0, 1)) for values in parts), 1)
+            if vectors and len(squares) == domain.dim:
                 squares[:] = squares.mean()
             return np.sqrt(np.where(squares > 0, squares, 1.0)).tolist()
 
-        if samples.flux is not None and not samples.f.any():
-            return cls(size(samples.u), size(samples.flux[:, domain.nodes["flux"]] / domain.length))
-        return cls(size(samples.u), size(samples.f))
+        u = size(samples.u) if samples.readings is None else size(samples.u, samples.readings.values)
+        if samples.flux is None:
+            return cls(u, size(samples.f))
+        flux = size(samples.flux[:, domain.nodes["flux"]] / domain.length)
+        if samples.f.shape[2] != len(u):
+            return cls(u, size(samples.f), flux)
+        own = samples.f.any(axis=(0, 1)) | (vectors and samples.f.any())
+        return cls(u, np.where(own, size(samples.f), flux).tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +66,22 @@ class Setting:
     net: Net
     equation: Equation | None = None
     complex: bool = False  # each two components are the real and the imaginary part of one
+    basis: MeshBasis | None = None  # for the mesh envelopes
 
     @property
     def components(self) -> int:
         return len(self.units.u)
 
+    @property
+    def source_components(self) -> int:
+        return len(self.units.f)
+
     def unit(self, name: str) -> np.ndarray:
-        """(c,): the unit of u, f, g or the flux. The flux's makes it share G with f."""
-        if name in ("u", "g"):
-            return np.array(self.units.u)
-        return np.array(self.units.f) * (self.domain.length if name == "flux" else 1.0)
+        """The unit of each component of u, f, g or the flux. The flux's makes it share G with f."""
+        units = self.units
+        if name != "flux":
+            return np.array(units.f if name == "f" else units.u)
+        return np.array(units.flux or (units.f if len(units.f) == len(units.u) else units.u)) * self.domain.length
 
 
 @dataclass(frozen=True)
@@ -82,7 +103,7 @@ class Batch:
     block: Any
     nodes: Tensor
     inputs: Inputs
-    u: Tensor  # (samples, x points, c)
+    u: Tensor  # (samples, x points, c), NaN where it is not known
     weight: float
 
 
@@ -93,12 +114,26 @@ class Model(nn.Module):
     terms_allowed: ClassVar[tuple[str, ...]] = ()  # the fields of `registry.Terms` that it takes as options
     schedule: ClassVar[Schedule]
     scored: int | None = None  # how many test samples to score, where each is expensive
+    remainder = False  # it learns what another term leaves
+    balanced = True  # the best step is chosen with each component in its own scale, and not in the user's units
     anchor: Tensor
 
     def __init__(self, setting: Setting) -> None:
         super().__init__()
         self.setting, self.domain, self.components = setting, setting.domain, setting.components
         self.register_buffer("anchor", torch.zeros(0), persistent=False)
+
+    @classmethod
+    def check(cls, **options: Any) -> None:
+        """Refuse options that no setting could make valid."""
+
+    @classmethod
+    def built(cls, setting: Setting, **options: Any) -> Model:
+        return cls(setting, **options)
+
+    def start_as_remainder(self, symmetric: bool = False) -> None:
+        """Learn what an equation leaves, which is `symmetric` if that is. Call it before loading a state."""
+        raise NotImplementedError
 
     def tensor(self, array: np.ndarray) -> Tensor:
         """`array` on the model's device and, unless it holds integers, in the model's precision."""
@@ -133,19 +168,30 @@ class Model(nn.Module):
         return squared_error(self(batch.block, batch.inputs), batch.u)
 
 
+def residual(prediction: Tensor, u: Tensor) -> Tensor:
+    """Zero where u is not known."""
+    return (prediction - u).masked_fill(u.isnan(), 0)
+
+
 def squared_error(prediction: Tensor, u: Tensor) -> Tensor:
-    return (prediction - u).square().mean(dim=(0, 2)).sum()
+    return residual(prediction, u).square().mean(dim=(0, 2)).sum()
 
 
 class Kernel(Model):
     """A model that is a pair of integral kernels, and therefore linear in its inputs."""
 
+    matrix_free = False  # `apply_to` serves, and the rows take sparse solves
+
+    def apply_to(self, inputs: Inputs, where: np.ndarray | Located) -> Tensor:
+        """(samples, points, c) without computing any rows. It is differentiable in the inputs."""
+        raise NotImplementedError
+
     def rows(self, block: Any) -> dict[str, Tensor]:
-        """For each input, the kernel integrated against the nodes' basis functions: (x points, c, c, nodes)."""
+        """For each input, the kernel against the nodes' basis functions: (x points, c, its components, nodes)."""
         raise NotImplementedError
 
     def green(self, x: Targets, xi: Targets) -> Tensor:
-        """G at all pairs: (x points, c, c, ξ points)."""
+        """G at all pairs: (x points, c, f's components, ξ points)."""
         raise NotImplementedError
 
     def matrix(self, block: Any) -> dict[str, Tensor]:

@@ -107,12 +107,12 @@ class Factors(nn.Module):
 
 
 def modulate_plainly(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """The definition. a and p are 1 or c, and broadcast.
+    """The definition. a and p are 1 or c, b and q are 1 or the input's components, and they broadcast.
 
     Args:
-        weights: (k, x points, a, a, nodes).
+        weights: (k, x points, a, b, nodes).
         left: ψ, (k, x points, p, rank).
-        right: χ, (k, rank, p, nodes).
+        right: χ, (k, rank, q, nodes).
     """
     return (weights * torch.einsum("kiar,krbj->kiabj", left, right)).sum(dim=0)
 
@@ -127,18 +127,18 @@ class _Modulate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
         ctx.save_for_backward(weights, left, right)
-        (k, count, a, _, n), p = weights.shape, right.shape[2]
-        rows = weights.new_empty(count, max(a, p), max(a, p), n)
-        ctx.tile = tile = tile_rows(k * count * max(a, p) ** 2, rows.device, _TILE)
+        (k, count, a, b, n), p, q = weights.shape, left.shape[1] // weights.shape[1], right.shape[2]
+        rows = weights.new_empty(count, max(a, p), max(b, q), n)
+        ctx.tile = tile = tile_rows(k * count * max(a, p) * max(b, q), rows.device, _TILE)
         for w, chi, out in zip(*(tensor.split(tile, dim=-1) for tensor in (weights, right, rows)), strict=True):
-            terms = torch.bmm(left, chi.flatten(2)).view(k, count, p, p, w.shape[-1])
+            terms = torch.bmm(left, chi.flatten(2)).view(k, count, p, q, w.shape[-1])
             torch.sum(terms.mul_(w) if a <= p else terms * w, dim=0, out=out)
         return rows
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         weights, left, right = ctx.saved_tensors
-        d_left, d_right, p = left.new_zeros(left.shape), [], right.shape[2]
+        d_left, d_right, p = left.new_zeros(left.shape), [], left.shape[1] // weights.shape[1]
         for w, chi, upstream in zip(*(t.split(ctx.tile, dim=-1) for t in (weights, right, grad)), strict=True):
             product = upstream * w
             if p < product.shape[2]:

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from greenop.neural.data import BlockData
-from greenop.neural.model import squared_error
+from greenop.neural.model import residual
 from greenop.neural.soap import SOAP
 
-_WARM_UP = 30
+WARM_UP = 30
 _VALIDATION_BLOCKS = 16
 
 
@@ -44,7 +44,7 @@ class GreenModule(lightning.LightningModule):
     def on_train_batch_start(self, batch: list[int], batch_idx: int) -> None:
         if self.options.optimizer != "lbfgs" and self.options.decay:
             for group in self.trainer.optimizers[0].param_groups:
-                group["lr"] = self.lr * min(1.0, (self.global_step + 1) / _WARM_UP) * (1 - self.progress)
+                group["lr"] = self.lr * min(1.0, (self.global_step + 1) / WARM_UP) * (1 - self.progress)
 
     def training_step(self, numbers: list[int]) -> Tensor:
         batches = [self.data.batch(number) for number in numbers]
@@ -58,14 +58,16 @@ class GreenModule(lightning.LightningModule):
         return whole.log() + (scaled - scaled.detach()).nan_to_num(0.0) / whole
 
     @torch.no_grad()
-    def error(self, split: str) -> float:
-        """The mean squared error of a split in the user's units, on some of the blocks."""
-        numbers, unit = self.data.some_blocks(_VALIDATION_BLOCKS), self.model.tensor(self.model.setting.unit("u"))
-        size, total = float(unit.max()), unit.new_zeros(())
+    def errors(self, split: str) -> tuple[float, float]:
+        """The mean squared error of a split in the user's units, on some of the blocks; and the figure by which the
+        best step is chosen, which is the same but for having each component in its own scale."""
+        sums = self.model.anchor.new_zeros(2, self.model.components)
         with self.model.unchanging():
-            for number in numbers:
+            for number in self.data.some_blocks(_VALIDATION_BLOCKS):
                 batch, points = self.data.batch(number, split), len(self.data.blocks[number])
-                prediction = self.model(batch.block, batch.inputs)
-                total += squared_error(prediction * (unit / size), batch.u * (unit / size)) * (batch.weight * points)
-        mean = float(self.total(total)) / sum(len(self.data.blocks[number]) for number in numbers)
-        return mean * size**2 * self.data.share**2
+                squares = residual(self.model(batch.block, batch.inputs), batch.u).square()
+                sums += torch.stack([squares, ~batch.u.isnan()]).sum(dim=(1, 2)) * (batch.weight * points)
+        squares, counts = self.total(sums).cpu().double()
+        means, units = squares / counts.sum().clamp(min=1), torch.tensor(self.model.setting.unit("u") * self.data.share)
+        error = float(means @ units**2)
+        return error, float(means.sum() * units.square().mean()) if self.model.balanced else error

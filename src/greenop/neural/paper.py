@@ -14,7 +14,7 @@ from greenop.neural.bsnn import Network
 from greenop.neural.model import Schedule, Setting
 from greenop.neural.pairs import all_pairs, plain_pairs
 from greenop.neural.quadrature_layer import QuadraturePoints
-from greenop.neural.sharding import WHOLE, Divisible, Share
+from greenop.neural.sharding import WHOLE, Divisible, Shard
 
 STRETCH = 4.0  # inputs span [-2, 2]
 _GPU_PAIRS = 20_000_000  # in a step, by default
@@ -100,7 +100,7 @@ class Paper(Divisible):
         graph = 500 * points["g"] if hasattr(self, "factor") else 0
         return self.anchor.element_size() * self.components**2 * (12.0 * sum(points.values()) + graph), 0.0
 
-    def prepare(self, targets: Targets, keep: bool = False, share: Share = WHOLE) -> Tensor:
+    def prepare(self, targets: Targets, keep: bool = False, shard: Shard = WHOLE) -> Tensor:
         """Only half of the first layer belongs to the sources alone, and sending it would cost more than it does."""
         return self.tensor(targets.points)
 

@@ -20,18 +20,20 @@ def integrate(rows: Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Tenso
     """u_a(x) = Σ over the integrals, Σ_j Σ_b K_ab(x, j) v_b(j).
 
     Args:
-        rows: for each integral, (x points, c, c, nodes): its kernel, integrated against each node's basis function.
-        inputs: for each integral, (samples, nodes, c). One that is absent or has no nodes is zero.
+        rows: for each integral, (x points, c, its components, nodes): its kernel, integrated against each node's
+            basis function.
+        inputs: for each integral, (samples, nodes, its components). One that is absent or has no nodes is zero.
 
     Returns:
         (samples, x points, c)
     """
     given = {name: values for name, values in inputs.items() if values.shape[1]}
+    first = next(iter(rows.values()))
     if not given:
-        return rows["f"].new_zeros(len(next(iter(inputs.values()))), *rows["f"].shape[:2])
-    with full_precision(rows["f"].device):
+        return first.new_zeros(len(next(iter(inputs.values()))), *first.shape[:2])
+    with full_precision(first.device):
         parts = [values.mT.flatten(1) @ rows[name].flatten(2).flatten(0, 1).T for name, values in given.items()]
-    return sum(parts[1:], parts[0]).unflatten(1, rows["f"].shape[:2])
+    return sum(parts[1:], parts[0]).unflatten(1, first.shape[:2])
 
 
 class QuadraturePoints(nn.Module):

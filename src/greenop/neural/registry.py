@@ -92,9 +92,18 @@ class Recipe:
                 f"model.{key} must be like {defaults[key]!r}, not {value!r}.",
             )
         object.__setattr__(self, "options", defaults | {k: v for k, v in self.options.items() if v is not None})
+        model_class(self.name).check(**self.options)
 
-    def build(self, setting: Setting, dtype: torch.dtype, seed: int = 0) -> Model:
-        """A new model. The caller's random state is left as it was."""
+    def build(
+        self, setting: Setting, dtype: torch.dtype, seed: int = 0, remainder: bool = False, symmetric: bool = False
+    ) -> Model:
+        """A new model. The caller's random state is left as it was.
+
+        `remainder` says that it only learns what an equation leaves, and `symmetric` that its G must then be so.
+        """
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            return model_class(self.name)(setting, **self.options).to(dtype)
+            model = model_class(self.name).built(setting, **self.options).to(dtype)
+        if remainder:
+            model.start_as_remainder(symmetric)
+        return model

@@ -46,7 +46,7 @@ class _Gather(torch.autograd.Function):
 
 
 @dataclass(frozen=True)
-class Share:
+class Shard:
     """One rank's place among those of the default process group."""
 
     rank: int = 0
@@ -68,7 +68,7 @@ class Share:
         return parts if self.world == 1 else _Gather.apply(self.world, counts, *parts)
 
 
-WHOLE = Share()
+WHOLE = Shard()
 
 
 class Divisible(Kernel):
@@ -76,7 +76,7 @@ class Divisible(Kernel):
 
     divisible = True  # a subclass whose steps are of another kind says no
 
-    def prepare(self, targets: Targets, keep: bool = False, share: Share = WHOLE) -> Any:
+    def prepare(self, targets: Targets, keep: bool = False, shard: Shard = WHOLE) -> Any:
         raise NotImplementedError
 
     def step_seconds(self, rows: int) -> float:

@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from greenop.mesh.blocks import bisect
 from greenop.neural.entries import Entries
 from greenop.neural.model import Inputs, Setting
-from greenop.neural.structured import Structured
+from greenop.neural.wall import WallKernels
 from greenop.operator.nodal import input_shape
 from greenop.operator.sampled import Sampler, Side
 
@@ -144,7 +144,7 @@ class Compressed:
         nodes: np.ndarray,
         matrices: Callable[[np.ndarray], dict[str, Tensor]],
         tolerance: float,
-        structured: Structured | None = None,
+        structured: WallKernels | None = None,
     ) -> None:
         self.setting, self.nodes, self.matrices, self.tolerance = setting, nodes, matrices, tolerance
         self.components, self.like = setting.components, matrices(nodes[:1])["f"]

@@ -14,7 +14,6 @@ from greenop.mesh.mesh import Mesh
 from greenop.neural.model import Setting
 from greenop.neural.registry import Recipe, model_class
 from greenop.operator.coverage import Span
-from greenop.operator.networks import built_network as built_network
 from greenop.operator.term import Arrays, Term, Where
 from greenop.operator.transfer import Transfer
 from greenop.pde.green import Green

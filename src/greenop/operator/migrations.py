@@ -22,6 +22,9 @@ def _equation_from_2(description: Description, arrays: Arrays, plane_strain: boo
 
 def _networks_from_2(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
     """To what `Networks.stored` gives. `arrays` is the model's state."""
+    recipe = description["recipe"]
+    if recipe["name"] == "structured":  # the wall envelopes were the only ones
+        description = description | {"recipe": recipe | {"options": recipe["options"] | {"family": "wall"}}}
     return description, arrays
 
 

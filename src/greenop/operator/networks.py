@@ -18,24 +18,14 @@ from greenop.mesh.domain import Targets
 from greenop.mesh.loads import NODAL
 from greenop.mesh.locate import Located, locate
 from greenop.mesh.walls import sided_points
+from greenop.neural.basis import MeshBasis
 from greenop.neural.model import Inputs, Kernel, Model, Setting, Units
 from greenop.neural.registry import Recipe
-from greenop.neural.structured import Structured
+from greenop.neural.wall import WallKernels
 from greenop.operator.compressed import Compressed
 from greenop.operator.nodal import folded, input_shape, reading, stand_in, tied, times
 from greenop.operator.term import BLOCK_BYTES, Arrays, Map, Stored, Term, Where, slices
 from greenop.operator.transfer import Transfer
-
-
-def built_network(
-    recipe: Recipe, setting: Setting, dtype: torch.dtype, remainder: bool, seed: int = 0, symmetric: bool = False
-) -> Model:
-    """`remainder` says that it only learns what a backbone leaves, and `symmetric` that its G must then be so."""
-    network = recipe.build(setting, dtype, seed)
-    if remainder:
-        assert isinstance(network, Structured)
-        network.start_as_remainder(symmetric)
-    return network
 
 
 def turned(pairs: Tensor, axis: int) -> Tensor:
@@ -67,6 +57,13 @@ def kernel_matrices(kernel: Kernel, where: Where) -> dict[str, Tensor]:
     for part, name, rows in _rows(kernel, where):
         result[name][part] = rows.mT
     return {name: matrix.flatten(2).flatten(0, 1) for name, matrix in result.items()}
+
+
+def _solved(kernel: Kernel, where: Where, inputs: Inputs) -> Tensor:
+    """A matrix-free kernel's response, in the user's units."""
+    unit = kernel.setting.unit
+    scaled = {name: values / kernel.tensor(unit(name)) for name, values in inputs.items()}
+    return kernel.apply_to(scaled, where) * kernel.tensor(unit("u"))
 
 
 class _Blockwise:
@@ -105,18 +102,19 @@ class Networks(Term):
     """
 
     name = "networks"
-    matrix_free = False
 
     def __init__(self, model: Model, recipe: Recipe, share: float = 1.0) -> None:
         self.model, self.recipe, self.share = model.requires_grad_(False).eval(), recipe, share
         self.setting, self.domain = model.setting, model.domain
-        self.remainder = getattr(model, "remainder", False)
+        self.remainder = model.remainder
+        self.matrix_free = isinstance(model, Kernel) and model.matrix_free
         self.linear = self.has_kernel = isinstance(model, Kernel)
         self._rotated = self.linear and self.setting.complex
 
     @property
     def nbytes(self) -> int:
-        return sum(tensor.nbytes for tensor in self.model.state_dict().values())
+        basis = self.setting.basis
+        return sum(tensor.nbytes for tensor in self.model.state_dict().values()) + (basis.nbytes if basis else 0)
 
     @property
     def parameters(self) -> int:
@@ -170,13 +168,17 @@ class Networks(Term):
         return interpolate
 
     def at(self, where: Where) -> Map:
+        if self.matrix_free:
+            return self._mapped(where, lambda points: partial(_solved, self._kernel, points))
         return self._mapped(where, partial(_Blockwise, self.model))
 
     def compressed(self, where: np.ndarray, tolerance: float) -> tuple[Map, int]:
+        if self.matrix_free:
+            return super().compressed(where, tolerance)
         kernel, built = self._kernel, list[Compressed]()
 
         def bare_at(nodes: np.ndarray) -> Compressed:
-            sampled = kernel if isinstance(kernel, Structured) else None
+            sampled = kernel if isinstance(kernel, WallKernels) else None
             built.append(Compressed(self.setting, nodes, partial(kernel_matrices, kernel), tolerance, sampled))
             return built[0]
 
@@ -216,10 +218,10 @@ class Networks(Term):
             x if interpolation is None else locate(self.domain.mesh, sided_points(self.domain.mesh)[interpolation[0]])
         )
         values = np.empty((len(points), c, len(xi), len(unit("f"))))
-        for block, targets in _blocks(kernel, points):
-            for part in slices(len(targets.where), 1e6 / (len(xi) * c * c)):
-                found = self._scaled(kernel.green(Targets(self.domain, targets.where[part]), sources))
-                values[block][part] = found.mT.cpu().numpy()
+        # Sparse solves for a few sources serve many points at once.
+        for part in slices(len(points), 1e6 / (len(xi) * c * c)):
+            found = self._scaled(kernel.green(Targets(self.domain, points[part]), sources))
+            values[part] = found.mT.cpu().numpy()
         values *= unit("u")[:, None, None] / unit("f") / self.domain.length**self.domain.dim
         if interpolation is None:
             return values
@@ -227,7 +229,7 @@ class Networks(Term):
 
     def _rebuilt(self, setting: Setting, dtype: torch.dtype, device: torch.device | str) -> Networks:
         """Built afresh, since a model's constants are computed in double precision and for its mesh."""
-        model, state = built_network(self.recipe, setting, dtype, self.remainder), self.model.state_dict()
+        model, state = self.recipe.build(setting, dtype, remainder=self.remainder), self.model.state_dict()
         require(
             setting is self.setting or all(v.shape == state[name].shape for name, v in model.state_dict().items()),
             f"model={self.recipe.name} holds values at its mesh's nodes, so it cannot move to another mesh.",
@@ -241,18 +243,25 @@ class Networks(Term):
         return self._rebuilt(self.setting, dtype, device)
 
     def on(self, transfer: Transfer) -> Networks:
-        setting = replace(self.setting, domain=transfer.new)
+        basis = self.setting.basis and self.setting.basis.on(transfer.new, transfer.where)
+        setting = replace(self.setting, domain=transfer.new, basis=basis)
         return self._rebuilt(setting, self.model.anchor.dtype, self.model.anchor.device)
 
     def stored(self) -> Stored:
         description = {"recipe": asdict(self.recipe), "share": self.share, "remainder": self.remainder}
         description |= {"double": self.model.anchor.dtype == torch.float64, "units": asdict(self.setting.units)}
-        return description, {name: tensor.detach().cpu().numpy() for name, tensor in self.model.state_dict().items()}
+        arrays = {name: tensor.detach().cpu().numpy() for name, tensor in self.model.state_dict().items()}
+        if self.setting.basis is not None:
+            description["basis"], own = self.setting.basis.stored()
+            arrays |= {f"basis.{name}": values for name, values in own.items()}
+        return description, arrays
 
     @classmethod
     def restored(cls, description: Mapping[str, Any], arrays: Arrays, setting: Setting) -> Networks:
         recipe, dtype = Recipe(**description["recipe"]), torch.float64 if description["double"] else torch.float32
-        setting = replace(setting, units=Units(**description["units"]))
-        model = built_network(recipe, setting, dtype, description["remainder"])
-        model.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
+        own = {name.removeprefix("basis."): values for name, values in arrays.items() if name.startswith("basis.")}
+        basis = MeshBasis.restored(description["basis"], own, setting.domain) if own else None
+        setting = replace(setting, units=Units(**description["units"]), basis=basis)
+        model = recipe.build(setting, dtype, remainder=description["remainder"])
+        model.load_state_dict({name: torch.tensor(v) for name, v in arrays.items() if not name.startswith("basis.")})
         return cls(model, recipe, description["share"])

@@ -126,7 +126,7 @@ class Supervisor(lightning.Callback):
         step = module.global_step
         row = {"loss": float(module.total(module.last_loss))}
         held_out = len(module.data.samples["validation"]) > 0
-        error = module.error("validation" if held_out else "train")
+        mse, error = module.errors("validation" if held_out else "train")
         start = self.history[0]["loss"] if self.history else row["loss"]
         if not (math.isfinite(error + row["loss"]) and row["loss"] <= 1e4 * max(start, 1.0)):
             raise InputError(
@@ -140,7 +140,7 @@ class Supervisor(lightning.Callback):
             "trainer.precision=bf16-mixed or 32-true.",
         )
         if held_out:
-            row["val_mse"] = error
+            row["val_mse"] = mse
         if not held_out or error <= self.best.get("error", math.inf):
             state = {name: tensor.detach().clone() for name, tensor in module.model.state_dict().items()}
             self.best = {"step": step, "error": error, "state": state}

@@ -1,0 +1,175 @@
+"""An untrained network with its data: the samples themselves, or what an equation leaves of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from greenop.complexes import as_complex, as_pairs
+from greenop.errors import require
+from greenop.identify.evidence import variations
+from greenop.io.samples import Readings, Samples
+from greenop.mesh.domain import Domain
+from greenop.mesh.walls import located_in
+from greenop.neural.data import BlockData, hold_out
+from greenop.neural.model import Kernel
+from greenop.neural.registry import model_class
+from greenop.operator.terms import EquationTerm
+from greenop.pde.green import Green
+from greenop.training.job import Job
+from greenop.training.selection import Candidates, Design
+
+Decided = Callable[[str, Callable[[], Any]], Any]
+
+_DOMINANT = 10.0  # times the median's size, past which one sample would be all that the loss sees
+_LEAST_POINTS = 100  # at which u is observed, for networks of position to learn from
+_REACH = 0.1  # of the domain's longest side: how far an observed point tells the networks anything
+_COVERED = 0.75  # the share of the nodes that must be within that reach of one
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """`fitted` and `held` number the samples. The networks' answers are worth `share` times what they are taught."""
+
+    data: BlockData
+    fitted: np.ndarray
+    held: np.ndarray
+    share: float
+
+
+def enough_observed(domain: Domain, samples: Samples) -> bool:
+    """Whether u is known at enough points, over enough of the domain, for the networks to train."""
+    free = domain.mesh.points[domain.free]
+    points = [free[~np.isnan(samples.u[:, domain.free]).all(axis=(0, 2))]]
+    if samples.readings is not None:
+        points.append(samples.readings.points[~np.isnan(samples.readings.values).all(axis=(0, 2))])
+    observed = np.concatenate(points)
+    if len(observed) < min(_LEAST_POINTS, len(free) / 2):
+        return False
+    return bool(np.mean(KDTree(observed).query(free)[0] <= _REACH * domain.length) >= _COVERED)
+
+
+def _observations(samples: Samples, domain: Domain) -> np.ndarray:
+    """(samples, points, c): u at the predicted nodes, then the readings."""
+    u = samples.u[:, domain.free]
+    return u if samples.readings is None else np.concatenate([u, samples.readings.values], axis=1)
+
+
+def _sizes(u: np.ndarray) -> np.ndarray:
+    """Each sample's distance from the median sample, as if it were known everywhere."""
+    known = np.ma.masked_invalid(u)
+    if len(u) > 2:
+        known = known - np.ma.median(known, axis=0)
+    sizes = np.sqrt((known**2).mean(axis=(1, 2)).filled(0))
+    return np.maximum(sizes, 0.1 * np.median(sizes)) + 1e-300
+
+
+def _mean_sample(samples: Samples, domain: Domain, weights: np.ndarray) -> Samples:
+    """The weighted mean, as a set of one. Where some samples lack u, the others make up the mean's inputs."""
+    inputs = [values.reshape(len(values), -1) for values in samples.inputs(domain).values() if values.size]
+    centred = [values - values.mean(axis=0) for values in inputs]
+    gram = sum(v @ v.T / (np.sum(v**2) or 1.0) for v in centred) + 1 + 1e-8 * np.eye(len(weights))
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        flat = values.reshape(len(values), -1)
+        result, known = weights @ flat, ~np.isnan(flat)
+        gaps = np.flatnonzero(known.any(axis=0) & ~known.all(axis=0))
+        patterns, kinds = np.unique(known[:, gaps], axis=1, return_inverse=True)
+        for kind, rows in enumerate(patterns.T):
+            columns = gaps[kinds.ravel() == kind]
+            own = np.linalg.solve(gram[np.ix_(rows, rows)], gram[rows] @ weights)
+            result[columns] = own / own.sum() @ flat[np.ix_(rows, columns)]
+        return result.reshape(1, *values.shape[1:])
+
+    return samples.mapped(mean)
+
+
+def _less(samples: Samples, other: Samples, factor: float = 1.0) -> Samples:
+    """`samples` less a multiple of `other`, whose arrays `mapped` visits in the same order."""
+    arrays: list[np.ndarray] = []
+    other.mapped(lambda values: arrays.append(values) or values)  # type: ignore[func-returns-value]
+    return samples.mapped(lambda values: values - factor * arrays.pop(0))
+
+
+def _evened(samples: Samples, domain: Domain, fitted: np.ndarray, centred: bool, tamed: bool) -> Samples:
+    """A linear problem's samples may be shifted by their mean, and each may be scaled."""
+    u = _observations(samples, domain)
+    sizes = _sizes(u) if np.isnan(u).any() else variations(u)
+    scales = np.where(tamed & (sizes > _DOMINANT * np.median(sizes)), np.median(sizes) / sizes, 1.0)
+    if centred:
+        weights = scales[fitted] ** 2
+        samples = _less(samples, _mean_sample(samples[fitted], domain, weights / weights.sum()))
+    return samples if (scales == 1).all() else samples.mapped(lambda values: values * scales[:, None, None])
+
+
+def _left_by(green: Green, samples: Samples, domain: Domain) -> Samples:
+    """With the equation's response taken from u wherever that is predicted."""
+    term, inputs, readings = EquationTerm(green), samples.inputs(domain), samples.readings
+    u = samples.u.copy()
+    u[:, domain.free] -= term.apply(inputs, domain.free)
+    if readings is not None:
+        response = term.apply(inputs, located_in(domain.mesh, readings.points))
+        readings = Readings(readings.points, readings.values - response)
+    return replace(samples, u=np.where(domain.fixed(u.shape[2]), samples.u, u), readings=readings)
+
+
+def _with_rotations(samples: Samples) -> Samples:
+    """i times a complex sample is a sample too."""
+    return replace(samples, names=()).mapped(lambda v: np.concatenate([v, as_pairs(1j * as_complex(v))]))
+
+
+def prepare(
+    job: Job,
+    dtype: torch.dtype,
+    samples: Samples | None = None,
+    green: Green | None = None,
+    *,
+    remainder: bool = False,
+    centred: bool = False,
+    tamed: bool = False,
+    decided: Decided = lambda key, work: work(),
+    device: torch.device | str = "cpu",
+) -> Prepared:
+    """
+    Args:
+        samples: real ones, and by default all of the job's.
+        green: the fitted equation, whose operator gives envelopes. With `remainder` the networks learn what it leaves.
+        centred: learn the samples' differences from their mean.
+        tamed: scale down a sample that would dominate the loss.
+        decided: runs the choice of the envelopes once, under a key, for all ranks and for a resumed run.
+        device: where the pilot runs of that choice train.
+    """
+    domain, options, kind = job.domain, job.options, model_class(job.recipe.name)
+    samples = replace(job.real_samples() if samples is None else samples, midside=None)
+    require(
+        issubclass(kind, Kernel) or not (samples.readings or np.isnan(samples.u).any()),
+        f"model={job.recipe.name} needs u at every node. Use model=networks, or the default model.",
+    )
+    # Without steps there is no best one to choose.
+    fitted, held = hold_out(len(samples), options.validation if kind.schedule.steps else 0.0, options.seed)
+    samples = _evened(samples, domain, fitted, centred, tamed)
+    taught = _left_by(green, samples, domain) if remainder and green is not None else samples
+
+    def split(source: Samples, which: np.ndarray, damping: float = 0.0) -> Samples:
+        part = source[which].folded(domain)
+        if damping:
+            part = _less(part, _mean_sample(part, domain, np.full(len(part), 1 / len(part))), damping)
+        return _with_rotations(part) if job.complex else part
+
+    candidates = Candidates(job, dtype, split(samples, fitted), green, remainder)
+    damping = 1 - options.mean_weight**0.5
+
+    def data_of(design: Design, train: np.ndarray, validation: np.ndarray) -> BlockData:
+        model = candidates.model(design)
+        share = 1.0
+        if remainder:
+            left = _observations(taught[fitted], domain) / model.setting.unit("u")
+            share = float(np.sqrt(np.nanmean(left**2))) or 1e-30
+        return BlockData(model, split(taught, train, damping), split(taught, validation), options, share)
+
+    design = candidates.chosen(data_of, len(samples), decided, torch.device(device))
+    data = data_of(design, fitted, held)
+    return Prepared(data, fitted, held, data.share)

@@ -1,0 +1,187 @@
+"""Which envelopes the networks get. Short pilot runs compare the candidates on samples that they have not seen."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from greenop.clock import Stage, current, stage
+from greenop.errors import require
+from greenop.io.samples import Samples
+from greenop.neural.basis import MeshBasis
+from greenop.neural.data import BlockData, hold_out
+from greenop.neural.devices import default_blocks
+from greenop.neural.model import Model, Setting, Units, residual
+from greenop.neural.module import WARM_UP
+from greenop.neural.soap import SOAP
+from greenop.pde.green import Green
+from greenop.training.job import Job
+
+_HELD_OUT = 0.25  # of the samples, in a pilot: a tenth of twenty could not tell the candidates apart
+_POINTS = 1024  # x points of a pilot
+_SHARE = 0.2  # of the steps and of the time that is left, for all pilots
+_TELLING_STEPS = 100  # from which a pilot shows what symmetry is worth
+_LEAST_STEPS = 25  # and from which it shows that a whole family is wrong
+_MARGIN = 0.9  # of an earlier candidate's error, which a later and less constrained one must get below
+_NEAR = 2.0  # families whose errors are within this ratio are also tried together
+_WALL_NODES = 8000  # the wall envelopes' matrix is dense
+
+
+@dataclass(frozen=True)
+class Design:
+    """`family` is mesh, wall or both. The others are as in `MeshBasis`."""
+
+    family: str
+    asymmetry: float = 0.0
+    flats: int = 2
+
+
+DataOf = Callable[[Design, np.ndarray, np.ndarray], BlockData]  # from the samples to fit and those to hold out
+
+
+def _pilot(data: BlockData, steps: int, unit: np.ndarray, device: torch.device, choosing: Stage) -> float:
+    """The held-out error after a few steps, with u in `unit`. It is infinite if they fail, or if the time runs out."""
+    model = data.model.to(device)
+    data.cut(default_blocks(model, device)[0], _POINTS)
+    data.load(rank=0, world=1)
+    model.calibrate(*data.tensors["train"], [data.batch(k) for k in data.some_blocks(4)], lambda value: value)
+    optimizer = SOAP(model.parameters(), model.schedule.lr)
+    for step in range(steps):
+        if not choosing.advance():
+            return math.inf
+        optimizer.param_groups[0]["lr"] = model.schedule.lr * min(1, (step + 1) / WARM_UP) * (1 - step / steps)
+        batch = data.batch(step % len(data.blocks))
+        optimizer.zero_grad()
+        (model.loss(batch, step) * batch.weight).backward()
+        optimizer.step()
+    scale = model.tensor(model.setting.unit("u") * data.share / unit)
+    with torch.no_grad(), model.unchanging():
+        batches = [data.batch(number, "validation") for number in range(len(data.blocks))]
+        errors = torch.cat([residual(model(b.block, b.inputs), b.u) * scale for b in batches], dim=1)
+    # The geometric mean over the samples: one that is large, or is an outlier, must not decide alone.
+    error = float((errors.square().mean(dim=(1, 2)) + 1e-30).log().mean().mul(0.5).exp())
+    return error if math.isfinite(error) else math.inf
+
+
+@dataclass(eq=False)
+class Candidates:
+    """The models that a job may train. `samples` are those to fit, with nodal inputs, and give the units."""
+
+    job: Job
+    dtype: torch.dtype
+    samples: Samples
+    green: Green | None
+    remainder: bool
+
+    def _setting(self, vectors: bool) -> Setting:
+        job = self.job
+        units = Units.of(self.samples, job.domain, vectors)
+        return Setting(job.domain, units, job.quadrature, job.net, job.equation, job.complex)
+
+    @cached_property
+    def _bases(self) -> dict[tuple[float, ...], MeshBasis]:
+        return {}
+
+    def _basis(self, setting: Setting) -> MeshBasis:
+        units = {name: setting.unit(name).tolist() for name in ("u", "f", "flux")}
+        key = (*units["u"], *units["f"]) if self.green else ()  # the Laplacian's envelopes have no units
+        if key not in self._bases:
+            seen = [name for name, values in self.samples.inputs(setting.domain).items() if values.any()]
+            self._bases[key] = MeshBasis.of(setting.domain, units, setting.quadrature, seen or ["f"], self.green)
+        return self._bases[key]
+
+    @property
+    def _symmetric(self) -> bool:
+        """What a self-adjoint equation leaves is symmetric, though a mesh's error could pass for more."""
+        return self.remainder and self.green is not None and self.green.symmetric and not self.job.complex
+
+    def model(self, design: Design) -> Model:
+        """Only the mesh envelopes treat the components as unrelated, each with its own unit."""
+        setting = self._setting(vectors=design.family != "mesh")
+        if design.family != "wall":
+            choices = {"asymmetry": design.asymmetry, "flats": design.flats, "walls": design.family == "both"}
+            setting = replace(setting, basis=replace(self._basis(setting), **choices))  # type: ignore[arg-type]
+        symmetric = self.remainder and self.green is not None and self.green.symmetric
+        return self.job.recipe.build(setting, self.dtype, self.job.options.seed, self.remainder, symmetric)
+
+    @property
+    def _walls_serve(self) -> bool:
+        constraints, samples = self.job.domain.constraints, self.samples
+        supports = constraints.facets is None and constraints.pins is None and not any(constraints.periods)
+        return supports and samples.f.shape[2] == samples.u.shape[2]
+
+    def _designs(self, family: str) -> list[Design]:
+        """From the most constrained to the least. Transport is local, and the flat envelopes only help it overfit."""
+        asymmetry = self.job.recipe.options["asymmetry"]
+        if self._symmetric or not asymmetry:
+            return [Design(family)]
+        flats = 0 if self.job.recipe.options["envelopes"] else 2
+        return [Design(family), Design(family, asymmetry), Design(family, max(asymmetry, 1.0), flats)]
+
+    def _budget(self, data: BlockData, device: torch.device, seconds: float) -> int:
+        """The steps of all pilots together."""
+        options, model = self.job.options, data.model
+        size, steps = default_blocks(model, device)
+        if options.max_steps not in (None, -1):
+            steps = min(steps, options.max_steps or 0)
+        elif options.max_epochs is not None:
+            steps = min(steps, options.max_epochs * len(data.blocks))
+        return int(min(_SHARE * steps, seconds / (0.008 + getattr(model, "step_seconds")(size))))  # noqa: B009
+
+    def _race(self, family: str, data_of: DataOf, count: int, device: torch.device) -> Design:
+        designs = self._designs("both" if family == "both" else "mesh")
+        usual, clock, domain = designs[len(designs) // 2], current(), self.job.domain
+        walls = family == "auto" and self._walls_serve and domain.constraints.plain
+        walls = (
+            walls and len(domain.points) <= _WALL_NODES and self.job.recipe.options["rank"] >= self.samples.u.shape[2]
+        )
+        if count < 4 or not self.job.options.validation or (len(designs) == 1 and not walls):
+            return usual
+        parts, unit = hold_out(count, _HELD_OUT, self.job.options.seed), self._setting(vectors=False).unit("u")
+        until = (clock.seconds + 1.5 * _SHARE * clock.left) / clock.limit if math.isfinite(clock.limit) else 1.0
+        with stage("Choosing the envelopes", until) as choosing:
+            budget = self._budget(data_of(usual, *parts), device, _SHARE * clock.left)
+            if budget < _TELLING_STEPS * (len(designs) + walls):
+                designs = [usual]
+            designs += [Design("wall")] if walls else []
+            if len(designs) == 1 or (steps := budget // len(designs)) < _LEAST_STEPS:
+                return usual
+            errors: dict[Design, float] = {}
+            for design in designs:
+                choosing.advance(len(errors) / len(designs))
+                errors[design] = _pilot(data_of(design, *parts), steps, unit, device, choosing)
+            if walls and steps >= _TELLING_STEPS:
+                meshed = _best({design: errors[design] for design in designs[:-1]}, usual)
+                if errors[meshed] / _NEAR < errors[designs[-1]] < _NEAR * errors[meshed]:
+                    both = replace(meshed, family="both")
+                    errors[both] = _pilot(data_of(both, *parts), steps, unit, device, choosing)
+        return _best(errors, usual)
+
+    def chosen(
+        self, data_of: DataOf, count: int, decided: Callable[[str, Callable[[], Any]], Any], device: torch.device
+    ) -> Design:
+        """For `count` samples. Models that have no envelopes take their units as the wall envelopes do."""
+        family = self.job.recipe.options.get("family")
+        require(
+            family not in ("wall", "both") or self._walls_serve,
+            f"model.family={family} knows no rollers, pins or periodic sides, and needs f to have the components of "
+            "u. Use model.family=mesh.",
+        )
+        if family in (None, "wall"):
+            return Design("wall")
+        key = f"envelopes for {count} samples"
+        return Design(**decided(key, lambda: asdict(self._race(family, data_of, count, device))))
+
+
+def _best(errors: dict[Design, float], usual: Design) -> Design:
+    best, least = usual, math.inf
+    for design, error in errors.items():
+        if error < _MARGIN * least:
+            best, least = design, error
+    return best
