@@ -22,25 +22,38 @@ from greenop.neural.rules import Quadrature
 from greenop.neural.soap import SOAP
 from greenop.pde.equation import Equation
 from greenop.training.job import Job
-from greenop.training.lesson import prepare
+from greenop.training.preparation import prepare
 from greenop.training.session import Session
 from greenop.training.train import train
 
+FAMILIES = ("mesh", "wall", "both")
 gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+
+
+def recipe_of(model, **terms):
+    return Recipe("structured", {"family": model} | terms) if model in FAMILIES else Recipe(model, terms)
 
 
 def blocks(model, device, **options):
     found = problem(box(4, (0, 0), (1, 1)), 4, **options)
-    job = Job(found.domain, found.train, Recipe(model), Net(), Quadrature(), Options(cache_gb=0), Equation(**found.pde))
+    job = Job(
+        found.domain,
+        found.train,
+        recipe_of(model),
+        Net(),
+        Quadrature(),
+        Options(cache_gb=0, max_steps=2),
+        Equation(**found.pde),
+    )
     data = prepare(job, torch.float32).data
     data.model.to(device)
     data.load(0, 1)
     return data
 
 
-@pytest.mark.parametrize("model", ["structured", "paper", "deeponet", "pi_deeponet", "boulle", "teng", "aldirany"])
+@pytest.mark.parametrize("model", [*FAMILIES, "paper", "deeponet", "pi_deeponet", "boulle", "teng", "aldirany"])
 def test_a_step_stays_on_its_device_and_never_reads_a_value(model):
-    system = {"dirichlet": "xmin", "flux": "grf", "pde": {"kind": "stokes"}} if model in ("structured", "paper") else {}
+    system = {"dirichlet": "xmin", "flux": "grf", "pde": {"kind": "stokes"}} if model in (*FAMILIES, "paper") else {}
     data = blocks(model, "meta", **system)
     optimizer = SOAP(data.model.parameters(), 0.01)
     for step in range(2):
@@ -50,7 +63,7 @@ def test_a_step_stays_on_its_device_and_never_reads_a_value(model):
     assert all(buffer.is_meta for buffer in data.model.buffers())
 
 
-@pytest.mark.parametrize("model", ["structured", "paper"])
+@pytest.mark.parametrize("model", [*FAMILIES, "paper"])
 def test_rows_stay_in_single_precision_under_autocast(model):
     data = blocks(model, "cpu")
     with torch.autocast("cpu", torch.bfloat16):
@@ -61,7 +74,7 @@ def test_rows_stay_in_single_precision_under_autocast(model):
 
 def job_of(found, model="structured", terms=None, **options):
     terms = {"backbone": False} if terms is None else terms
-    return Job(found.domain, found.train, Recipe(model, terms), Net(), Quadrature(), Options(**options))
+    return Job(found.domain, found.train, recipe_of(model, **terms), Net(), Quadrature(), Options(**options))
 
 
 @pytest.fixture(scope="module")
@@ -95,11 +108,12 @@ def test_the_pretend_gpu_refuses_what_a_gpu_does():
         assert (gpu.waits, float(remote.sum()), gpu.waits) == (0, 3.0, 1)
 
 
-def test_a_default_step_launches_at_most_320_operations_and_seldom_waits(small):
+@pytest.mark.parametrize("family", ["mesh", "wall"])
+def test_a_default_step_launches_at_most_320_operations_and_seldom_waits(small, family):
     counts = []
     with pretend.Pretend() as gpu:
         train(
-            job_of(small, max_steps=21),
+            job_of(small, family, max_steps=21),
             pretend.trainer_options(),
             watch=lambda _, step, __: step and counts.append((gpu.operations, gpu.waits)),
         )
@@ -122,7 +136,7 @@ def test_a_gpu_takes_larger_blocks_and_a_resumed_run_keeps_them(tmp_path):
 
 
 def test_a_large_mesh_takes_blocks_of_64_and_fewer_steps():
-    model = prepare(job_of(problem(box(140, (0, 0), (1, 1)), 1)), torch.float32).data.model
+    model = prepare(job_of(problem(box(140, (0, 0), (1, 1)), 1), "wall"), torch.float32).data.model
     schedule = model.schedule_on(torch.device("cpu"))
     assert (model.block_size, schedule.block_size, schedule.steps) == (32, 64, 1875)
 
@@ -145,7 +159,7 @@ def in_half_precision(job):
 
 def test_half_precision_trains():
     history = in_half_precision(
-        job_of(problem(box(16, (0, 0), (1, 1)), 12, pde={"a": "1 + 3*x"}), max_steps=60, block_size=40)
+        job_of(problem(box(16, (0, 0), (1, 1)), 12, pde={"a": "1 + 3*x"}), "mesh", max_steps=60, block_size=40)
     )
     assert history[-1]["val_mse"] < 0.5 * history[0]["val_mse"]
 
@@ -157,7 +171,7 @@ def test_an_overflow_in_half_precision_is_an_error(small, monkeypatch, fault):
 
     monkeypatch.setattr(Factors, "variation", overflowing)
     with pytest.raises(InputError, match="diverged" if fault == "loss" else "overflow half precision"):
-        in_half_precision(job_of(small, max_steps=30))
+        in_half_precision(job_of(small, "wall", max_steps=30))
 
 
 @gpu

@@ -16,7 +16,7 @@ from greenop.neural.registry import Recipe
 from greenop.neural.rules import Quadrature
 from greenop.report.spectrum import leading_modes, poisson_about, symmetry_defect
 from greenop.training.job import Job
-from greenop.training.lesson import prepare
+from greenop.training.preparation import prepare
 
 
 def small(**options):

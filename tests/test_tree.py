@@ -51,4 +51,5 @@ def test_only_one_folder_knows_hydra():
 
 
 def test_every_configured_model_is_found_by_its_own_name():
-    assert [model_class(name).name for name in options("model")] == options("model")
+    names = [name for name in options("model") if name != "networks"]  # a preset of structured
+    assert [model_class(name).name for name in names] == names

@@ -25,7 +25,7 @@ from greenop.neural.registry import Recipe
 from greenop.neural.rules import Quadrature
 from greenop.neural.soap import SOAP
 from greenop.training.job import Job
-from greenop.training.lesson import prepare
+from greenop.training.preparation import prepare
 
 Row = dict[str, Any]
 

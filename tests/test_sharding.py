@@ -5,6 +5,7 @@ tests/test_distributed.py has real processes.
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import lightning
 import numpy as np
@@ -18,6 +19,7 @@ from greenop.mesh.domain import Domain
 from greenop.mesh.mesh import Mesh
 from greenop.mesh.selection import dirichlet_facets
 from greenop.mesh.shapes import box
+from greenop.neural.basis import MeshBasis
 from greenop.neural.bsnn import Net
 from greenop.neural.data import BlockData
 from greenop.neural.model import Setting, Units
@@ -33,11 +35,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:This job is too small")
 def data_of(name, mesh, components=1, dirichlet=None, remainder=False, rule="gauss2", **options):
     domain = Domain.of(mesh, dirichlet_facets(mesh, dirichlet))
     samples = Samples(*np.random.default_rng(0).normal(size=(2 + domain.mixed, 4, len(mesh.points), components)))
-    model = Recipe(name, options).build(
-        Setting(domain, Units.of(samples, domain), Quadrature(rule), Net()), torch.float64
-    )
-    if remainder:
-        model.start_as_remainder()
+    setting = Setting(domain, Units.of(samples, domain), Quadrature(rule), Net())
+    if options.get("family") in ("mesh", "both"):
+        units = {name: setting.unit(name).tolist() for name in ("u", "f", "flux")}
+        basis = MeshBasis.of(
+            domain, units, setting.quadrature, [k for k, v in samples.inputs(domain).items() if v.any()]
+        )
+        setting = replace(setting, basis=replace(basis, walls=options["family"] == "both"))
+    model = Recipe(name, options).build(setting, torch.float64, remainder=remainder)
     random = torch.Generator().manual_seed(0)
     for parameter in model.parameters():
         parameter.data += 0.05 * torch.randn(parameter.shape, generator=random)
@@ -52,6 +57,10 @@ def data_of(name, mesh, components=1, dirichlet=None, remainder=False, rule="gau
         (("structured", SQUARE, 1, False), {}),
         (("structured", SQUARE), {"row_sums": False, "shrinkage": 0.0}),
         (("structured", LINE, 1, "xmin"), {}),  # here some ranks have neither x points nor sources
+        (("structured", SQUARE, 2, "xmin"), {"family": "mesh"}),
+        (("structured", SQUARE, 1, False), {"family": "mesh"}),
+        (("structured", LINE, 1, "xmin"), {"family": "mesh"}),
+        (("structured", SQUARE), {"family": "both"}),
         (("paper", LINE, 1, "xmin"), {}),
         (("paper", SQUARE, 2, "xmin"), {"rule": "nodal"}),
         (("paper", SQUARE), {"gradient": "autodiff"}),
@@ -86,7 +95,8 @@ def test_the_ranks_losses_and_gradients_add_up_to_the_serial_ones(arguments, opt
     serial, *others = (data_of(*arguments, **options) for _ in range(world + 1))
     with ThreadPoolExecutor(world) as pool:
         shared = sum(pool.map(step, others, range(world), [world] * world))
-    assert exchanges.count(0) == (2 if arguments[0] == "structured" else 0)  # one each way
+    families = 0 if arguments[0] == "paper" else 2 if options.get("family") == "both" else 1
+    assert exchanges.count(0) == 2 * families  # one each way
     torch.testing.assert_close(shared, step(serial, 0, 1), rtol=1e-9, atol=1e-11)
 
 
@@ -116,12 +126,14 @@ def test_a_rank_evaluates_the_networks_at_its_part_of_the_sources(monkeypatch):
 
 def test_the_validation_error_of_a_remainder_is_in_the_users_units():
     whole = data_of("structured", SQUARE)
-    errors = []
-    for data in (whole, BlockData(whole.model, *whole.samples.values(), Options(), share=0.1)):
+    errors, scaled = [], [split.mapped(np.copy) for split in whole.samples.values()]
+    for split in scaled:
+        split.u[:, whole.model.domain.free] *= 0.1
+    for data in (whole, BlockData(whole.model, *scaled, Options(), share=0.1)):
         data.load(0, 1)
         module = GreenModule(data)
         module.trainer = lightning.Trainer(accelerator="cpu", logger=False)
-        errors.append(module.error("validation"))
+        errors.append(module.errors("validation")[0])
     assert errors[0] > 0 and errors[1] == pytest.approx(0.01 * errors[0])
 
 
