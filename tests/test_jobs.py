@@ -91,9 +91,14 @@ def test_a_migrated_checkpoint_is_saved_with_its_settings_and_resumes_again(cli,
     assert "differs in: model" in cli(*command, "model.rank=3", "out=twice", status=2).err
 
 
-def test_the_networks_leave_part_of_the_time_to_later_stages(cli, monkeypatch):
-    """On a clock that only steps move, by a second each."""
-    now, usual = [0.0], GreenModule.on_train_batch_start
+@pytest.mark.parametrize(("validation_seconds", "steps"), [(0, 36), (4, 22)])
+def test_the_networks_leave_part_of_the_time_to_later_stages(cli, monkeypatch, validation_seconds, steps):
+    """On a clock that only steps and validations move. A tenth of the time is left, and 2.5 passes over the blocks."""
+    now, usual, validate = [0.0], GreenModule.on_train_batch_start, supervisor.Supervisor._validate
+
+    def validation(*arguments):
+        now[0] += validation_seconds
+        validate(*arguments)
 
     def step(module, *arguments):
         now[0] += 1
@@ -102,8 +107,9 @@ def test_the_networks_leave_part_of_the_time_to_later_stages(cli, monkeypatch):
     for module in (clock, supervisor):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
     monkeypatch.setattr(GreenModule, "on_train_batch_start", step)
+    monkeypatch.setattr(supervisor.Supervisor, "_validate", validation)
     cli("train", *SMALL, "model=paper", "trainer.max_time=40", "out=run")
-    assert 30 <= metrics_of("run")["steps"] <= 36
+    assert metrics_of("run")["steps"] == pytest.approx(steps, abs=1)
 
 
 def test_the_demo_trains_networks_and_sets_the_default_model_beside_them(cli, tmp_path):

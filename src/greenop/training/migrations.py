@@ -24,6 +24,7 @@ def _from_version_2(checkpoint: dict[str, Any]) -> None:
         remainder = "model.oddness" in checkpoint["state_dict"]
         progress["networks"] = "remainder" if remainder else "alone"
         progress["history"] = checkpoint["callbacks"]["Supervisor"].pop("history")
+        checkpoint["callbacks"]["Supervisor"]["reserved"] = 0.0
         if remainder:
             progress["blocks"] = [(progress["blocks"] or [None])[0], _REMAINDER_STEPS]
     own |= {"format_version": 3, "settings": settings, "progress": progress, "unhashed": _ADDED_OPTIONS}

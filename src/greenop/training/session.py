@@ -21,11 +21,10 @@ from greenop.identify.search import Clock
 from greenop.io.samples import Samples
 from greenop.neural.data import BlockData
 from greenop.neural.devices import chosen_accelerator, default_blocks
-from greenop.neural.module import GreenModule
 from greenop.training.checkpoints import AtomicCheckpoints
 from greenop.training.job import Job
 from greenop.training.plan import Plan, settle
-from greenop.training.supervisor import Supervisor, Watch
+from greenop.training.supervisor import Supervisor, TimedModule, Watch
 
 T = TypeVar("T")
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
@@ -243,7 +242,7 @@ class Session:
         with self.running(deferring=True), stage("Training the networks") as supervisor.stage:
             try:
                 with _quiet_lightning():
-                    trainer.fit(GreenModule(data), datamodule=data, ckpt_path=resume, weights_only=True)
+                    trainer.fit(TimedModule(data), datamodule=data, ckpt_path=resume, weights_only=True)
             except SystemExit:  # Lightning's answer to SIGTERM just before the first step
                 self.clock.signals.append(signal.SIGTERM)
             self.clock.stop_if_signalled()

@@ -19,6 +19,9 @@ from greenop.neural.module import GreenModule
 _CHECK_EVERY = 50  # steps between validations, the only times that a GPU is waited for
 _GRACE = 0.1  # the clock only drives the decay after this share of the time, so a generous limit changes nothing
 _LATER_SHARE = 0.1  # of max_time, which is left for putting the operator together and for its error estimate
+_LATER_PASSES = 2.5  # over all x points, which those also make where the networks are applied row by row
+_LEAST_SHARE = 0.2  # of their time, which the networks keep even if the limit is then overrun
+_TIMED_BLOCKS = 16  # as many as a validation takes
 _LEAST_SCALE = 1e-3  # of the loss in half precision: it starts at 65,536, and each skipped step halves it
 _HOST_PATIENCE = timedelta(minutes=5)
 
@@ -52,19 +55,31 @@ def host_group(device: torch.device) -> tuple[Any, torch.device]:
     return dist.group.WORLD, device
 
 
+class TimedModule(GreenModule):
+    """It knows how long its set-up took, which is mostly that of preparing its first blocks."""
+
+    setup_seconds = 0.0
+
+    def setup(self, stage: str) -> None:
+        started = time.monotonic()
+        super().setup(stage)
+        self.setup_seconds = time.monotonic() - started
+
+
 class Supervisor(lightning.Callback):
     """Every decision is taken from values that all ranks share, so that none waits for the others in vain.
 
     Attributes:
         best: the step, error and parameters with the lowest validation error so far.
-        seconds: how long the networks have trained, and `allowed` how long they may.
+        seconds: how long the networks have trained, and `allowed` how long they may, less what is `reserved`.
     """
 
     def __init__(self, clock: Clock, checkpoint: Path | None, checkpoint_seconds: float, watch: Watch | None) -> None:
         self.clock, self.checkpoint, self.checkpoint_seconds, self.watch = clock, checkpoint, checkpoint_seconds, watch
         self.stage = Stage("", clock)
         self.best: dict[str, Any] = {}
-        self.steps, self.seconds, self.began, self.allowed = 0, 0.0, 0.0, math.inf
+        self.steps, self.seconds, self.began = 0, 0.0, 0.0
+        self.allowed, self.reserved = math.inf, 0.0
         self.group: Any = None
         self.device = torch.device("cpu")
 
@@ -74,10 +89,10 @@ class Supervisor(lightning.Callback):
         return [row for row in self.clock.history if "loss" in row]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "seconds": self.seconds}
+        return {"best": self.best, "seconds": self.seconds, "reserved": self.reserved}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.best, self.seconds = state["best"], state["seconds"]
+        self.best, self.seconds, self.reserved = state["best"], state["seconds"], state["reserved"]
         self.clock.start(self.clock.limit, self.clock.seconds + self.seconds)
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
@@ -92,6 +107,12 @@ class Supervisor(lightning.Callback):
         self.allowed = max(-self._greatest(-self.seconds - self.stage.left)[0], 1e-9)
         module.progress = self._progress(module)
 
+    def _reserve(self, module: GreenModule, validation_seconds: float) -> None:
+        """Leave the later stages the time that they will need for the networks' answers, on one rank."""
+        if math.isfinite(self.allowed) and not getattr(module.model, "matrix_free", False):
+            blocks = len(module.data.blocks)
+            (self.reserved,) = self._greatest(_LATER_PASSES * validation_seconds * max(1, blocks / _TIMED_BLOCKS))
+
     def _greatest(self, *values: float) -> list[float]:
         """Over the ranks."""
         if self.group is None:
@@ -102,7 +123,8 @@ class Supervisor(lightning.Callback):
 
     def _progress(self, module: GreenModule) -> float:
         by_steps = module.global_step / self.steps if self.steps > 0 else 0.0
-        return min(1.0, max(by_steps, (self.seconds / self.allowed - _GRACE) / (1 - _GRACE)))
+        allowed = max(self.allowed - self.reserved, _LEAST_SHARE * self.allowed)
+        return min(1.0, max(by_steps, (self.seconds / allowed - _GRACE) / (1 - _GRACE)))
 
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -112,7 +134,10 @@ class Supervisor(lightning.Callback):
         self.stage.done = module.progress = self._progress(module)
         done = module.progress >= 1
         if done or module.global_step == 1 or module.global_step % _CHECK_EVERY == 0:
+            started = time.monotonic()
             self._validate(trainer, module)
+            if module.global_step == 1:  # with the set-up, this has prepared its blocks, as the later stages must
+                self._reserve(module, (module.setup_seconds + time.monotonic() - started) * trainer.world_size)
         if self.watch and trainer.is_global_zero:
             self.watch(module.progress, module.global_step, self.history)
         if self.checkpoint and (done or received or self.seconds - self.saved >= self.checkpoint_seconds):
