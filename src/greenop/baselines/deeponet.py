@@ -26,7 +26,7 @@ class DeepONet(Model):
     def __init__(self, setting: Setting, basis: int = 64) -> None:
         super().__init__(setting)
         require(1 <= basis <= 4096, f"model.basis must be from 1 to 4096, not {basis}.")
-        sizes = {name: len(nodes) * self.components for name, nodes in self.domain.nodes.items()}
+        sizes = {name: len(nodes) * len(setting.unit(name)) for name, nodes in self.domain.nodes.items()}
         self.sizes, net = [sizes["f"], sizes["g"] + sizes["flux"]], replace(setting.net, name="fnn")
         branches = [net.build(size, basis, _HIDDEN, "silu") for size in self.sizes]
         for branch in branches:  # directions that no training sample has would keep their random weights

@@ -78,9 +78,8 @@ class FourierOperator(Model):
         corners = np.minimum(position.astype(int), grid - 2)[:, None] + np.array(list(product((0, 1), repeat=dim)))
         index = np.ravel_multi_index(tuple(corners.transpose(2, 0, 1)), self.shape)
         self.back = _Interpolation(index, (1 - np.abs(corners - position[:, None])).prod(axis=2))
-        network = FNO(
-            (min(modes, grid),) * dim, c * len(self.onto) + dim + 2, c, channels, layers, positional_embedding=None
-        )
+        fields = sum(len(setting.unit(name)) for name in self.onto) + dim + 2
+        network = FNO((min(modes, grid),) * dim, fields, c, channels, layers, positional_embedding=None)
         # Its complex weights are held here as real pairs, which casting, SOAP and safetensors all take.
         self.network, self.complex = (network,), {name: p.is_complex() for name, p in network.named_parameters()}
         self.values = nn.ParameterList(

@@ -16,7 +16,7 @@ def complete(model: Model, inputs: Inputs) -> dict[str, Tensor]:
     """Every input that the domain has, with zeros for those that are absent."""
     first = next(iter(inputs.values()))
     return {
-        name: inputs[name] if name in inputs else first.new_zeros(len(first), len(nodes), model.components)
+        name: inputs[name] if name in inputs else first.new_zeros(len(first), len(nodes), len(model.setting.unit(name)))
         for name, nodes in model.domain.nodes.items()
         if len(nodes)
     }

@@ -43,7 +43,7 @@ class Physics(nn.Module):
                 f"model={name} is physics-informed, but the PDE is not known for these samples. "
                 "State it, as in pde.kind=diffusion pde.a=1 pde.r=0, or choose a model that learns from data alone."
             )
-        if equation.components(mesh.dim) != setting.components:
+        if {setting.components, setting.source_components} != {equation.components(mesh.dim)}:
             raise InputError(f"pde.kind={equation.kind} does not fit solutions of {setting.components} components.")
         n, dim, length = len(mesh.points), mesh.dim, domain.length
         steps = np.concatenate([np.zeros((1, dim)), np.eye(dim), -np.eye(dim)])

@@ -66,7 +66,7 @@ class MeshKernels(Divisible):
         envelopes: how many of the Laplacian's five to use.
     """
 
-    schedule = Schedule(steps=3000, block_size=128, lr=0.02)
+    schedule = Schedule(steps=2000, block_size=128, lr=0.02)
     matrix_free = True
     features: Tensor
     boundary_features: Tensor
@@ -139,7 +139,7 @@ class MeshKernels(Divisible):
     def schedule_on(self, device: torch.device) -> Schedule:
         if device.type != "cpu":
             return replace(self.schedule, block_size=512)
-        steps = np.clip(_SECONDS / self.step_seconds(self.block_size), self.schedule.steps // 3, self.schedule.steps)
+        steps = np.clip(_SECONDS / self.step_seconds(self.block_size), self.schedule.steps // 2, self.schedule.steps)
         return replace(self.schedule, block_size=self.block_size, steps=int(steps) // 50 * 50)
 
     def step_seconds(self, rows: int) -> float:

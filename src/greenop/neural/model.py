@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from greenop.errors import require
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain, Targets
 from greenop.mesh.locate import Located
@@ -166,6 +167,14 @@ class Model(nn.Module):
     def loss(self, batch: Batch, step: int) -> Tensor:
         """The paper's equation (10): summed over the x points, and here averaged over samples and components."""
         return squared_error(self(batch.block, batch.inputs), batch.u)
+
+
+def require_alike(setting: Setting, model: str) -> None:
+    require(
+        setting.source_components == setting.components,
+        f"model={model} needs f to have u's {setting.components} components, but it has {setting.source_components}. "
+        "Use model=networks, or the default model.",
+    )
 
 
 def residual(prediction: Tensor, u: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from greenop.errors import require
 from greenop.mesh.domain import Targets
 from greenop.neural.bsnn import Network
-from greenop.neural.model import Schedule, Setting
+from greenop.neural.model import Schedule, Setting, require_alike
 from greenop.neural.pairs import all_pairs, plain_pairs
 from greenop.neural.quadrature_layer import QuadraturePoints
 from greenop.neural.sharding import WHOLE, Divisible, Shard
@@ -33,6 +33,7 @@ class Paper(Divisible):
     def __init__(self, setting: Setting, gradient: str = "branch") -> None:
         super().__init__(setting)
         require(gradient in ("branch", "autodiff"), f"model.gradient must be branch or autodiff, not {gradient!r}.")
+        require_alike(setting, self.name)
         supports = self.domain.supports
         self.rules = nn.ModuleDict({name: QuadraturePoints(s, setting.quadrature) for name, s in supports.items()})
         # Networks of order one should give integrals of order one.

@@ -19,13 +19,16 @@ from greenop.neural.data import BlockData, hold_out
 from greenop.neural.devices import default_blocks
 from greenop.neural.model import Model, Setting, Units, residual
 from greenop.neural.module import WARM_UP
+from greenop.neural.sharding import Divisible
 from greenop.neural.soap import SOAP
 from greenop.pde.green import Green
 from greenop.training.job import Job
 
 _HELD_OUT = 0.25  # of the samples, in a pilot: a tenth of twenty could not tell the candidates apart
 _POINTS = 1024  # x points of a pilot
-_SHARE = 0.2  # of the steps and of the time that is left, for all pilots
+_SHARE = 0.25  # of the steps and of the time that is left, for all pilots
+_SECONDS = 12.0  # that they may take at most, by estimate: the other ranks wait meanwhile
+_OVERHEAD = 0.008  # seconds of a step, beside the model's `step_seconds`
 _TELLING_STEPS = 100  # from which a pilot shows what symmetry is worth
 _LEAST_STEPS = 25  # and from which it shows that a whole family is wrong
 _MARGIN = 0.9  # of an earlier candidate's error, which a later and less constrained one must get below
@@ -132,7 +135,8 @@ class Candidates:
             steps = min(steps, options.max_steps or 0)
         elif options.max_epochs is not None:
             steps = min(steps, options.max_epochs * len(data.blocks))
-        return int(min(_SHARE * steps, seconds / (0.008 + getattr(model, "step_seconds")(size))))  # noqa: B009
+        assert isinstance(model, Divisible)
+        return int(min(_SHARE * steps, min(seconds, _SECONDS) / (_OVERHEAD + model.step_seconds(size))))
 
     def _race(self, family: str, data_of: DataOf, count: int, device: torch.device) -> Design:
         designs = self._designs("both" if family == "both" else "mesh")
@@ -144,7 +148,7 @@ class Candidates:
         if count < 4 or not self.job.options.validation or (len(designs) == 1 and not walls):
             return usual
         parts, unit = hold_out(count, _HELD_OUT, self.job.options.seed), self._setting(vectors=False).unit("u")
-        until = (clock.seconds + 1.5 * _SHARE * clock.left) / clock.limit if math.isfinite(clock.limit) else 1.0
+        until = (clock.seconds + 1.2 * _SHARE * clock.left) / clock.limit if math.isfinite(clock.limit) else 1.0
         with stage("Choosing the envelopes", until) as choosing:
             budget = self._budget(data_of(usual, *parts), device, _SHARE * clock.left)
             if budget < _TELLING_STEPS * (len(designs) + walls):

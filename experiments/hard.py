@@ -1,0 +1,116 @@
+"""Problems that no single equation fits: the networks with their defaults, and beside other models in equal time.
+
+    python -m experiments.hard networks      # hard.csv
+    python -m experiments.hard comparison    # hard_comparison.csv
+
+Finished runs are kept and are not run again. A table holds the runs that have been made.
+"""
+
+import argparse
+import json
+import sys
+import time
+import warnings
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import greenop
+from experiments.harness import RUNS, save, third_party
+from greenop.io.atomic import write_file
+
+PROBLEMS = ("die", "serpentine", "bonds", "slab", "cavity", "species", "exchanger", "warp")
+MODELS = ("networks", "fno", "deeponet", "ridge", "paper")
+COUNTS = (20, 70)
+QUANTITIES = {"warp": {"temperature": [0], "displacement": [1, 2]}}  # the components that share a unit
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem, learned from its first `samples` training samples, in `seconds` or else by the model's schedule."""
+
+    problem: str
+    samples: int
+    model: str
+    seconds: float | None = None
+
+    @property
+    def record(self) -> Path:
+        return RUNS / "hard" / f"{self.problem}_{self.samples}_{self.model}_{self.seconds or 'default'}.json"
+
+    def arrays(self, part: str) -> dict[str, np.ndarray]:
+        folder = third_party(f"{'field' if self.problem == 'serpentine' else 'hard'}/{self.problem}")
+        assert folder is not None
+        with np.load(folder / f"{part}.npz") as stored:
+            return dict(stored)
+
+    def errors(self, operator: greenop.Operator, part: str) -> dict[str, float]:
+        """For each quantity, the mean relative error at the predicted nodes."""
+        given = self.arrays(part)
+        u, found = (
+            values.reshape(*values.shape[:2], -1)[:, ~given["dirichlet"]].astype(float)
+            for values in (given["u"], operator.solve(given["f"], given["u"]))
+        )
+        errors = {}
+        for name, own in QUANTITIES.get(self.problem, {"u": list(range(u.shape[2]))}).items():
+            error, size = (np.linalg.norm(values[..., own], axis=(1, 2)) for values in (found - u, u))
+            errors[name] = float(np.mean(error / size))
+        return errors
+
+    def run(self) -> None:
+        train, started = self.arrays("train"), time.process_time()
+        limits: dict[str, Any] = {"max_time": self.seconds, "max_steps": -1} if self.seconds else {}
+        with warnings.catch_warnings(action="ignore", category=greenop.InputWarning):
+            operator = greenop.fit(
+                greenop.Mesh(train["points"], train["cells"]),
+                train["f"][: self.samples],
+                train["u"][: self.samples],
+                dirichlet=train["dirichlet"] if train["dirichlet"].any() else False,
+                model=self.model,
+                **limits,
+            )
+        facts = {"verdict": operator.verdict, "cpu_seconds": time.process_time() - started}
+        test, spots = self.errors(operator, "test"), self.errors(operator, "spots")
+        rows = [
+            asdict(self) | {"quantity": name, "test_rel_l2": test[name], "spots_rel_l2": spots[name]} | facts
+            for name in test
+        ]
+        self.record.parent.mkdir(parents=True, exist_ok=True)
+        write_file(self.record, json.dumps(rows).encode())
+        print(*rows, sep="\n", flush=True)
+
+
+def cases(study: str, seconds: float) -> list[Case]:
+    if study == "networks":
+        return [Case(problem, count, "networks") for count in COUNTS for problem in PROBLEMS]
+    found = [Case(problem, count, model, seconds) for count in COUNTS for problem in PROBLEMS for model in MODELS]
+    return [case for case in found if (case.problem, case.model) != ("warp", "paper")]  # its f must be like its u
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("study", choices=("networks", "comparison"))
+    parser.add_argument("--seconds", type=float, default=5.0, help="for each fit of the comparison")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS, help="run only these")
+    parser.add_argument("--runs", type=int, help="stop after this many new runs")
+    given = parser.parse_args()
+    if not third_party("hard"):
+        return 0
+    torch.set_num_threads(1)
+    wanted = cases(given.study, given.seconds)
+    missing = [case for case in wanted if case.problem in given.problems and not case.record.exists()][: given.runs]
+    if any(case.model == "fno" for case in missing):
+        import neuralop.models  # noqa: F401  so that importing does not take the first fit's time
+    for case in missing:
+        case.run()
+    rows = [row for case in wanted if case.record.exists() for row in json.loads(case.record.read_text())]
+    if rows:
+        save("hard" if given.study == "networks" else "hard_comparison", rows)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
