@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from greenop.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from greenop.io.meshes import read_mesh
     from greenop.io.api import read_samples
+    from greenop.io.meshes import read_mesh
     from greenop.mesh.mesh import Mesh
     from greenop.operator.operator import Operator, load
     from greenop.training.fit import fit

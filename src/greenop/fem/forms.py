@@ -1,127 +1,153 @@
-"""Element matrices. Each is linear in its coefficient, which is given at the Q points of a rule in every cell.
+"""Bilinear forms, stated as the textbooks do: ∫ (B v)ᵀ coefficient (B' u), where B and B' take values and slopes.
 
-| coefficient | shape | form |
-|---|---|---|
-| a | (cells, Q) or (cells, Q, d, d) | ∫ ∇v · a ∇u |
-| velocity | (cells, Q, d) | ∫ v b · ∇u |
-| r | (cells, Q) | ∫ r u v |
-| mu, lam | (cells, Q) | ∫ 2μ ε(u) : ε(v) and ∫ λ div u div v |
-| robin | (facets, Q) | ∮ β u v |
+B is an array (copies, rows, fields, 2 + dim). Along its last axis stand the weights of a field's value, of its
+derivatives along each axis, and of its value over the radius x. A coefficient is a number at each point, or a matrix
+(rows of B, rows of B'). It acts on every copy alike, which is how a scalar form serves each component of a system.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from itertools import combinations
 
 import numpy as np
 
-from greenop.fem.space import shapes, slopes
-from greenop.neural.rules import Quadrature, cone_rule
+from greenop.fem.integration import Points
+
+_CHUNK = 400_000  # values of B at once, which then stay in cache
 
 
-def sample_points(vertices: int, count: int) -> np.ndarray:
-    """(count, vertices): the centroid for a constant coefficient, or Gauss points that fix a linear one."""
-    return Quadrature("gauss2").on(1, vertices)[0][0] if count > 1 else np.full((1, vertices), 1 / vertices)
+@dataclass(frozen=True)
+class Operators:
+    """The usual B, for unknowns of so many `fields`. Each acts on the fields `of`."""
+
+    dim: int
+    fields: int
+    axisymmetric: bool = False
+
+    def _unit(self, field: int, entry: int) -> np.ndarray:
+        return np.outer(np.eye(self.fields)[field], np.eye(2 + self.dim)[entry])
+
+    def value(self, of: Sequence[int]) -> np.ndarray:
+        """A copy for each field."""
+        return np.array([[self._unit(field, 0)] for field in of])
+
+    def vector(self, of: Sequence[int]) -> np.ndarray:
+        """A row for each field."""
+        return self.value(of).swapaxes(0, 1)
+
+    def gradient(self, of: Sequence[int]) -> np.ndarray:
+        """A copy for each field, with a row for each axis."""
+        return np.array([[self._unit(field, 1 + axis) for axis in range(self.dim)] for field in of])
+
+    def _stretches(self, of: Sequence[int]) -> list[np.ndarray]:
+        stretches = [self._unit(field, 1 + axis) for axis, field in enumerate(of)]
+        return [*stretches, self._unit(of[0], -1)] if self.axisymmetric else stretches
+
+    def divergence(self, of: Sequence[int]) -> np.ndarray:
+        return np.sum(self._stretches(of), axis=0)[None, None]
+
+    def strain(self, of: Sequence[int]) -> np.ndarray:
+        """In Mandel's notation, so that (B v)ᵀ (B u) is ε(v) : ε(u)."""
+        pairs = combinations(range(self.dim), 2)
+        shears = [(self._unit(of[a], 1 + b) + self._unit(of[b], 1 + a)) / np.sqrt(2) for a, b in pairs]
+        return np.array([self._stretches(of) + shears])
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
-    """Integrals over a simplex of measure 1. i and j run over barycentric coordinates, p and q over shape functions.
+class Form:
+    """One term on the left-hand side of a weak form.
 
     Attributes:
-        stiffness: (Q, i, j, p, q) ∫ ∂_i φ_p ∂_j φ_q, with the weight that the coefficient's value Q has.
-        convection: (Q, j, p, q) ∫ φ_p ∂_j φ_q.
-        mass: (Q, p, q) ∫ φ_p φ_q.
-        divergence: (i, j, q) ∫ λ_i ∂_j φ_q.
+        test, trial: B and B'.
+        over: cells; facets, which are those open to a flux; supports, the Dirichlet facets; or contacts.
+        operand: what B' acts on: the unknowns `u`; the input `f`, or its `mean f` in each cell; or `one`, which makes
+            the term a fixed load.
+        reduced: integrate with a rule of lower order, against locking.
     """
 
-    stiffness: np.ndarray
-    convection: np.ndarray
-    mass: np.ndarray
-    divergence: np.ndarray
+    test: np.ndarray
+    trial: np.ndarray
+    over: str = "cells"
+    operand: str = "u"
+    reduced: bool = False
 
-    @classmethod
-    def of(cls, order: int, points: np.ndarray, weights: np.ndarray) -> Reference:
-        """From barycentric `points` (n, vertices) and `weights` (Q, n). A plain rule has them on the diagonal."""
-        phi, slope = shapes(points, order), slopes(points, order)
-        return cls(
-            np.einsum("wn,nip,njq->wijpq", weights, slope, slope, optimize=True),
-            np.einsum("wn,np,njq->wjpq", weights, phi, slope, optimize=True),
-            np.einsum("wn,np,nq->wpq", weights, phi, phi, optimize=True),
-            np.einsum("wn,ni,njq->ijq", weights, points, slope, optimize=True),
-        )
-
-    def at(self, point: int) -> Reference:
-        """The share of one of the Q points."""
-        part = slice(point, point + 1)
-        return Reference(self.stiffness[part], self.convection[part], self.mass[part], self.divergence)
+    @property
+    def derivatives(self) -> int:
+        """By how many degrees the integrand is below the product of two shape functions."""
+        return sum(not side[..., [0, -1]].any() for side in (self.test, self.trial))
 
 
-@cache
-def reference(vertices: int, order: int, count: int = 1) -> Reference:
-    """Exact integrals for a coefficient that is given at `sample_points`."""
-    points, weights = cone_rule(vertices, 4, 4) if vertices > 1 else (np.ones((1, 1)), np.ones(1))
-    lagrange = points @ np.linalg.inv(sample_points(vertices, count)) if count > 1 else np.ones((len(points), 1))
-    return Reference.of(order, points, lagrange.T * weights)
+def _applied(operator: np.ndarray, values: np.ndarray, points: Points, part: slice) -> np.ndarray:
+    """B on each shape function: (m or 1, q, copies, rows, k * fields)."""
+    values = values[part] if len(values) > 1 else values
+    pieces = [(values[..., None], operator[..., :1])] if operator[..., 0].any() else []
+    if operator[..., 1:-1].any():
+        pieces.append((points.gradients(part), operator[..., 1:-1]))
+    if operator[..., -1].any():
+        pieces.append((values[..., None] / points.positions[part, :, :1, None], operator[..., -1:]))
+    total = sum(np.tensordot(jets, weights, (3, 3)) for jets, weights in pieces)
+    assert isinstance(total, np.ndarray)
+    return np.moveaxis(total, 2, 4).reshape(*total.shape[:2], *operator.shape[:2], -1)
 
 
-def _contract(factors: np.ndarray, integrals: np.ndarray) -> np.ndarray:
-    """(m, ...) with (..., p, q) -> (m, p, q)"""
-    k = integrals.shape[-1]
-    return (factors.reshape(len(factors), integrals.size // k**2) @ integrals.reshape(-1, k * k)).reshape(-1, k, k)
+def _weighted(coefficient: np.ndarray, weights: np.ndarray, trial: np.ndarray) -> np.ndarray:
+    """(m, q, copies, rows of B, columns), for a `coefficient` (m, q or 1, ...)."""
+    if coefficient.ndim == 2:
+        return (coefficient * weights)[:, :, None, None, None] * trial
+    matrix = coefficient.reshape(*coefficient.shape[:2], 1, -1, trial.shape[3]) * weights[:, :, None, None, None]
+    return matrix @ trial
 
 
-def diffusion(a: np.ndarray, gradients: np.ndarray, ref: Reference) -> np.ndarray:
-    """Here and below, the coefficient includes the cell's measure, and `gradients` (m, i, d) are those of λ_i."""
-    transposed = gradients.swapaxes(1, 2)
-    if a.ndim == 2:
-        return _contract(a[..., None, None] * (gradients @ transposed)[:, None], ref.stiffness)
-    return _contract(gradients[:, None] @ a @ transposed[:, None], ref.stiffness)
+def _operand_shapes(form: Form, points: Points) -> np.ndarray:
+    if form.operand == "f":
+        return points.space.element.linear.shapes(points.reference)
+    return points.values if form.operand == "u" else np.ones((1, points.weights.shape[1], 1))
 
 
-def convection(velocity: np.ndarray, gradients: np.ndarray, ref: Reference) -> np.ndarray:
-    return _contract(velocity @ gradients.swapaxes(1, 2), ref.convection)
+def _chunks(form: Form, points: Points, columns: int) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """B and B' for some pieces at a time."""
+    (count, q), (copies, rows, fields, _) = points.weights.shape, form.test.shape
+    step = max(1, _CHUNK // (q * copies * rows * max(columns, fields * points.dofs.shape[1])))
+    shapes = _operand_shapes(form, points)
+    for start in range(0, count, step):
+        part = slice(start, start + step)
+        test = _applied(form.test, points.values, points, part)
+        yield part, test, test if form.trial is form.test else _applied(form.trial, shapes, points, part)
 
 
-def mass(r: np.ndarray, ref: Reference) -> np.ndarray:
-    return _contract(r, ref.mass)
+def _flat(values: np.ndarray) -> np.ndarray:
+    return values.reshape(len(values), -1, values.shape[-1])
 
 
-def _dyads(weight: np.ndarray, gradients: np.ndarray, ref: Reference) -> np.ndarray:
-    """(m, p, α, q, β): ∫ weight ∂φ_p/∂x_α ∂φ_q/∂x_β."""
-    m, _, d = gradients.shape
-    g = gradients.swapaxes(1, 2)
-    factors = g[:, :, None, None, :, None] * g[:, None, :, None, None, :] * weight[:, None, None, :, None, None]
-    local = _contract(factors.reshape(m * d * d, -1), ref.stiffness)
-    return local.reshape(m, d, d, *local.shape[1:]).transpose(0, 3, 1, 4, 2)
+def _at_points(coefficient: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    return (
+        coefficient if coefficient.shape[1] == 1 else np.einsum("qp,mp...->mq...", spread, coefficient, optimize=True)
+    )
 
 
-def dilation(lam: np.ndarray, gradients: np.ndarray, ref: Reference) -> np.ndarray:
-    """(m, k d, k d), with the components of each shape function side by side."""
-    local = _dyads(lam, gradients, ref)
-    return local.reshape(len(local), local.shape[1] * local.shape[2], -1)
+def element_matrices(
+    form: Form, coefficient: np.ndarray, points: Points, spread: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """The matrices (m, k * fields, columns) of some pieces at a time.
+
+    `coefficient` is (m, Q, ...), and `spread` (q, Q) takes it to the quadrature points.
+    """
+    for part, test, trial in _chunks(form, points, 1):
+        stress = _weighted(_at_points(coefficient[part], spread), points.weights[part], trial)
+        yield part, _flat(test).swapaxes(1, 2) @ _flat(stress)
 
 
-def shear(mu: np.ndarray, gradients: np.ndarray, ref: Reference) -> np.ndarray:
-    local, laplace = _dyads(mu, gradients, ref).swapaxes(2, 4).copy(), diffusion(mu, gradients, ref)
-    for axis in range(gradients.shape[2]):
-        local[:, :, axis, :, axis] += laplace
-    return local.reshape(len(local), local.shape[1] * local.shape[2], -1)
-
-
-def divergence(measures: np.ndarray, gradients: np.ndarray, ref: Reference) -> np.ndarray:
-    """(m, vertices, k d): -∫ λ_i div u."""
-    local = -np.einsum("m,ijq,mjd->miqd", measures, ref.divergence, gradients, optimize=True)
-    return local.reshape(*local.shape[:2], -1)
-
-
-def componentwise(local: np.ndarray, components: int) -> np.ndarray:
-    """A scalar form that acts on each component alike."""
-    if components == 1:
-        return local
-    m, k, _ = local.shape
-    result = np.zeros((m, k, components, k, components), local.dtype)
-    for c in range(components):
-        result[:, :, c, :, c] = local
-    return result.reshape(m, k * components, -1)
+def element_actions(
+    form: Form, coefficient: np.ndarray, points: Points, spread: np.ndarray, operand: np.ndarray, index: np.ndarray
+) -> np.ndarray:
+    """(m, Q, k * fields, s): what the coefficient's value at each of its Q points adds to the matrix times `operand`."""
+    count, width = coefficient.shape[1], points.dofs.shape[1] * form.test.shape[2]
+    result = np.empty((len(index), count, width, operand.shape[1]), np.result_type(coefficient, operand))
+    for part, test, trial in _chunks(form, points, operand.shape[1]):
+        strain = (_flat(trial) @ operand[index[part]]).reshape(-1, *trial.shape[1:4], operand.shape[1])
+        for point in range(count):
+            stress = _weighted(coefficient[part, point : point + 1], points.weights[part] * spread[:, point], strain)
+            result[part, point] = _flat(test).swapaxes(1, 2) @ _flat(stress)
+    return result

@@ -1,4 +1,4 @@
-"""A direct solver for sums of element matrices: nested dissection with dense fronts.
+"""A direct solver for finite-element matrices: nested dissection with dense fronts.
 
 SuperLU, the one sparse LU that installs everywhere, is ten times slower on 3D meshes and solves for one
 right-hand side at a time. Here all the work is in dense matrix products. Pivots are chosen within each front.
@@ -7,38 +7,41 @@ right-hand side at a time. Here all the work is in dense matrix products. Pivots
 from dataclasses import dataclass
 
 import numpy as np
-
-from greenop.mesh.mesh import Mesh
+from scipy import sparse
 
 _LEAF = 72  # unknowns: smaller fronts spend their time in Python, larger ones on zeros
 
 
 @dataclass(eq=False)
 class _Front:
-    """Eliminates the unknowns `own`, which couple to `rest`. A leaf has `cells`, and any other two children."""
+    """Eliminates the unknowns `span`, which couple to `rest`. Both are numbered in the order of elimination."""
 
-    own: np.ndarray
-    rest: np.ndarray
-    cells: np.ndarray | None
-    places: list[np.ndarray]  # where its cells' unknowns, or each child's `rest`, stand in the front
     span: slice
+    rest: np.ndarray
+    places: list[np.ndarray]  # where the `rest` of each of its two children stands in it; a leaf has none
 
 
 class Dissection:
-    """An order of elimination for the unknowns `index` (cells, k). Those that are not `free` are left out."""
+    """An order of elimination for `count` unknowns, of which two are coupled only if some cell has both.
 
-    def __init__(self, mesh: Mesh, index: np.ndarray, free: np.ndarray) -> None:
-        self.size, self.fronts, self._done = len(free), list[_Front](), 0
-        self._cells, self._index, self._free, self._open = mesh.cells, index, free, free.copy()
-        self._tops = np.ascontiguousarray(mesh.points[mesh.cells].max(axis=1).T)
-        self._stamps, self._stamp, self._slot = np.zeros(len(free), int), 0, np.zeros(len(free), np.int32)
-        self._leaf = max(4, int(_LEAF * len(index) / len(free)))
+    `cells` (m, corners) number `points`. `index` (m, k) holds each cell's unknowns, padded with `count`.
+    """
+
+    def __init__(self, points: np.ndarray, cells: np.ndarray, index: np.ndarray, count: int) -> None:
+        self.fronts, self._order, self._done = list[_Front](), list[np.ndarray](), 0
+        self._cells, self._index, self._count, self._open = cells, index, count, np.arange(count + 1) < count
+        self._tops = np.ascontiguousarray(points[cells].max(axis=1).T)
+        self._stamps, self._stamp = np.zeros(max(count + 1, len(points)), int), 0
+        self._slot = np.zeros(count + 1, np.int32)
+        self._leaf = max(4, int(_LEAF * len(index) / max(count, 1)))
         self._split(np.arange(len(index)))
-        self.order = np.concatenate([front.own for front in self.fronts])
+        self.order = np.concatenate(self._order)
         self._slot[self.order] = np.arange(len(self.order))
         for front in self.fronts:
             front.rest = self._slot[front.rest].astype(np.intp)
-        own, rest = np.array([(len(front.own), len(front.rest)) for front in self.fronts], float).T
+        own, rest = np.array(
+            [(len(own), len(f.rest)) for own, f in zip(self._order, self.fronts, strict=True)], float
+        ).T
         self.flops = float((2 * own**3 + 2 * own**2 * rest + 2 * own * rest**2).sum())
         self.entries = float((own**2 + own * rest).sum())
 
@@ -59,10 +62,10 @@ class Dissection:
         return min(cuts, key=lambda cut: cut[0])[1] if cuts else np.arange(len(cells)) < len(cells) // 2
 
     def _split(self, cells: np.ndarray) -> np.ndarray:
-        index, leaf = self._index[cells], len(cells) <= self._leaf
-        if leaf:
+        index, parts = self._index[cells], []
+        if len(cells) <= self._leaf:
             touched = np.unique(index)
-            own, parts = touched[self._open[touched]], [index]
+            own = touched[self._open[touched]]
             self._open[own] = False
         else:
             left = self._halves(cells)
@@ -74,57 +77,64 @@ class Dissection:
             touched = np.union1d(*parts)
         self._slot[touched] = -1
         self._slot[own] = np.arange(len(own))
-        rest = touched[(self._slot[touched] < 0) & self._free[touched]]
-        self._slot[touched[~self._free[touched]]] = len(own) + len(rest)  # a row and column that are thrown away
+        rest = touched[(self._slot[touched] < 0) & (touched < self._count)]
         self._slot[rest] = len(own) + np.arange(len(rest))
         span, self._done = slice(self._done, self._done + len(own)), self._done + len(own)
-        self.fronts.append(_Front(own, rest, cells if leaf else None, [self._slot[part] for part in parts], span))
+        self.fronts.append(_Front(span, rest, [self._slot[part] for part in parts]))
+        self._order.append(own)
         return rest
 
 
-def _summed(places: np.ndarray, local: np.ndarray, size: int) -> np.ndarray:
-    flat, values = (places[:, :, None] * (size + 1) + places[:, None]).ravel(), local.ravel()
-    total = np.bincount(flat, values.real, (size + 1) ** 2)
-    if np.iscomplexobj(values):
-        total = total + 1j * np.bincount(flat, values.imag, (size + 1) ** 2)
-    return total.reshape(size + 1, -1)[:size, :size]
+class _Rows:
+    """A sparse matrix, from which each front takes the entries in its own rows."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.matrix, self.rows = matrix, np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+    def add(self, front: np.ndarray, span: slice, first: int, slots: np.ndarray) -> None:
+        """Those in the columns from `first` on. `slots` gives each unknown's place in the front."""
+        part = slice(self.matrix.indptr[span.start], self.matrix.indptr[span.stop])
+        columns = self.matrix.indices[part]
+        kept = columns >= first
+        front[self.rows[part][kept] - span.start, slots[columns[kept]]] += self.matrix.data[part][kept]
 
 
 class Factors:
-    """The block LU factors of the sum of `local` (cells, k, k). Raises LinAlgError if a front is singular."""
+    """The block LU factors of a `matrix` that is in the plan's order. Raises LinAlgError if a front is singular."""
 
-    def __init__(self, plan: Dissection, local: np.ndarray, symmetric: bool) -> None:
-        self.plan, self.dtype, self.symmetric = plan, local.dtype, symmetric
-        self.blocks, updates = [], list[np.ndarray]()
+    def __init__(self, plan: Dissection, matrix: sparse.csr_array, symmetric: bool) -> None:
+        self.plan, self.dtype, self.symmetric = plan, matrix.dtype, symmetric
+        self.blocks, updates, slots = [], list[np.ndarray](), np.zeros(matrix.shape[0], np.intp)
+        rows = _Rows(matrix)
+        columns = rows if symmetric else _Rows(sparse.csr_array(matrix.T))
         for front in plan.fronts:
-            k, size = len(front.own), len(front.own) + len(front.rest)
-            if front.cells is not None:
-                matrix = _summed(front.places[0], local[front.cells], size)
-            else:
-                matrix = np.zeros((size, size), local.dtype)
-                second, first = front.places[1], front.places[0]
-                matrix[second[:, None], second] = updates.pop()
-                matrix[first[:, None], first] += updates.pop()
-            inverse = np.linalg.inv(matrix[:k, :k])
-            upper = inverse @ matrix[:k, k:]
-            update = matrix[k:, :k] @ upper
-            updates.append(np.subtract(matrix[k:, k:], update, out=update))
+            span, k = front.span, front.span.stop - front.span.start
+            dense = np.zeros((k + len(front.rest),) * 2, self.dtype)
+            if front.places:
+                first, second = front.places
+                dense[second[:, None], second] = updates.pop()
+                dense[first[:, None], first] += updates.pop()
+            slots[span], slots[front.rest] = np.arange(k), np.arange(k, len(dense))
+            rows.add(dense, span, span.start, slots)
+            columns.add(dense.T, span, span.stop, slots)
+            inverse = np.linalg.inv(dense[:k, :k])
+            upper = inverse @ dense[:k, k:]
+            update = dense[k:, :k] @ upper
+            updates.append(np.subtract(dense[k:, k:], update, out=update))
             if k:
-                self.blocks.append((front, inverse, upper.T if symmetric else matrix[k:, :k] @ inverse, upper))
+                self.blocks.append((front, inverse, upper.T if symmetric else dense[k:, :k] @ inverse, upper))
 
     @property
     def nbytes(self) -> int:
         return int(self.plan.entries * self.dtype.itemsize * (1 if self.symmetric else 1.7))
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """For columns `right` (size, s). Rows that are not free are ignored, and are zero in the result."""
-        x = right[self.plan.order].astype(np.result_type(right, self.dtype), copy=False)
+        """For columns `right` in the plan's order, which may be overwritten."""
+        x = right.astype(np.result_type(right, self.dtype), copy=False)
         for front, inverse, lower, upper in self.blocks:
             own = x[front.span]
             x[front.rest] -= (upper.T if transposed else lower) @ own
             x[front.span] = (inverse.T if transposed else inverse) @ own
         for front, _, lower, upper in reversed(self.blocks):
             x[front.span] -= (lower.T if transposed else upper) @ x[front.rest]
-        result = np.zeros(right.shape, x.dtype)
-        result[self.plan.order] = x
-        return result
+        return x

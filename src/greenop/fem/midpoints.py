@@ -54,7 +54,8 @@ def _spline_weights(offsets: np.ndarray, real: np.ndarray, solid: bool) -> np.nd
 def bend(space: Space, simplices: np.ndarray) -> sparse.csr_array:
     """(space.size, nodes): what the spline adds to the mean of the ends, on the edges of `simplices`."""
     points, n = space.mesh.points, len(space.mesh.points)
-    dofs = np.unique(space.dofs_of(simplices)[:, simplices.shape[1] :])
+    dofs = space.dofs_on(simplices)
+    dofs = dofs[dofs >= n]
     if not len(dofs):
         return sparse.csr_array((space.size, n))
     ends = space.edges[dofs - n]

@@ -1,4 +1,4 @@
-"""Krylov iterations with algebraic multigrid, for meshes that are too large to factorise."""
+"""Krylov iterations with algebraic multigrid, for definite problems that are too large to factorise."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +8,8 @@ import pyamg
 from scipy import sparse
 from scipy.sparse import linalg
 
-from greenop.fem.space import Space
-
 Solve = Callable[[np.ndarray], np.ndarray]
+_COARSEST = 400  # unknowns, which still resolve the lowest modes
 
 
 def compact(matrix: Any) -> sparse.csr_matrix:
@@ -21,11 +20,39 @@ def compact(matrix: Any) -> sparse.csr_matrix:
     )
 
 
-def v_cycle(matrix: Any, coarse: Any) -> Solve:
-    """P2 is first coarsened to P1 by `coarse`, since algebraic multigrid does poorly on P2 itself."""
+def _hierarchy(matrix: Any, motions: np.ndarray | None) -> Any:
+    """Classical for a scalar equation. For a solid, smoothed aggregation that keeps its rigid `motions`."""
+    if motions is None:
+        levels = pyamg.ruge_stuben_solver(compact(matrix), max_coarse=_COARSEST)
+    else:
+        # A weight from the rows' sums needs no random estimate of a spectral radius, so results repeat.
+        smooth = "jacobi", {"weighting": "local"}
+        sweeps = [("gauss_seidel", {"sweep": sweep}) for sweep in ("forward", "backward")]
+        levels = pyamg.smoothed_aggregation_solver(
+            compact(matrix),
+            motions,
+            smooth=smooth,
+            presmoother=sweeps[0],
+            postsmoother=sweeps[1],
+            improve_candidates=None,
+            max_coarse=_COARSEST // motions.shape[1],
+        )
+    if levels.levels[-1].A.shape[0] <= 5 * _COARSEST:
+        coarsest = levels.levels[-1].A.toarray()
+        values = np.linalg.eigvals(coarsest).real * np.sign(np.trace(coarsest))
+        if not values.min() > -1e-9 * values.max():
+            raise np.linalg.LinAlgError("the matrix is indefinite, as for waves, and multigrid is for definite ones")
+    return levels
+
+
+def v_cycle(matrix: Any, coarse: Any, motions: np.ndarray | None = None) -> Solve:
+    """Quadratic elements are first coarsened to linear ones by `coarse`: algebraic multigrid does poorly on them.
+
+    Raises LinAlgError if the matrix is indefinite.
+    """
     if coarse is None:
-        return pyamg.ruge_stuben_solver(compact(matrix)).aspreconditioner().matvec
-    matrix, below = compact(matrix), v_cycle(coarse.T @ matrix @ coarse, None)
+        return _hierarchy(matrix, motions).aspreconditioner().matvec
+    matrix, below = compact(matrix), v_cycle(coarse.T @ matrix @ coarse, None, motions)
 
     def cycle(b: np.ndarray) -> np.ndarray:
         x = np.zeros_like(b)
@@ -52,21 +79,41 @@ def krylov(method: Callable[..., Any], matrix: Any, cycle: Solve, tolerance: flo
 
 
 class Multigrid:
-    """A `Solver` for a real matrix of one component."""
+    """Solves with a real, definite matrix. `coarse` and `motions` are as for `v_cycle`."""
 
-    def __init__(self, matrix: sparse.csr_array, free: np.ndarray, space: Space) -> None:
-        self.free, self.matrix = free, compact(matrix[free][:, free])
-        self.coarse = space.lift[free][:, free[: len(space.mesh.points)]] if space.order == 2 else None
-        self._solves: dict[bool, Solve] = {}
+    def __init__(self, matrix: sparse.csr_array, coarse: Any, motions: np.ndarray | None, symmetric: bool) -> None:
+        self.matrix, self.coarse, self.motions, self.symmetric = compact(matrix), coarse, motions, symmetric
+        self.nbytes = 40 * self.matrix.nnz  # with its coarser levels
+        self._solves = {False: self._iteration(self.matrix)}
 
-    @property
-    def nbytes(self) -> int:
-        return 40 * self.matrix.nnz  # with its coarser levels
+    def _iteration(self, matrix: sparse.csr_matrix) -> Solve:
+        method = linalg.cg if self.symmetric and self.motions is not None else linalg.bicgstab
+        return krylov(method, matrix, v_cycle(matrix, self.coarse, self.motions), 1e-8)
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        transposed = transposed and not self.symmetric
         if transposed not in self._solves:
-            matrix = compact(self.matrix.T) if transposed else self.matrix
-            self._solves[transposed] = krylov(linalg.bicgstab, matrix, v_cycle(matrix, self.coarse), 1e-8)
-        result = np.zeros(right.shape)
-        result[self.free] = self._solves[transposed](right[self.free])
-        return result
+            self._solves[transposed] = self._iteration(compact(self.matrix.T))
+        return self._solves[transposed](right)
+
+
+class Saddle:
+    """MINRES for a symmetric incompressible flow. `pressures` masks the unknowns, and `coarse` is for the others.
+
+    The pressures' block must be a small multiple of their mass matrix over the viscosity, which is then also a
+    multiple of a good guess at their Schur complement.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, coarse: Any, pressures: np.ndarray, compressibility: float) -> None:
+        self.pressures, self.nbytes = pressures, 20 * matrix.nnz
+        self._schur = -matrix.diagonal()[pressures] / compressibility
+        self._cycle = v_cycle(matrix[~pressures][:, ~pressures], coarse)
+        self._solve = krylov(linalg.minres, matrix, self._precondition, 1e-11)
+
+    def _precondition(self, b: np.ndarray) -> np.ndarray:
+        x = np.empty_like(b)
+        x[~self.pressures], x[self.pressures] = self._cycle(b[~self.pressures]), b[self.pressures] / self._schur
+        return x
+
+    def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self._solve(right)

@@ -10,10 +10,13 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from greenop.fem.forms import Form, Operators
+from greenop.fem.solvers import Solver, solver
 from greenop.fem.space import Space
-from greenop.fem.system import Solver, System
+from greenop.fem.system import System
 from greenop.mesh.domain import Domain
 from greenop.mesh.locate import Located
+from greenop.mesh.mesh import Mesh
 
 _REACH = (4.0, 6.0)  # in cells: the correction fades out between these distances
 _CLEARANCE = (0.3, 1.0)  # in cells: a source nearer than these to the wall makes the harmonic function too sharp
@@ -24,30 +27,32 @@ def _ramp(values: np.ndarray, low: float, high: float) -> np.ndarray:
 
 
 class Singularity:
-    def __init__(self, space: Space) -> None:
-        self.space, self.mesh, self.system = space, space.mesh, System(Domain.of(space.mesh), space)
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.space = mesh, Space(Domain.of(mesh), "P2")
+        self.system = System(self.space)
 
     @cached_property
     def _laplacian(self) -> tuple[Solver, sparse.csr_array]:
-        local = self.system.local({"a": np.ones((len(self.mesh.cells), 1))})
-        return self.system.solver(local, symmetric=True), self.system.coupling(local)[:, ~self.system.free]
+        gradient = Operators(self.mesh.dim, 1).gradient([0])
+        matrix = self.system.matrices([(Form(gradient, gradient), np.ones((len(self.mesh.cells), 1)))])["u"]
+        return solver(self.system, matrix, symmetric=True), matrix[:, self.system.reduction.fixed]
 
     @cached_property
     def _wall(self) -> KDTree:
         facets = self.mesh.points[self.mesh.boundary_facets]
-        return KDTree(np.concatenate([self.space.points[~self.system.free], facets.mean(axis=1)]))
+        return KDTree(np.concatenate([self.space.points[self.system.reduction.fixed], facets.mean(axis=1)]))
 
     def _free_space(self, x: np.ndarray, xi: np.ndarray) -> np.ndarray:
         return 1 / (4 * np.pi * np.maximum(np.linalg.norm(x[:, None] - xi, axis=2), 1e-7 * self.mesh.size))
 
     def _missed(self, x: Located, xi: Located) -> np.ndarray:
         """(x, ξ): the Laplacian's Green's function less that of the elements, by a solve for each ξ."""
-        (solver, coupling), fixed, parts = self._laplacian, ~self.system.free, []
+        (factors, coupling), fixed, parts = self._laplacian, self.system.reduction.fixed, []
         at, size = self.space.evaluation(x), max(1, 5_000_000 // self.space.size)
         for sources in (xi[start : start + size] for start in range(0, len(xi), size)):
             points = self._points(sources)
             wall = self._free_space(self.space.points[fixed], points)
-            field = solver.solve(self.space.evaluation(sources).T.toarray() - coupling @ wall)
+            field = factors.solve(self.space.evaluation(sources).T.toarray() - coupling @ wall)
             field[fixed] = wall
             parts.append(self._free_space(self._points(x), points) - at @ field)
         return np.concatenate(parts, axis=1)

@@ -1,1 +1,1 @@
-"""The backbone: a second-order operator whose coefficients are learned from the samples."""
+"""From samples to an equation: the search, the posterior, and ridge regression on what is left."""

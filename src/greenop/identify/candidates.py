@@ -1,144 +1,183 @@
-"""Which hypotheses to try: the families, the terms that may be added to one, and those that may be taken out."""
+"""Which hypotheses to try: the simplest of each family, the blocks that may join one, and its variants."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from greenop.identify.bases import MODES, Form
-from greenop.identify.evidence import Evidence
-from greenop.identify.hypothesis import Hypothesis
+from greenop.identify.bases import DEGREES, region_labels, smooth_faces
+from greenop.identify.hypothesis import SMOOTHING, Block, Hypothesis
+from greenop.identify.observations import Observations
+from greenop.pde.families import families
+from greenop.pde.family import Family, Signature
 
-CONSTANT, BY_PART = Form(), Form(parts=True)
-
-
-def _divergence(evidence: Evidence) -> float:
-    """|div u| / |∇u|, which is small for an incompressible flow."""
-    mesh, step = evidence.domain.mesh, -(-len(evidence.domain.mesh.cells) // 20_000)
-    slopes = np.einsum("mkd,smkc->smdc", mesh.basis_gradients[::step], evidence.samples.u[:3, mesh.cells[::step]])
-    return float(np.abs(np.einsum("smdd->sm", slopes)).sum() / (np.linalg.norm(slopes, axis=(2, 3)).sum() + 1e-300))
+_AXISYMMETRIC, _PAIRED = 2.0, 2.0  # minus the logarithms of their prior odds, unless the user has said so
+_UNUSUAL = 4.0  # a field that costs this much is tried by part only once it is there
 
 
-def _heats_regions(evidence: Evidence) -> bool:
-    """Whether the nodes that carry a source are just those of some regions."""
-    cells, heated, regions = evidence.domain.mesh.cells, evidence.shared.heated, evidence.shared.bases.regions
-    whole = ~np.isin(regions, regions[~heated[cells].all(axis=1)])
-    return bool(whole.any() and not heated.all() and len(np.unique(cells[whole])) == heated.sum())
+@dataclass(frozen=True)
+class Hints:
+    """What the user or the files have said. `names` are those of u's fields."""
+
+    complex: bool = False
+    plane_strain: bool = False
+    axisymmetric: bool | None = None
+    names: Sequence[str] = ()
 
 
-def families(evidence: Evidence, complex_: bool) -> list[Hypothesis]:
-    """The simplest hypothesis of each family that the number of components allows, the likeliest first."""
-    dim, c, held = evidence.domain.dim, evidence.samples.u.shape[2], evidence.domain.held
-    found = []
+def _divergence(observations: Observations) -> float:
+    """|div u| over the size of the strain, which is small for an incompressible flow."""
+    mesh, u = observations.domain.mesh, observations.samples.u
+    if u.shape[2] != mesh.dim or not observations.complete:
+        return 1.0
+    step = -(-len(mesh.cells) // 20_000)
+    slopes = np.einsum("mkd,smkc->smdc", mesh.basis_gradients[::step], u[:3, mesh.cells[::step]])
+    strains = np.linalg.norm(slopes + slopes.swapaxes(2, 3), axis=(2, 3)) / 2
+    return float(np.nansum(np.abs(np.einsum("smdd->sm", slopes))) / (np.nansum(strains) + 1e-300))
+
+
+def possible_families(observations: Observations, hints: Hints) -> list[tuple[float, Family]]:
+    """Each with minus the logarithm of its prior odds, the likeliest first."""
+    domain, samples, found = observations.domain, observations.samples, []
+    c, sources, divergence = samples.u.shape[2], samples.f.shape[2], _divergence(observations)
     # Two real components may be a complex field, though nobody said so.
-    for paired in [True] if complex_ else [False, True][: 1 + (c == 2)]:
-        base = Hypothesis("diffusion", 2, paired, confined=_heats_regions(evidence))
-        base = base.having(scale=CONSTANT, robin=None if held else CONSTANT)
-        if c // (1 + paired) == dim > 1:
-            solids = [replace(base, family="elasticity").having(ratio=CONSTANT), replace(base, family="stokes")]
-            found += solids[:1] if paired else solids[:: -1 if _divergence(evidence) < 0.25 else 1]
-        found.append(base)
-    return found
+    pairable = c == sources == 2 and not samples.applied and domain.constraints.components == 1
+    radial = domain.dim == 2 and domain.mesh.points[:, 0].min() > -1e-9 * domain.mesh.size
+    radial = radial and not any(domain.constraints.periods[:1])
+    for paired in [True] if hints.complex else [False, True] if pairable else [False]:
+        names = tuple(name.lower() for name in hints.names)
+        signature = Signature(domain.dim, c // (1 + paired), sources // (1 + paired), paired, names, divergence)
+        for kind in families().values():
+            if (cost := kind.cost(signature)) is None:
+                continue
+            family = kind(domain.dim, signature.components, paired, plane_strain=hints.plane_strain)
+            cost += _PAIRED if paired and not hints.complex else 0.0
+            if not hints.axisymmetric:
+                found.append((cost, family))
+            if kind.revolves and radial and hints.axisymmetric is not False:
+                found.append((cost + _AXISYMMETRIC, replace(family, axisymmetric=True)))
+    return sorted(found, key=lambda entry: entry[0])
 
 
-def _optional(evidence: Evidence, hypothesis: Hypothesis) -> list[str]:
-    scalar, domain = hypothesis.family == "diffusion", evidence.domain
-    wanted = {
-        "r": True,
-        "robin": domain.mixed,
-        "velocity": hypothesis.family != "elasticity",
-        "tensor": scalar and domain.dim > 1,
-        "loss": hypothesis.complex,
-    }
-    return [name for name, allowed in wanted.items() if allowed]
+def _confinable(observations: Observations) -> Iterator[tuple[str, bool]]:
+    """The inputs that are zero on part of the mesh, and whether the rest is just some whole regions or faces."""
+    domain, mesh = observations.domain, observations.domain.mesh
+    for name in (name for name in ("f", "flux") if name in observations.inputs):
+        marked, simplices = (
+            vars(observations.shared.footprints)[name],
+            mesh.cells if name == "f" else domain.facets[name],
+        )
+        if (inside := marked[simplices].all(axis=1)).any() and not inside.all():
+            labels = region_labels(mesh) if name == "f" else smooth_faces(mesh)[domain.open]
+            whole = ~np.isin(labels, labels[~inside])
+            yield name, len(np.unique(simplices[whole])) == marked.sum()
 
 
-def _with_one_constant(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
-    bases, forms, heated = evidence.shared.bases, hypothesis.forms, evidence.shared.heated
-    if not heated.all() and heated[evidence.domain.mesh.cells].all(axis=1).any():
-        yield replace(hypothesis, confined=not hypothesis.confined)
-    for name in [*(name for name in ("scale", "ratio") if name in forms), *_optional(evidence, hypothesis)]:
-        if name not in forms:
-            yield hypothesis.having(**{name: CONSTANT})
-        if (bases.faces if name == "robin" else bases.regions).any() and not forms.get(name, CONSTANT).parts:
-            yield hypothesis.having(**{name: Form(True, forms.get(name, CONSTANT).modes)})
+def _present(observations: Observations, hypothesis: Hypothesis) -> list[str]:
+    """The fields that have somewhere to act."""
+    shared, space = observations.shared, observations.shared.space(hypothesis.element)
+    return [name for name, field in hypothesis.family.fields.items() if shared.bases.whole(space, field.over).any()]
 
 
-def with_constants(evidence: Evidence, hypothesis: Hypothesis, far: bool) -> list[Hypothesis]:
-    """Steps that add a few numbers, the likeliest first. From `far` off, some add several terms at once."""
-    # An offset would also hide any small error in the response to an input that never varies.
-    offset = not hypothesis.centred and len(evidence) > 2 and (far or not evidence.has_fixed_input)
-    whole = all_constants(evidence, hypothesis) * far
-    steps = [replace(hypothesis, centred=True)] * offset + whole[: int(evidence.shared.bases.regions.any())]
-    steps += [*_with_one_constant(evidence, hypothesis), *whole]
-    return [step for k, step in enumerate(steps) if step not in (hypothesis, *steps[:k])]
+def simplest(observations: Observations, family: Family, element: str) -> list[Hypothesis]:
+    """With the fields that the family always has, and a sink if nothing else would hold u."""
+    domain, confined = observations.domain, frozenset(name for name, whole in _confinable(observations) if whole)
+    bare = Hypothesis(family, element, (), confined=confined)
+    present = _present(observations, bare)
+    bare = bare.having(Block(name) for name in present if bare.is_required(Block(name)))
+    if "ambient" in present and abs(np.nanmedian(observations.values)) > 3 * np.nanstd(observations.values):
+        bare = bare.adding([Block("ambient")])
+    if domain.held or (len(domain.nodes["g"]) and "contact" in present):
+        return [bare]
+    if any(domain.constraints.periods):  # its mean holds it
+        return [bare, bare.adding([Block("r")])]
+    return [bare.adding([Block("robin" if "robin" in present else "r")])]
 
 
-def all_constants(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis]:
-    """Several terms at once, for problems that none of them explains alone."""
-    bases, wanted = evidence.shared.bases, _optional(evidence, hypothesis)
-    forms = {"scale": Form(bool(bases.regions.any())), "r": CONSTANT}
-    solid = hypothesis.having(**forms, **({"robin": Form(bool(bases.faces.any()))} if "robin" in wanted else {}))
-    more = {name: CONSTANT for name in ("velocity", "tensor") if name in wanted}
-    return [solid] + [solid.having(**more)] * (hypothesis.family == "diffusion")
+def smoothings(observations: Observations, hypothesis: Hypothesis) -> list[Block]:
+    parts = observations.columns(hypothesis).parts
+    return [Block(SMOOTHING, name, k) for name in parts for k, part in enumerate(parts[name][1:]) if part.any()]
 
 
-def widest(evidence: Evidence, hypothesis: Hypothesis) -> Hypothesis:
-    """With every term that it lacks as a constant, and a conductivity that varies by region and smoothly."""
-    size = "level" if "level" in hypothesis.forms else "scale"
-    absent = {name: CONSTANT for name in _optional(evidence, hypothesis) if name not in hypothesis.forms}
-    modes = max(hypothesis.forms[size].modes, MODES[evidence.domain.dim][0])
-    return hypothesis.having(**absent, **{size: Form(bool(evidence.shared.bases.regions.any()), modes)})
+def _parts(observations: Observations, hypothesis: Hypothesis, name: str) -> list[Block]:
+    field, shared = hypothesis.field(name), observations.shared
+    count = len(shared.bases.parts(shared.space(hypothesis.element), field.over)) if field.parts else 0
+    return [Block(name, "part", number) for number in range(count)]
 
 
-def all_smooth(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis]:
-    """The same with a conductivity, a velocity and a reaction that all vary."""
-    forms = [Form(False, modes) for modes in MODES[evidence.domain.dim][: 1 if evidence.domain.dim > 1 else None]]
-    return [
-        hypothesis.having(scale=form, level=None, velocity=form, r=form)
-        for form in forms
-        if hypothesis.family == "diffusion"
+def _offered(observations: Observations, hypothesis: Hypothesis) -> list[str]:
+    names = _present(observations, hypothesis)
+    return [name for name in names if hypothesis.field(name).needs in (None, *hypothesis.fields)]
+
+
+def with_constants(observations: Observations, hypothesis: Hypothesis, parts: bool = True) -> Hypothesis:
+    """With every field as a constant, and by part. Without `parts`, only the fields that it has go by part."""
+    blocks = smoothings(observations, hypothesis)
+    for name in _offered(observations, hypothesis):
+        blocks.append(Block(name))
+        if name in hypothesis.fields or (parts and hypothesis.field(name).cost < _UNUSUAL):
+            blocks += _parts(observations, hypothesis, name)
+    return hypothesis.adding(blocks)
+
+
+def with_layers(observations: Observations, hypothesis: Hypothesis) -> Hypothesis:
+    count = len(observations.shared.bases.layers(observations.shared.space(hypothesis.element)))
+    return hypothesis.adding(Block("scale", "layer", number) for number in range(count))
+
+
+def with_modes(hypothesis: Hypothesis, names: Sequence[str], leaps: int = 1) -> Hypothesis:
+    """With these fields in more detail. A few modes may catch nothing of one that oscillates, so there are `leaps`."""
+    blocks, levels = [], len(DEGREES[hypothesis.family.dim])
+    for name in (
+        name for name in names if hypothesis.field(name).smooth and not (name == "scale" and hypothesis.cells)
+    ):
+        reached = max((b.number + 1 for b in hypothesis.blocks if (b.field, b.kind) == (name, "modes")), default=0)
+        blocks += [Block(name), *(Block(name, "modes", level) for level in range(min(levels, reached + leaps)))]
+    return hypothesis.adding(blocks)
+
+
+def constant_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hypothesis]:
+    """Several terms at once, for a fit that is too far off for its linearisation to find them."""
+    names = [name for name in _offered(observations, hypothesis) if name != "ambient"]
+    required = [name for name in names if hypothesis.is_required(Block(name))]
+    usual = [
+        Block(name)
+        for name in names
+        if hypothesis.field(name).cost < _UNUSUAL and not hypothesis.field(name).logarithmic
     ]
+    solid = hypothesis.adding(
+        [*usual, *(block for name in required for block in _parts(observations, hypothesis, name))]
+    )
+    shapes = [
+        Block(name) for name in names if hypothesis.field(name).logarithmic and hypothesis.field(name).cost < _UNUSUAL
+    ]
+    return [solid, solid.adding(Block(name) for name in names), hypothesis.adding(shapes)]
 
 
-def smooth_from_scratch(evidence: Evidence, hypothesis: Hypothesis) -> list[Hypothesis]:
-    """A conductivity that varies, which a velocity or a tensor may have stood in for."""
-    form = Form(hypothesis.forms["scale"].parts, MODES[evidence.domain.dim][0])
-    plain = hypothesis.having(velocity=None, tensor=None, r=CONSTANT)
-    return [plain.having(scale=form), plain.having(scale=None, level=form)]
+def smooth_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hypothesis]:
+    """A leading coefficient that varies, for which other terms may have stood in; then all that may vary."""
+    names = _offered(observations, hypothesis)
+    plain = hypothesis.having(
+        b for b in hypothesis.blocks if not hypothesis.field(b.field).smooth or b.field == "scale"
+    )
+    leading = with_modes(plain.adding([Block("r")]), ["scale"])
+    shapes = [name for name in names if hypothesis.field(name).logarithmic]
+    others = [name for name in names if not hypothesis.field(name).logarithmic]
+    leaps = [replace(leading, linear_scale=True), leading, with_modes(plain, shapes)]
+    return leaps + [with_modes(hypothesis, others, leaps) for leaps in range(1, 4 if hypothesis.family.dim == 1 else 2)]
 
 
-def _finer(form: Form, dim: int, leaps: int) -> list[Form]:
-    return [Form(form.parts, modes) for modes in MODES[dim] if modes > form.modes][:leaps]
-
-
-def with_modes(evidence: Evidence, hypothesis: Hypothesis, far: bool) -> Iterator[Hypothesis]:
-    """Steps that let one coefficient vary smoothly, or in more detail than it does.
-
-    A few modes may catch nothing of a coefficient that oscillates, so from `far` off the steps are also longer.
-    """
-    forms, dim = hypothesis.forms, evidence.domain.dim
-    size, leaps = "level" if "level" in forms else "scale", {1: 3, 2: 1 + far, 3: 1}[dim]
-    for finer in [] if hypothesis.cells else _finer(forms[size], dim, leaps):
-        yield hypothesis.having(scale=finer, level=None)
-        yield hypothesis.having(scale=None, level=finer)
-    for name in (name for name in ("velocity", "tensor", "r") if name in _optional(evidence, hypothesis)):
-        for form in _finer(forms.get(name, CONSTANT), dim, leaps):
-            wider = Form(forms[size].parts, max(forms[size].modes, form.modes))
-            along = {"scale": wider, "level": None} if name == "tensor" and not hypothesis.cells else {}
-            yield hypothesis.having(**{name: form}, **along)
-
-
-def simpler(evidence: Evidence, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
-    """Steps back. An early term may only have stood in for one that was found later."""
-    held, forms = evidence.domain.held, hypothesis.forms
-    for name, form in forms.items():
-        sink = name in ("r", "robin") and not held and not {"r", "robin"} <= set(forms)
-        if name not in ("scale", "level", "ratio") and not sink:
-            yield hypothesis.having(**{name: None})
-        if form.modes:
-            yield hypothesis.having(**{name: None} | {"scale" if name == "level" else name: Form(form.parts)})
-        if form.parts:
-            yield hypothesis.having(**{name: Form(False, form.modes)})
-    if hypothesis.centred:
-        yield replace(hypothesis, centred=False)
+def variants(observations: Observations, hypothesis: Hypothesis) -> dict[str, Hypothesis]:
+    """The choices that no derivative leads to, by name."""
+    found = {}
+    for name, _ in _confinable(observations):
+        found[f"confined {name}"] = replace(hypothesis, confined=hypothesis.confined ^ {name})
+    fields = hypothesis.having(block for block in hypothesis.blocks if block.field != SMOOTHING)
+    for element in hypothesis.family.elements(observations.domain.mesh):
+        if element != hypothesis.element and not hypothesis.cells:
+            found[element] = replace(fields, element=element)
+    if len(observations) > 2 and observations.complete:
+        found["fixed load"] = replace(hypothesis, centred=not hypothesis.centred)
+    if any((block.field, block.kind) == ("scale", "modes") for block in hypothesis.blocks):
+        found["link"] = replace(hypothesis, linear_scale=not hypothesis.linear_scale)
+    return found

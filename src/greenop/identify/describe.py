@@ -1,75 +1,130 @@
-"""What a backbone says about the physics, as arrays and in words."""
+"""An equation in words, with each coefficient's interval of two standard deviations."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from greenop.errors import listing
-from greenop.identify.hypothesis import Hypothesis
-from greenop.mesh.domain import Domain
-from greenop.pde.green import Backbone, physical
+from greenop.mesh.mesh import Mesh, measures, rows_in
+from greenop.pde.family import Coefficients, Family
 
-_SYMBOLS = {"a": "a", "velocity": "b", "r": "r", "robin": "β", "young": "E", "poisson": "ν", "viscosity": "μ"}
-_FIELDS = {
-    "a": "scale level tensor loss",
-    "young": "scale level ratio loss",
-    "poisson": "ratio",
-    "viscosity": "scale level",
-}
+_MOST_VALUES = 24  # distinct ones that are listed; more are given as a range
+_FINEST = 5e-5  # no interval is printed as narrower than this, relative to its value
 
 
-def _number(value: np.ndarray) -> str:
-    """To three digits of the largest entry, so that rounding errors do not show."""
-    step = 10.0 ** (np.floor(np.log10(np.abs(value).max() + 1e-300)) - 3)
-    rounded = np.round(value / step) * step + 0.0
-    if rounded.size == 1:
-        rounded = rounded.reshape(())
-    if rounded.ndim:
-        return "[" + ", ".join(_number(part) for part in rounded) + "]"
-    return f"{rounded.real:.4g}" + (f"{rounded.imag:+.4g}i" if rounded.imag else "")
+def _digits(value: float, step: float) -> str:
+    """`value` rounded to a power of ten, `step`."""
+    rounded, places = round(value / step) * step + 0.0, round(-np.log10(step))
+    if max(abs(rounded), step) >= 1e6 or max(abs(rounded), step) < 1e-3:
+        return f"{rounded:.{max(0, int(np.floor(np.log10(abs(rounded) or step) + 1e-9)) + places)}e}"
+    return f"{rounded:.{max(places, 0)}f}"
 
 
-def _range(values: np.ndarray) -> str:
-    if values.ndim == 3:
-        return "has principal values " + _range(np.linalg.eigvalsh(values.real).ravel()).removeprefix("ranges ")
-    if values.ndim == 2 or np.iscomplexobj(values):
-        return "is up to " + _number(np.linalg.norm(values.reshape(len(values), -1), axis=1).max()) + " in size"
-    low, high = np.quantile(values, [0.005, 0.995])
-    return f"ranges from {low:.3g} to {high:.3g}"
-
-
-def _values(name: str, values: np.ndarray, hypothesis: Hypothesis, domain: Domain) -> str:
-    forms = [hypothesis.forms[key] for key in _FIELDS.get(name, name).split() if key in hypothesis.forms]
-    if name == "a" and "tensor" not in hypothesis.forms:
-        values = values[:, 0, 0]
-    if hypothesis.cells and name in ("a", "young", "viscosity"):
-        return f"{_range(values)}, cell by cell"
-    if any(form.modes for form in forms):
-        return f"{_range(values)}, varying smoothly"
-    if name == "robin":
-        values = values[~domain.dirichlet]
-    if not any(form.parts for form in forms):
-        return "= " + _number(values[0])
-    if name == "robin":
-        return f"{_range(values)}, face by face"
-    whole = {region: values[cells] for region, cells in domain.mesh.regions.items()}
-    named = [
-        f"{_number(v[0])} in {'region ' * region.isdigit()}{region}" for region, v in whole.items() if (v == v[0]).all()
-    ]
-    return "= " + listing(named, 8) if named else f"{_range(values)}, region by region"
-
-
-def in_words(backbone: Backbone, hypothesis: Hypothesis, domain: Domain, plane_strain: bool) -> str:
-    """Such as: -div(a grad u) + r u = f; a = 1; r = -225."""
-    present = backbone.coefficients
-    main = {"diffusion": "-div(a grad u)", "elasticity": "-div σ(u)", "stokes": "-div(μ grad u) + grad p"}
-    formula = main[backbone.family] + " + b · grad u" * ("velocity" in present) + " + r u" * ("r" in present) + " = f"
-    formula += " and div u = 0" * (backbone.family == "stokes")
-    formula += f" in plane {'strain' if plane_strain else 'stress'}" * (
-        backbone.family == "elasticity" and domain.dim == 2
+def interval(value: complex, deviation: float) -> str:
+    """Such as 12.6 ± 1.4, with no more digits than the interval supports; or unknown."""
+    width = max(2 * deviation, _FINEST * abs(value))
+    if not np.isfinite(width) or width > 2 * abs(value) > 0:
+        return "unknown"
+    if not width:
+        return "0"
+    step = 10.0 ** np.floor(np.log10(width / 2))
+    imaginary = (
+        f"{'-' if value.imag < 0 else '+'}{_digits(abs(value.imag), step)}i" if abs(value.imag) > step / 2 else ""
     )
-    formula += ", and a Robin condition" * ("robin" in present)
-    values = [
-        f"{_SYMBOLS[name]} {_values(name, values, hypothesis, domain)}"
-        for name, values in physical(backbone, domain, plane_strain).items()
-        if name in present or name in _FIELDS
-    ]
-    return f"{formula}; {'; '.join(values)}"
+    return f"{_digits(value.real, step)}{imaginary} ± {_digits(np.ceil(width / step - 1e-9) * step, step)}"
+
+
+def _entry(value: np.ndarray, deviation: np.ndarray) -> str:
+    """A number, a vector or a matrix."""
+    if value.ndim == 0:
+        return interval(value.item(), float(deviation))
+    if value.ndim == 1:
+        # A component may well be zero, so a small one is not unknown.
+        parts = (interval(v if abs(v) > d else 0.0, d) for v, d in zip(value, deviation, strict=True))
+        return f"[{', '.join(parts)}]"
+    diagonal = np.diagonal(value)
+    if not np.array_equal(value, np.diag(diagonal)):
+        return f"[{', '.join(map(_entry, value, deviation))}]"
+    if np.allclose(diagonal, diagonal[0], 1e-9, 0):
+        return interval(diagonal[0], np.diagonal(deviation).max())
+    return f"({', '.join(map(interval, diagonal, np.diagonal(deviation)))}) along the axes"
+
+
+def _range(values: np.ndarray, deviations: np.ndarray) -> str:
+    typical = np.median(deviations.reshape(len(values), -1).max(axis=1))
+    within = f" (typically ± {2 * typical:.1g})" if np.isfinite(typical) and typical > 0 else ""
+    if values.ndim == 3 and np.allclose(values, values[:, :1, :1] * np.eye(values.shape[1]), 1e-9, 0):
+        values = values[:, 0, 0]
+    if values.ndim == 2 or np.iscomplexobj(values):
+        return f"is up to {np.linalg.norm(values.reshape(len(values), -1), axis=1).max():.3g} in size{within}"
+    low, high = np.quantile(np.linalg.eigvalsh(values) if values.ndim == 3 else values, [0.005, 0.995])
+    return f"{'has principal values' if values.ndim == 3 else 'ranges'} from {low:.3g} to {high:.3g}{within}"
+
+
+class _Places:
+    """The named parts of the cells, or of some boundary facets."""
+
+    def __init__(self, mesh: Mesh, facets: np.ndarray | None) -> None:
+        self.word = "in" if facets is None else "on"
+        if facets is None:
+            self.corners = mesh.points[mesh.cells]
+            numbers = np.arange(len(mesh.cells))
+            self.named = {f"region {k}" if k.isdigit() else k: np.isin(numbers, v) for k, v in mesh.regions.items()}
+        else:
+            own, groups = mesh.boundary_facets[facets], {**mesh.boundary_groups, **mesh.box_faces}
+            self.corners = mesh.points[own]
+            self.named = {f"group {k}" if k.isdigit() else k: rows_in(own, v) for k, v in groups.items()}
+        self.sizes = measures(self.corners)
+
+    def of(self, mask: np.ndarray, largest: bool) -> str:
+        names, covered = [], np.zeros(len(mask), bool)
+        for name, own in sorted(self.named.items(), key=lambda item: -item[1].sum()):
+            if (own & ~covered).any() and mask[own].all():
+                names, covered = [*names, name], covered | own
+        if covered[mask].all():
+            return f"{self.word} {listing(names, 6).replace(', ', ' and ')}"
+        if largest:
+            return "elsewhere"
+        low, high = self.corners[mask].min(axis=(0, 1)), self.corners[mask].max(axis=(0, 1))
+        box = " to ".join("(" + ", ".join(f"{x:.4g}" for x in corner) + ")" for corner in (low, high))
+        return f"{self.word} a part from {box}"
+
+
+def _values(values: np.ndarray, deviations: np.ndarray, places: _Places, cellwise: bool) -> str:
+    flat = np.c_[values.reshape(len(values), -1).real, values.reshape(len(values), -1).imag]
+    keys = np.round(flat / (np.abs(flat).max() or 1.0) @ np.sqrt(np.arange(2, 2 + flat.shape[1])), 12)
+    if len(distinct := np.unique(keys)) > _MOST_VALUES:
+        return f"{_range(values, deviations)}, {'cell by cell' if cellwise else 'varying smoothly'}"
+    groups = []
+    for key in distinct:
+        # A part that no run feels shares a neighbour's value, but not its interval.
+        same, widths = keys == key, deviations.reshape(len(values), -1).max(axis=1)
+        loose = same & (widths > max(5 * widths[same].min(), 0.05 * np.abs(values[same]).max())) & values[same].any()
+        groups += [mask for mask in (same & ~loose, loose) if mask.any()]
+    groups.sort(key=lambda mask: places.sizes[mask].sum())
+    entries = [_entry(values[mask][0], deviations[mask].max(axis=0)) if values[mask].any() else "0" for mask in groups]
+    if len(groups) == 1:
+        return "is unknown" if entries[0] == "unknown" else f"= {entries[0]}"
+    return "= " + ", ".join(
+        f"{entry} {places.of(mask, mask is groups[-1])}" for entry, mask in zip(entries, groups, strict=True)
+    )
+
+
+def values_in_words(
+    family: Family,
+    mesh: Mesh,
+    facets: Mapping[str, np.ndarray],
+    values: Coefficients,
+    deviations: Coefficients,
+    cellwise: bool,
+) -> str:
+    """Such as: a = 1.000 ± 0.002; r = -225.0 ± 0.3. `values` and `deviations` are over the mesh's cells or facets.
+
+    `facets` holds, for each coefficient that has its values on facets, the numbers of those.
+    """
+    symbols, words = {**family.symbols, "ambient": "ambient"}, []
+    for name in (name for name in symbols if name in values):
+        own = facets.get(name, slice(None))
+        text = _values(values[name][own], deviations[name][own], _Places(mesh, facets.get(name)), cellwise)
+        words.append(f"{symbols[name]} {text}")
+    return "; ".join(words)

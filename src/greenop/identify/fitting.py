@@ -1,18 +1,17 @@
-"""Levenberg-Marquardt on the error in u, with leave-one-out errors from the same normal equations."""
+"""Levenberg-Marquardt on the posterior, with leave-one-out errors from the same normal equations."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from greenop.identify.hypothesis import Hypothesis
-from greenop.identify.trial import INPUTS, Parameters, State, Trial
+from greenop.identify.forward import ForwardModel, Linearisation, State
+from greenop.identify.hypothesis import Hypothesis, Parameters
+from greenop.identify.likelihood import ROUNDING, Misfit, prior_penalty, prior_precisions, student_weights, typical
 
-_TOLERATED = 16.0  # a sample whose squared error is this many times the median's counts half
-_EXACT = 1e-14  # a squared relative error that only rounding explains
+Spend = Callable[[int], bool]  # hears of each factorisation (0) and Jacobian (its columns), and says whether to go on
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,113 +19,91 @@ class Fit:
     """
     Attributes:
         squares: (s,) each sample's squared relative error when it is held out.
-        fitted: the same when it is not.
-        white: the share of `fitted` that neighbouring nodes do not have in common: noise, or unresolved detail.
-        floor: the squared effect of the smoothing of the inputs. An error below it may be the mesh's fault.
+        cells: what each cell adds to the field `scale`, if the hypothesis has that.
+        optimism: the held-out squared error of those values over the fitted one, which leave-one-out cannot see.
     """
 
     hypothesis: Hypothesis
     parameters: Parameters
     squares: np.ndarray
-    fitted: np.ndarray
-    white: float
-    floor: float
+    misfit: Misfit
+    admissible: bool = True
+    cells: np.ndarray | None = None
+    optimism: float = 1.0
 
     @property
     def error(self) -> float:
-        return typical(self.squares) ** 0.5
+        """Without the noise."""
+        return self.misfit.discrepancy**0.5
+
+    def odds_on(self, other: Fit) -> float:
+        """The logarithm of its posterior odds."""
+        own, rival = self.hypothesis, other.hypothesis
+        paired = (own.centred, own.family.vector) == (rival.centred, rival.family.vector)
+        return self.misfit.gain_on(other.misfit, paired) - own.cost() + rival.cost()
 
 
-def typical(squares: np.ndarray) -> float:
-    """A mean that one bad sample cannot dominate."""
-    return float(np.minimum(squares, _TOLERATED * np.median(squares)).mean()) + _EXACT
-
-
-def robust_weights(squares: np.ndarray) -> np.ndarray:
-    """Cauchy's."""
-    return 1 / (1 + squares / (_TOLERATED * np.median(squares) + _EXACT))
-
-
-def whiteness(trial: Trial, state: State) -> float:
-    mesh, nodes = trial.evidence.domain.mesh, trial.evidence.nodes
-    ends = mesh.cells.ravel(), np.roll(mesh.cells, 1, axis=1).ravel()
-    links = sparse.csr_array((np.ones(len(ends[0])), ends))[nodes][:, nodes].tocoo()
-    if not links.nnz:
-        return 0.0
-    residual = state.residual.reshape(len(nodes), -1, len(trial.evidence))
-    a, b = residual[links.row], residual[links.col]
-    shares = (np.abs(a - b) ** 2).sum(axis=(0, 1)) / ((np.abs(a) ** 2 + np.abs(b) ** 2).sum(axis=(0, 1)) + 1e-300)
-    return float(min(np.median(shares), 1.0))
-
-
-def _solved(trial: Trial, hessian: np.ndarray, gradient: np.ndarray, loss: float, damping: float) -> np.ndarray:
-    """A step of 1 in a logarithm is charged `damping` times the loss, which holds back what the data barely feels."""
+def newton_step(hessian: np.ndarray, gradient: np.ndarray, charges: np.ndarray) -> np.ndarray:
+    """-(hessian + diag(charges))⁻¹ gradient, for one or for a batch. Scaling keeps unlike parameters accurate."""
     diagonal = np.diagonal(hessian, axis1=-2, axis2=-1)
-    charge = damping * (loss * trial.logarithmic + 1e-3 * diagonal) + 1e-13 * diagonal + 1e-300
-    root = np.sqrt(diagonal + charge)
-    scaled = (hessian + charge[..., None] * np.eye(root.shape[-1])) / (root[..., None] * root[..., None, :])
+    charges = charges + 1e-13 * np.abs(diagonal) + 1e-300
+    root = np.sqrt(np.abs(diagonal) + charges)
+    scaled = (hessian + charges[..., None] * np.eye(root.shape[-1])) / (root[..., None] * root[..., None, :])
     return -np.linalg.solve(scaled, (gradient / root)[..., None])[..., 0] / root
 
 
-def _pin(trial: Trial, state: State, hessians: np.ndarray, gradients: np.ndarray, weights: np.ndarray) -> None:
-    """Take out each parameter that rests on a bound, and that the gradient or the full step presses against it."""
-    values, (low, high) = trial.flat(state.parameters), trial.bounds
-    pinned = np.where(weights @ gradients > 0, values <= low, values >= high)
-    while True:
-        hessians[:, pinned], hessians[:, :, pinned], gradients[:, pinned] = 0, 0, 0
-        step = _solved(trial, np.tensordot(weights, hessians, 1), weights @ gradients, weights @ state.squares, 1e-6)
-        if not (pinned := ((step < 0) & (values <= low)) | ((step > 0) & (values >= high))).any():
-            return
+def left_out(linear: Linearisation, weights: np.ndarray, charges: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    """Each sample's squared error after one Gauss-Newton step on all the others.
 
-
-def _left_out(
-    trial: Trial, state: State, hessians: np.ndarray, gradients: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """Each sample's squared error after one Gauss-Newton step on all the others."""
+    `charges` and `pull` are the prior's Hessian and gradient.
+    """
     if len(weights) == 1:
-        return state.squares * (1 + 0.1 * len(trial.logarithmic))
-    weighted, pulled = hessians * weights[:, None, None], gradients * weights[:, None]
-    steps = _solved(trial, weighted.sum(axis=0) - weighted, pulled.sum(axis=0) - pulled, weights @ state.squares, 1e-6)
-    change = 2 * (gradients * steps).sum(axis=1) + np.einsum("sp,spq,sq->s", steps, hessians, steps, optimize=True)
-    return np.maximum(state.squares + change, 0.0)
+        return linear.squares * (1 + 0.1 * len(charges))
+    hessians, gradients = linear.hessians * weights[:, None, None], linear.gradients * weights[:, None]
+    return linear.after(newton_step(hessians.sum(axis=0) - hessians, gradients.sum(axis=0) - gradients + pull, charges))
 
 
 def descend(
-    trial: Trial,
+    model: ForwardModel,
     state: State,
-    spend: Callable[[int], bool],
-    hopeless: Callable[[np.ndarray], bool] = lambda _: False,
-    tolerance: float = 0.03,
+    spend: Spend,
+    hopeless: Callable[[Misfit], bool] = lambda _: False,
+    tolerance: float = 0.02,
+    optimism: float = 1.0,
 ) -> Fit:
-    """Iterate until a step would gain less than `tolerance` of the loss that is not white.
+    """Iterate until a step would gain less than `tolerance` of the discrepancy, or less than the noise can tell.
 
-    Args:
-        spend: hears of each factorisation (0) and each Jacobian (its columns), and says whether to go on.
-        hopeless: given the held-out squares that the linearised problem promises, says whether to give up.
+    `hopeless` hears what the linearised problem promises, and says whether to give up.
     """
-    damping = 1e-3
+    damping, floor, spreads = 1e-3, typical(model.roughness(state)), model.spreads
     for remaining in range(24, -1, -1):
-        (hessians, gradients), weights = trial.normal_equations(state), robust_weights(state.squares)
-        bends = len(trial.logarithmic) - state.parameters["smoothing"].size + np.arange(len(INPUTS))
-        floor = typical(hessians[:, bends, bends].sum(axis=1))
-        _pin(trial, state, hessians, gradients, weights)
-        hessian, gradient, loss = np.tensordot(weights, hessians, 1), weights @ gradients, weights @ state.squares
-        promised, white = _left_out(trial, state, hessians, gradients, weights), whiteness(trial, state)
-        gain = -gradient @ _solved(trial, hessian, gradient, loss, 1e-6)
-        better, enough = None, tolerance * max(1 - white, 0.02) * loss + _EXACT
-        if spend(len(gradient)) and remaining and gain > enough and not hopeless(promised):
+        linear, weights, theta = model.linearised(state), student_weights(state.squares), state.theta
+        misfit, loss = Misfit.of(model.observations, state.residual, floor), weights @ state.squares
+        charges = misfit.variance * prior_precisions(theta, spreads)
+        hessian, gradient = np.tensordot(weights, linear.hessians, 1), weights @ linear.gradients + charges * theta
+        promised = left_out(linear, weights, charges, charges * theta)
+        gain = -gradient @ newton_step(hessian, gradient, charges)
+        enough = tolerance * (loss * (1 - misfit.noise / misfit.fitted) + 10 * misfit.noise / misfit.values) + ROUNDING
+        better, fall = None, 0.0
+        if spend(len(theta)) and remaining and gain > enough and not hopeless(replace(misfit, held=typical(promised))):
             for _ in range(5):
-                new = trial.state(trial.moved(state.parameters, _solved(trial, hessian, gradient, loss, damping)))
+                # A step of 1 in a logarithm is charged with the loss, which holds back what the data barely feels.
+                held_back = damping * (loss * model.logarithmic + 1e-3 * hessian.diagonal())
+                new = model.state(theta + newton_step(hessian, gradient, charges + held_back), state.cells)
                 going = spend(0)
-                if new is not None and weights @ new.squares < loss:
-                    better, damping = new, damping / (30 if loss - weights @ new.squares > 0.5 * gain else 3)
+                if new is not None:
+                    fall = loss - weights @ new.squares
+                    fall += misfit.variance * (prior_penalty(theta, spreads) - prior_penalty(new.theta, spreads))
+                if fall > 0:
+                    better, damping = new, damping / (30 if fall > 0.5 * gain else 3)
                 if better or not going:
                     break
                 damping = max(30 * damping, 1e-4)
-        if better is None or loss - weights @ better.squares < min(enough, 0.1 * gain):
+        if better is None or fall < min(enough, 0.1 * gain):
             break
         state = better
     # What a step that was not taken would gain does not count.
-    squares = np.maximum(promised + gain / (loss + _EXACT) * state.squares, state.squares)
-    squares = squares * state.parameters.get("optimism", 1.0)
-    return Fit(trial.hypothesis, state.parameters, squares, state.squares, white, floor)
+    squares = optimism * np.maximum(promised + gain / (loss + ROUNDING) * state.squares, state.squares)
+    misfit = replace(misfit, held=typical(squares), floor=typical(model.roughness(state)))
+    parameters, admissible = model.parameters(state.theta), model.admissible(state.theta)
+    return Fit(model.hypothesis, parameters, squares, misfit, admissible, state.cells, optimism)

@@ -1,175 +1,246 @@
-"""Samples in, backbone out."""
+"""Samples in; an equation, its posterior, and what is wrong with the samples out."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from greenop.identify.describe import in_words
-from greenop.identify.doubt import Doubt
-from greenop.identify.evidence import Discretisations, Evidence
-from greenop.identify.fitting import Fit, typical
-from greenop.identify.probes import local_loads
-from greenop.identify.search import Clock, Search
-from greenop.identify.trial import INPUTS, Trial
+from greenop.clock import stage
+from greenop.complexes import as_complex
+from greenop.identify import candidates, sensors
+from greenop.identify.candidates import Hints
+from greenop.identify.causes import cause_of
+from greenop.identify.describe import values_in_words
+from greenop.identify.fitting import Fit
+from greenop.identify.forward import ForwardModel, Linearisation
+from greenop.identify.hypothesis import Block, Hypothesis
+from greenop.identify.laplace import Laplace
+from greenop.identify.likelihood import Misfit
+from greenop.identify.observations import Discretisations, Observations
+from greenop.identify.outliers import discounted, explained_by_mesh
+from greenop.identify.posterior import Nonlinearity, Posterior
+from greenop.identify.search import Search
+from greenop.identify.work import Budget, Journal, seconds, width
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
-from greenop.pde.green import Backbone
+from greenop.mesh.loads import FIELDS
+from greenop.pde.family import Coefficients
+from greenop.pde.green import Backbone, Green
+from greenop.pde.places import facets_under, on_mesh
 
 _SEARCHED = 12  # samples that choose the equation: more would cost time, and change little
-_VALUES = 2e7  # of the samples that its coefficients are then fitted to, or of one Jacobian
-_NOISY = 0.01
-_PROBES = 6
-_ALIKE = 2e-3  # where the loads reach everywhere, any larger error is the mesh's, and no sample would lower it
-_DOUBTFUL = 0.1  # the difference between equations that fit alike, past which the samples do not determine one
+_VALUES = 2e7  # of one Jacobian, when the coefficients are then fitted to more samples
+_DRAWS = 8, 4  # from the posterior: for constants, and for a leading coefficient that varies smoothly
 _INEXCUSABLE = 0.5
-_MESH_ERROR = 0.03
+_MIMICKED = 0.03  # an error that a mesh, or other elements, may have
 
 
 @dataclass(frozen=True, eq=False)
 class Learned:
-    """
+    """Plain data, which ranks can send to each other.
+
     Attributes:
-        error: on held-out samples, relative to their variation.
-        coherent: the same without any noise.
-        floor: the error that sampling the inputs at the nodes may explain.
-        optimism: the held-out error over the fitted one.
-        centred: the samples have a fixed load.
-        outliers: the samples that disagree with the rest.
-        doubt, doubt_elsewhere: how far off an equation that fits as well could be for a local load, where the samples
-            had a source and where they had none. 0 if that is no more than usual.
+        centred: the samples have a fixed load of unknown shape.
+        scaled: some load fixes the size of the coefficients, and not just their ratios.
+        outliers: the samples that disagree with the rest, and `sensors` those that are faulty.
+        linear: no sign was found that the samples are not those of one linear, steady problem.
+        deviations, draws, nonlinearity: as in `Posterior`.
     """
 
     backbone: Backbone
-    error: float
-    coherent: float
-    floor: float
-    optimism: float
+    misfit: Misfit
     centred: bool
+    scaled: bool
     outliers: np.ndarray
-    doubt: float
-    doubt_elsewhere: float
+    sensors: list[int]
+    linear: bool
+    warnings: list[str]
+    deviations: Coefficients
+    draws: list[Coefficients]
+    nonlinearity: Nonlinearity | None
+
+    @property
+    def error(self) -> float:
+        """On held-out samples, relative to their variation, without their noise."""
+        return self.misfit.discrepancy**0.5
+
+    def posterior(self, green: Green) -> Posterior:
+        return Posterior(green, self.deviations, self.draws, self.nonlinearity)
 
 
-def _heated(samples: Samples) -> np.ndarray:
-    """The nodes that carry a source, but for a lone sample that heats more than all others do together."""
-    carriers = np.abs(samples.f).max(axis=2) > 0
-    others = np.delete(carriers, widest := carriers.sum(axis=1).argmax(), axis=0).sum(axis=0) > 0
-    return others if len(samples) > 4 and others.any() and carriers[widest, others].all() else carriers.sum(axis=0) > 0
+def _linearised(
+    observations: Observations, fit: Fit, budget: Budget, widenings: list[Hypothesis]
+) -> tuple[ForwardModel, Linearisation]:
+    """Over the first of the `widenings` that is quick enough, or else over the last."""
+    limit = min(0.2 * budget.limit, budget.stage.clock.left / 10)
+    wide = next((h for h in widenings if seconds(observations, h, width(h)) < limit), widenings[-1])
+    model = ForwardModel(observations, wide)
+    state = model.state(model.flat(fit.parameters), fit.cells)
+    assert state is not None, "it has the fit's own matrix"
+    return model, model.linearised(state)
 
 
-def _driven(domain: Domain, samples: Samples) -> np.ndarray:
-    """The boundary nodes at which g, or the flux, is not always zero."""
-    driven, given = np.zeros(len(domain.points), bool), samples.inputs(domain)
-    for name in (name for name in ("flux", "g") if name in given):
-        driven[domain.nodes[name]] |= given[name].any(axis=(0, 2))
-    return driven
+def _is_scaled(observations: Observations, fit: Fit) -> bool:
+    """A load that never varies says nothing of that beside a fixed one, and an imposed strain says nothing at all."""
+    seen, whole = (observations.columns(own).parts for own in (fit.hypothesis, replace(fit.hypothesis, centred=False)))
+    return any(np.abs(seen[name][0]).max() > 1e-6 * np.abs(whole[name][0]).max() for name in seen if name != "g")
 
 
-def _discrepancies(shared: Discretisations, samples: Samples, fit: Fit) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each sample's relative error, and the effect of smoothing its inputs, which shows how rough they are."""
-    evidence = Evidence(shared, samples)
-    trial = Trial(evidence, replace(fit.hypothesis, centred=False))
-    smoothed, plain = fit.parameters, fit.parameters | {"smoothing": fit.parameters["smoothing"].copy()}
-    plain["smoothing"][:, 0] -= 1
-    if (state := trial.state(smoothed)) is None:
-        return None
-    left, sizes = state.residual * trial.view.sizes, trial.view.sizes
-    if fit.hypothesis.centred:
-        left = left - (np.median(left.real, axis=1) + 1j * np.median(left.imag, axis=1))[:, None]
-    rough = trial.solutions(state.local, state.solver, plain) - state.x
-    return np.linalg.norm(left, axis=0) / sizes, np.linalg.norm(rough[trial.view.observed], axis=0) / sizes
+def _backbone(observations: Observations, fit: Fit) -> Green:
+    model, loads = ForwardModel(observations, fit.hypothesis), observations.shared.loads(fit.hypothesis)
+    theta = model.flat(fit.parameters)
+    coefficients = model.coefficients(model.fields(theta), fit.cells)
+    backbone = Backbone(model.family, fit.hypothesis.element, coefficients, model.smoothing(theta), loads.footprints)
+    return Green(backbone, observations.domain, loads)
 
 
-def _jumps(shared: Discretisations, samples: Samples) -> np.ndarray:
-    """For each sample, the largest share of an input's range that it crosses within one cell or facet."""
-    domain, found = shared.domain, np.zeros(len(samples))
-    places = {"f": domain.mesh.cells[shared.heated[domain.mesh.cells].all(axis=1)], **domain.facets}
-    for name, fields in {"f": samples.f, "g": samples.u, "flux": samples.flux}.items():
-        for k, field in enumerate(fields if fields is not None and len(places[name]) else ()):
-            values = field[places[name]]
-            found[k] = max(found[k], np.ptp(values, axis=1).max() / (np.ptp(values, axis=(0, 1)).max() + 1e-300))
-    return found
-
-
-def _outliers(
-    evidence: Evidence, samples: Samples, fit: Fit, disagreeing: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """A sample is not to blame if it alone feels some part of the equation, which the others then leave open; or
-    if it alone has a jump in an input, since the nodes cannot say where that lies."""
-    if len(samples) < 5 or (found := _discrepancies(evidence.shared, samples, fit)) is None:
-        return np.zeros(0, int)
-    if not len(suspects := disagreeing(*found)):
-        return suspects
-    usual = np.median(_jumps(evidence.shared, evidence.samples))
-    sharp = _jumps(evidence.shared, samples[suspects]) > max(0.7, 1.5 * usual)
-    excused = np.minimum(2 * Doubt(evidence, fit).of(samples[suspects]) + sharp, _INEXCUSABLE)
-    return suspects[found[0][suspects] > excused]
-
-
-def _doubts(evidence: Evidence, fit: Fit) -> tuple[float, float]:
-    heated, c = evidence.shared.heated, evidence.samples.u.shape[2]
-    strengths = np.linalg.norm(evidence.samples.f / evidence.sizes[:, None, None], axis=(0, 2))[heated]
-    even = heated.any() and np.quantile(strengths, 0.25) > 0.1 * np.quantile(strengths, 0.95)
-    doubt = Doubt(evidence, fit, _ALIKE if even else 1.0)
-
-    def among(nodes: np.ndarray) -> float:
-        f = local_loads(evidence.domain, np.flatnonzero(nodes), c, _PROBES)
-        found = float(np.median(doubt.of(Samples(f, np.zeros_like(f)))))
-        return found * (found > max(_DOUBTFUL, 20 * fit.error))
-
-    return among(heated) if heated.any() else 0.0, 0.0 if heated.all() else among(~heated)
-
-
-def _backbone(evidence: Evidence, fit: Fit, plane_strain: bool) -> Backbone:
-    trial, hypothesis = Trial(evidence, fit.hypothesis), fit.hypothesis
-    coefficients = trial.coefficients(trial.fields(fit.parameters))
-    smoothing = dict(zip(INPUTS, fit.parameters["smoothing"].tolist(), strict=True))
-    heated = evidence.shared.heated if hypothesis.confined else None
-    backbone = Backbone(
-        hypothesis.family, hypothesis.order, coefficients, smoothing, heated, evidence.shared.driven, "", plane_strain
+def _in_words(green: Green, deviations: Coefficients | None, cellwise: bool) -> tuple[str, str]:
+    """The formula, and the values of its coefficients."""
+    family, space, coefficients = green.family, green.system.space, green.backbone.coefficients
+    physical = family.physical({name: values.mean(axis=1) for name, values in coefficients.items()})
+    # Without a posterior, three digits are shown.
+    deviations = deviations or {name: np.abs(values) / 1000 for name, values in physical.items()}
+    values, spreads = (
+        {k: v for k, v in on_mesh(family, space, own).items() if k in physical} for own in (physical, deviations)
     )
-    return replace(backbone, equation=in_words(backbone, hypothesis, evidence.domain, plane_strain))
+    facets = {
+        k: np.unique(space.cover.facets[facets_under(space, family.over(k))])
+        for k in physical
+        if family.over(k) != "cells"
+    }
+    return family.formula(physical), values_in_words(family, green.domain.mesh, facets, values, spreads, cellwise)
 
 
-def _caveat(search: Search, fit: Fit, plane_strain: bool) -> str:
+def _caveat(search: Search, fit: Fit) -> str:
     """Data from a finer mesh, or from other elements, differs from ours by about a percent, which terms can mimic."""
     simplest = search.simplest
-    if simplest is None or simplest.error > _MESH_ERROR or simplest.hypothesis.forms == fit.hypothesis.forms:
+    if simplest is None or simplest.error > _MIMICKED or fit.error**2 < simplest.misfit.discrepancy / 1000:
         return ""
-    values = _backbone(search.evidence, simplest, plane_strain).equation.partition("; ")[2]
-    return f". The simplest equation ({values}) is only {simplest.error:.1%} off, so the rest may be the mesh's error"
+    if str(replace(simplest.hypothesis, element=fit.hypothesis.element)) == str(fit.hypothesis):
+        return ""
+    values = _in_words(_backbone(search.observations, simplest), None, cellwise=False)[1]
+    plain = "; ".join(part.partition(" ± ")[0] for part in values.split("; "))
+    return f". The simplest equation ({plain}) is only {simplest.error:.1%} off, so the rest may be the mesh's error"
 
 
-def learn(
-    domain: Domain,
-    samples: Samples,
-    complex_: bool,
-    clock: Clock,
-    disagreeing: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    drop: bool,
-    plane_strain: bool,
-) -> Learned | None:
-    """None if no equation can be solved on this mesh. `disagreeing` picks outliers from errors and roughnesses, and
-    `drop` leaves them out."""
-    # Small fronts run slower on several threads, and their rounding would depend on how many there are.
-    with threadpool_limits(1 if len(domain.points) < 50_000 else None):
-        order = np.random.default_rng(0).permutation(len(samples))
-        shared = Discretisations(domain, _heated(samples), _driven(domain, samples))
-        evidence = Evidence(shared, samples[np.sort(order[:_SEARCHED])])
-        search = Search(evidence, complex_, clock, Evidence(shared, samples[order[:100]]).redundancy)
+def _discrepancies(
+    shared: Discretisations, samples: Samples, fit: Fit
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """For each sample: its relative error, its inputs' roughness, and the size that those are relative to."""
+    model = ForwardModel(observations := Observations(shared, samples), replace(fit.hypothesis, centred=False))
+    if (state := model.state(model.flat(fit.parameters), fit.cells)) is None:
+        return None
+    left, weights = state.residual, model.columns.weights
+    if fit.hypothesis.centred:
+        plain = np.divide(left, weights, out=np.zeros_like(left), where=weights > 0)
+        left = (plain - (np.median(plain.real, axis=1) + 1j * np.median(plain.imag, axis=1))[:, None]) * weights
+    return (
+        np.linalg.norm(left, axis=0),
+        model.roughness(state) ** 0.5,
+        observations.sizes * np.sqrt(len(shared.domain.free) / len(observations.points)),
+    )
+
+
+def _outliers(shared: Discretisations, samples: Samples, fit: Fit, posterior: Posterior) -> np.ndarray:
+    """A sample is not to blame if its inputs are too rough for the mesh, or if it alone feels some part of the
+    equation, which the others then leave open."""
+    if (found := _discrepancies(shared, samples, fit)) is None:
+        return np.zeros(0, int)
+    errors, roughness, sizes = found
+    explained = np.minimum(explained_by_mesh(errors, roughness), _INEXCUSABLE)
+    if not len(suspects := discounted(errors, explained)):
+        return suspects
+    paired, inputs = fit.hypothesis.family.complex, samples[suspects].inputs(shared.domain)
+    columns = {k: np.moveaxis(as_complex(v) if paired and k in FIELDS else v, 0, 2) for k, v in inputs.items()}
+    open_ = (
+        np.sqrt(sum((np.abs(change) ** 2).sum(axis=(0, 1)) for change in posterior.changes(columns))) / sizes[suspects]
+    )
+    return suspects[errors[suspects] > np.minimum(3 * open_, _INEXCUSABLE)]
+
+
+def _posterior(observations: Observations, fit: Fit, budget: Budget, scaled: bool) -> tuple[Posterior, Coefficients]:
+    """With the deviations that hold up to the coefficients' common factor, which are the same if they are `scaled`."""
+    green, own = _backbone(observations, fit), fit.hypothesis
+    widenings = [*(candidates.with_constants(observations, own, parts) for parts in (True, False)), own]
+    pinned, linearised = () if scaled else (Block("scale"),), _linearised(observations, fit, budget, widenings)
+    laplace = Laplace.about(fit, *linearised, pinned, jointly=False)
+    relative, draws = laplace.deviations(), Laplace.about(fit, *linearised, pinned, jointly=True).draws(_DRAWS[0])
+    smooth = candidates.with_modes(own, ["scale"])
+    if not own.varying and seconds(observations, smooth, width(smooth)) < min(
+        0.2 * budget.limit, budget.stage.clock.left / 10
+    ):
+        linearised = _linearised(observations, fit, budget, [smooth])
+        draws += Laplace.about(fit, *linearised, pinned, jointly=True).draws(_DRAWS[1], own=False)
+    unknown = [] if scaled else laplace.scaled_entries()
+    deviations = {name: np.full(v.shape, np.inf) if name in unknown else v for name, v in relative.items()}
+    return Posterior(green, deviations, draws), relative
+
+
+def _searched(
+    shared: Discretisations, samples: Samples, hints: Hints, budget: Budget
+) -> tuple[Search, Fit | None, dict[int, str]]:
+    """The search, its result, and the faulty sensors. Without those it is run again."""
+    left_out, faults = sensors.unchanging(samples), dict[int, str]()
+    for _ in range(4):
+        search = Search(Observations(shared, sensors.without(samples, left_out)), hints, budget)
         if (fit := search.run()) is None:
-            return None
-        outliers = _outliers(evidence, samples, fit, disagreeing)
-        columns = max(20, sum(values.size for name, values in fit.parameters.items() if name != "cells"))
-        most = max(_SEARCHED, min(200, int(_VALUES / (len(evidence.nodes) * samples.u.shape[2] * columns))))
-        if search.timely and (len(outliers) or len(samples) > len(evidence)):
-            evidence = Evidence(shared, samples[np.sort(order[~np.isin(order, outliers) | (not drop)][:most])])
-        fit = search.polish(fit, evidence)
-        backbone, doubts = _backbone(evidence, fit, plane_strain), _doubts(evidence, fit)
-        backbone = replace(backbone, equation=backbone.equation + _caveat(search, fit, plane_strain))
-    white = fit.white * typical(fit.fitted)
-    coherent = max(fit.error**2 - white * (white > _NOISY**2), 0.0) ** 0.5
-    optimism = fit.error / typical(fit.fitted) ** 0.5
-    return Learned(backbone, fit.error, coherent, fit.floor**0.5, optimism, fit.hypothesis.centred, outliers, *doubts)
+            break
+        faults = sensors.faulty(search.observations, fit, samples) | faults
+        if set(faults) <= set(left_out) or not budget.timely:
+            break
+        left_out, budget.spent = sorted({*left_out, *faults}), budget.spent / 2
+    return search, fit, faults
+
+
+def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop: bool, until: float) -> Learned | str:
+    """`samples` are real. `drop` leaves outliers out, and `until` is the share of the job's time that the search has.
+
+    If no equation can be fitted, the result is the reason in words.
+    """
+    # Small fronts run slower on several threads, and their rounding would depend on how many there are.
+    with threadpool_limits(1 if len(domain.points) < 50_000 else None), stage("Finding the equation", until) as running:
+        order, shared = np.random.default_rng(0).permutation(len(samples)), Discretisations(domain, samples)
+        searched = samples[np.sort(order[:_SEARCHED])]
+        budget = Budget(Observations(shared, searched), running, journal)
+        search, fit, faults = _searched(shared, searched, hints, budget)
+        unsolved = [f"{name} could not be solved. {reason}" for name, reason in search.unsolved.items()]
+        if fit is None or search.constants is None:
+            return " ".join(unsolved) or "No family of equations has such inputs and outputs."
+        samples, observations = sensors.without(samples, list(faults)), search.observations
+        running.advance(note="the posterior")
+        cause = cause_of(Observations(shared, samples[: 2 * _SEARCHED]), search.constants, fit)
+        scaled, outliers = _is_scaled(observations, fit), np.zeros(0, int)
+        posterior = None
+        if (
+            cause is None
+            and (found := _discrepancies(shared, samples, fit))
+            and len(discounted(found[0], explained_by_mesh(*found[:2])))
+        ):
+            posterior = _posterior(observations, fit, budget, scaled)
+            outliers = _outliers(shared, samples, fit, posterior[0])
+        kept = order[~np.isin(order, outliers)] if drop else order
+        most = max(_SEARCHED, min(200, int(_VALUES / (observations.values[0].size * max(20, width(fit.hypothesis))))))
+        if budget.timely:
+            fit = search.polish(fit, Observations(shared, samples[np.sort(kept[:most])]))
+            observations, posterior = Observations(shared, samples[np.sort(kept[:_SEARCHED])]), None
+        whole, relative = posterior or _posterior(observations, fit, budget, scaled)
+        formula, values = _in_words(whole.green, relative, fit.hypothesis.cells)
+        factor = "" if scaled else ", all up to a common factor"
+        backbone = replace(whole.green.backbone, equation=f"{formula}; {values}{factor}{_caveat(search, fit)}")
+    # A candidate that could not be solved only matters if it might have been the better one.
+    warnings = [*faults.values(), *([cause.warning] if cause else []), *(unsolved[:1] if fit.error > _MIMICKED else [])]
+    return Learned(
+        backbone=backbone,
+        misfit=fit.misfit,
+        centred=fit.hypothesis.centred,
+        scaled=scaled,
+        outliers=outliers,
+        sensors=list(faults),
+        linear=cause is None,
+        warnings=warnings,
+        deviations=whole.deviations,
+        draws=list(whole.draws),
+        nonlinearity=cause and cause.nonlinearity,
+    )

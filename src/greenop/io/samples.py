@@ -31,6 +31,7 @@ class Samples:
     Attributes:
         applied: the inputs that are not nodal fields, as in `mesh.loads`. They act in addition to f and the flux.
         midside: (samples, e, c) u at `Mesh.midsides`.
+        values: the `value` columns of a table of loads, each (samples,). They are in u already.
     """
 
     f: np.ndarray
@@ -40,6 +41,7 @@ class Samples:
     applied: Mapping[str, np.ndarray] = field(default_factory=dict)
     midside: np.ndarray | None = None
     readings: Readings | None = None
+    values: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def joined(cls, parts: Sequence[Samples]) -> Samples:
@@ -57,7 +59,9 @@ class Samples:
 
     def __getitem__(self, index: np.ndarray | slice) -> Samples:
         names = tuple(np.array(self.names, dtype=object)[index]) if self.names else ()
-        return replace(self.mapped(lambda values: values[index]), names=names)
+        return replace(
+            self.mapped(lambda values: values[index]), names=names, values={k: v[index] for k, v in self.values.items()}
+        )
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray], columns: bool = True) -> Samples:
         """With `change` applied to every array over the samples. Without `columns`, a table of loads stays as it is."""

@@ -116,6 +116,11 @@ class Constraints:
     hanging: bool = False
 
     @property
+    def components(self) -> int:
+        """Those that the masks tell apart."""
+        return max((mask.shape[1] for mask in (self.facets, self.pins) if mask is not None), default=1)
+
+    @property
     def plain(self) -> bool:
         return self.facets is None and self.pins is None and not any(self.periods) and not self.hanging
 
@@ -181,8 +186,7 @@ class Domain:
 
     @cached_property
     def _fixed(self) -> np.ndarray:
-        masks = (self.constraints.facets, self.constraints.pins)
-        return self.fixed(max((mask.shape[1] for mask in masks if mask is not None), default=1))
+        return self.fixed(self.constraints.components)
 
     @cached_property
     def pieces(self) -> np.ndarray:

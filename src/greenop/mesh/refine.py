@@ -1,5 +1,7 @@
 """Uniform refinement. Every edge is halved, so the finer mesh fills the same polyhedron."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -47,7 +49,13 @@ def _halved(domain: Domain) -> tuple[Domain, sparse.csr_array]:
     family = np.arange(len(mesh.cells) * 2**mesh.dim).reshape(len(mesh.cells), -1)
     groups = {name: split(facets) for name, facets in mesh.boundary_groups.items()}
     fine = Mesh(points, split(mesh.cells), groups, {name: family[own].ravel() for name, own in mesh.regions.items()})
-    return Domain.of(fine, rows_in(fine.boundary_facets, split(domain.facets["g"]))), spread
+    held, constraints = rows_in(fine.boundary_facets, split(domain.facets["g"])), domain.constraints
+    if constraints.facets is not None:
+        each = [rows_in(fine.boundary_facets, split(mesh.boundary_facets[mask])) for mask in constraints.facets.T]
+        constraints = replace(constraints, facets=np.stack(each, axis=1))
+    if constraints.pins is not None:
+        constraints = replace(constraints, pins=np.pad(constraints.pins, ((0, len(edges)), (0, 0))))
+    return Domain.of(fine, held, constraints), spread
 
 
 def refined(domain: Domain, times: int = 1) -> tuple[Domain, sparse.csr_array]:

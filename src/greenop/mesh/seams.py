@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from greenop.mesh.locate import locate
 from greenop.mesh.mesh import Mesh, measures
@@ -55,3 +56,12 @@ def seam_facets(mesh: Mesh, periods: Sequence[float], hanging: bool) -> np.ndarr
             offsets = mesh.points[mesh.boundary_facets, axis] - end(mesh.points[:, axis])
             seams |= (np.abs(offsets) < 1e-7 * mesh.size).all(axis=1)
     return seams
+
+
+@lru_cache(maxsize=2)
+def contact_facets(mesh: Mesh) -> np.ndarray:
+    """A mask over the boundary facets: those that lie against another part, with nodes of their own at the same places."""
+    nodes = mesh.boundary_nodes
+    pairs = KDTree(mesh.points[nodes]).query_pairs(1e-7 * mesh.size, output_type="ndarray")
+    doubled = np.isin(mesh.boundary_facets, nodes[pairs]).all(axis=1)
+    return doubled & (cells_beyond(mesh) >= 0) if doubled.any() else doubled

@@ -8,7 +8,6 @@ import numpy as np
 
 from greenop.errors import InputError, listing, require
 from greenop.expressions import Expression
-from greenop.mesh.domain import Domain
 from greenop.mesh.mesh import Mesh, rows_in
 
 Selection = str | int | Sequence[str | int] | Callable[[np.ndarray], np.ndarray] | np.ndarray | None
@@ -84,10 +83,10 @@ def in_region(mesh: Mesh, name: str, label: str) -> np.ndarray:
     return np.isin(np.arange(len(mesh.cells)), mesh.regions[name])
 
 
-def in_group(domain: Domain, name: str, label: str) -> np.ndarray:
-    """A mask over the facets that are not Dirichlet."""
-    groups = {**domain.mesh.box_faces, **domain.mesh.boundary_groups}
+def in_group(mesh: Mesh, facets: np.ndarray, name: str, label: str) -> np.ndarray:
+    """A mask over `facets`, which are those that the setting `label` may act on."""
+    groups = {**mesh.box_faces, **mesh.boundary_groups}
     require(name in groups, f"{label} names {name!r}, but the mesh's boundary groups are: {listing(groups, 40)}.")
-    mask = rows_in(domain.facets["flux"], groups[name])
+    mask = rows_in(facets, groups[name])
     require(mask.any(), f"{label} names {name!r}, where u is given. Leave that group out of data.dirichlet.")
     return mask

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from greenop.errors import InputError, listing, require
 from greenop.mesh.domain import Constraints, Domain
 from greenop.mesh.mesh import Mesh
-from greenop.mesh.seams import hanging_facets, seam_facets
+from greenop.mesh.periodic import period
+from greenop.mesh.seams import contact_facets, hanging_facets, seam_facets
 from greenop.mesh.selection import Selection, dirichlet_facets, split_selection
 
 Supports = Selection | Mapping[str, str]
@@ -62,30 +62,12 @@ def _given(mesh: Mesh, supports: Supports, components: int) -> tuple[np.ndarray,
     return facets, nodes
 
 
-def _period(mesh: Mesh, axis: int, u: np.ndarray) -> float:
-    """The mesh's length along `axis`; or one step more, where the values show a grid that stops one step short."""
-    x, letter, tolerance = mesh.points[:, axis], "xyz"[axis], 1e-7 * mesh.size
-    sides = [mesh.box_faces.get(letter + end) for end in ("min", "max")]
-    require(
-        sides[0] is not None and sides[1] is not None,
-        f"periodic={letter} needs two flat sides across {letter}, but this mesh has no {letter}min or {letter}max.",
-    )
-    low, high = (np.flatnonzero(np.abs(x - end) < tolerance) for end in (x.min(), x.max()))
-    step = x[x > x.min() + tolerance].min() - x.min()
-    distances, ahead = KDTree(mesh.points).query(mesh.points[high] - np.ptp(x) * np.eye(mesh.dim)[axis])
-    onward, second = KDTree(mesh.points).query(mesh.points[ahead] + step * np.eye(mesh.dim)[axis])
-    if len(low) != len(high) or max(distances.max(), onward.max()) > tolerance:
-        return float(np.ptp(x))
-    across, within = (np.nansum(np.abs(u[:, a] - u[:, b]) ** 2) for a, b in ((high, ahead), (second, ahead)))
-    return float(np.ptp(x) + step) if across > 0.1 * within else float(np.ptp(x))
-
-
 def supported(mesh: Mesh, dirichlet: Supports, periodic: object, u: np.ndarray) -> Domain:
     """The domain of the solutions `u` (samples, n, c). Hanging nodes are found unasked."""
     periods: tuple[float, ...] = ()
     if periodic is not None and periodic is not False and str(periodic).lower() not in ("", "none", "false"):
         axes = _axes(periodic, mesh.dim, "periodic")
-        periods = tuple(_period(mesh, axis, u) if axes[axis] else 0.0 for axis in range(mesh.dim))
+        periods = tuple(period(mesh, axis, u) if axes[axis] else 0.0 for axis in range(mesh.dim))
     hanging = bool(hanging_facets(mesh)[0].any())
     facets, nodes = _given(mesh, dirichlet, u.shape[2])
     facets[seam_facets(mesh, periods, hanging)] = False
@@ -105,8 +87,9 @@ def require_held(domain: Domain) -> None:
     for a, b in combinations(np.setdiff1d(range(dim), periodic), 2):
         turn = np.outer(domain.points[:, a], axes[b]) - np.outer(domain.points[:, b], axes[a])
         motions[f"turn about {'xyz'[3 - a - b]}"] = turn
-    for piece in range(domain.pieces.max() + 1):
-        held = fixed & (domain.pieces == piece)[:, None]
+    pieces = np.zeros_like(domain.pieces) if contact_facets(domain.mesh).any() else domain.pieces
+    for piece in range(pieces.max() + 1):
+        held = fixed & (pieces == piece)[:, None]
         rows = np.stack([motion[held] for motion in motions.values()], axis=1)
         sizes, modes = np.linalg.eigh(rows.T @ rows)
         if len(free := modes[:, sizes <= 1e-12 * max(sizes[-1], 1.0)].T):

@@ -106,3 +106,13 @@ def located_in(old: Mesh, points: np.ndarray) -> Located:
         moved = locate(old, onto_walls(old, points[outside]), 1e-3)
         where.cells[outside], where.weights[outside], where.inside[outside] = moved.cells, moved.weights, moved.inside
     return where
+
+
+def nearest_facets(old: Mesh, new: Mesh, among: np.ndarray) -> np.ndarray:
+    """For each boundary facet of `new`, the nearest one of `old` that faces the same way and is `among` a mask."""
+    # Points well inside each old facet stand for it, so that facets on either side of an edge are not confused.
+    spread = np.random.default_rng(0).dirichlet(np.ones(old.dim), 64)
+    points = (spread @ old.points[old.boundary_facets[among]]).reshape(-1, old.dim)
+    tagged = np.c_[points, np.repeat(old.boundary_normals[among], len(spread), 0) * old.size / 20]
+    asked = np.c_[new.points[new.boundary_facets].mean(1), new.boundary_normals * old.size / 20]
+    return np.flatnonzero(among)[KDTree(tagged).query(asked)[1] // len(spread)]

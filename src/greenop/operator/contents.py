@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from greenop.identify.posterior import Posterior
 from greenop.mesh.domain import Domain
 from greenop.mesh.mesh import Mesh
 from greenop.neural.model import Setting
@@ -81,7 +82,7 @@ class Contents:
     columns: Sequence[str] = ()
     given: Sequence[str] = ()
     tolerance: float | None = None
-    posterior: Any = None
+    posterior: Posterior | None = None
     assessment: Assessment | None = None
 
     @property
@@ -124,7 +125,7 @@ class Contents:
         return replace(self, terms=[term.to(dtype, device) for term in self.terms], dtype=dtype, device=device)
 
     def on(self, mesh: Mesh) -> Contents:
-        """On another mesh of the same domain. The posterior stays behind, since it belongs to the old mesh's cells."""
+        """On another mesh of the same domain."""
         transfer = Transfer.to(mesh, self.domain)
         setting = replace(self.setting, domain=transfer.new)
         spans = {
@@ -132,4 +133,5 @@ class Contents:
             for name, span in self.spans.items()
         }
         terms = [term.on(transfer) for term in self.terms]
-        return replace(self, setting=setting, terms=terms, spans=spans, posterior=None)
+        moved = replace(self, setting=setting, terms=terms, spans=spans)
+        return replace(moved, posterior=self.posterior.on(moved.green) if self.posterior and moved.green else None)

@@ -1,7 +1,8 @@
-"""An estimate of each answer's error: the held-out error, scaled by how much harder the input is than those were.
+"""An estimate of each answer's error, from the posterior and from the held-out error.
 
-An input is harder if it is larger, if the nodes resolve it less well, or if more of it lies outside the span of the
-training inputs. All three are measured by their effect on u. docs/method.md gives the formula.
+The posterior says how far the coefficients leave an answer open. To that comes the model's discrepancy: the held-out
+error, scaled by how much harder the input is than those were. An input is harder if it is larger, if the nodes
+resolve it less well, or if more of it lies outside the span of the training inputs. docs/method.md gives the formula.
 """
 
 from __future__ import annotations
@@ -14,19 +15,21 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from greenop.complexes import as_complex, as_pairs
 from greenop.fem.loads import sharpening
 from greenop.fem.midpoints import bend
 from greenop.fem.space import Space
 from greenop.fem.system import System
+from greenop.mesh.domain import Domain
+from greenop.mesh.loads import FIELDS
 from greenop.operator.arguments import Given
 from greenop.operator.nodal import folded
 from greenop.operator.solving import Solving
 
 Arrays = Mapping[str, np.ndarray]  # for each input, (samples, its nodes, c)
 _QUADRATIC_NODES = 20_000
-# These, and the exponents below, were set on samples and local loads other than those
-# that docs/results/trust.md reports.
-_CAUTION = {"backbone": 2.1, "networks": 2.7}
+# These, and the exponents below, were set on other problems than those that docs/results/trust.md reports.
+_CAUTION = {"equation": 1.2, "networks": 1.5}
 _HARDEST = 7.0
 _UNRESOLVED, _JAGGED = 10.0, 63.0
 
@@ -56,21 +59,26 @@ class Hardness(NamedTuple):
 class Estimator:
     def __init__(self, solving: Solving) -> None:
         self.solving, self.contents, self.domain = solving, solving.contents, solving.domain
+        assessment = self.contents.assessment
+        # Each component is measured in its own scale.
+        self.shares = np.array(assessment.calibration["shares"]) if assessment else np.ones(1)
 
     @cached_property
     def _curvatures(self) -> dict[str, sparse.csr_array]:
         """For each input, the nodal values that act as its bending between the nodes does."""
         domain, green, found = self.domain, self.contents.green, {}
-        order = green.backbone.order if green else 1 + (len(domain.points) <= _QUADRATIC_NODES)
-        space, cells = green.system.space if green else Space(domain.mesh, order), domain.mesh.cells
-        if green and (heated := green.backbone.heated) is not None:
-            cells = cells[heated[cells].all(axis=1)]
-        for name, simplices in {"f": cells, **domain.facets}.items():
-            matrix = sharpening(space, simplices) if order == 1 else None
-            if matrix is None:
-                mass = space.lift.T @ System(domain, space).mass(simplices)
+        quadratic = green.system.space.element.order == 2 if green else len(domain.points) <= _QUADRATIC_NODES
+        footprint, cells = green and green.backbone.footprints.f, domain.mesh.cells
+        marked = np.ones(len(cells), bool) if footprint is None else footprint[cells].all(axis=1)
+        system = System(Space(Domain.of(domain.mesh, np.zeros_like(domain.dirichlet)), "P2")) if quadratic else None
+        pieces = {"f": marked, "g": domain.dirichlet, "flux": domain.open}
+        for name, simplices in {"f": cells[marked], **domain.facets}.items():
+            if system is None:
+                matrix = sharpening(domain.mesh.points, simplices)
+            else:
+                mass = system.space.lift.T @ system.mass("cells" if name == "f" else "facets", pieces[name])
                 lumped = mass.sum(axis=1)
-                matrix = sparse.diags_array(1 / np.where(lumped > 0, lumped, 1)) @ mass @ bend(space, simplices)
+                matrix = sparse.diags_array(1 / np.where(lumped > 0, lumped, 1)) @ mass @ bend(system.space, simplices)
             found[name] = sparse.csr_array(matrix)[domain.nodes[name]][:, domain.nodes[name]]
         return found
 
@@ -81,7 +89,7 @@ class Estimator:
     def _squares(self, name: str, values: np.ndarray) -> np.ndarray:
         """Of the linear part's response to one input."""
         u = self.solving.response({name: torch.tensor(values)})
-        return u.cpu().double().square().sum(dim=(1, 2)).numpy()
+        return ((u.cpu().double().numpy() / self.shares) ** 2).sum(axis=(1, 2))
 
     def _unseen(self, name: str, values: np.ndarray, novel: np.ndarray, calibration: Mapping[str, Any]) -> np.ndarray:
         """The squares of what the samples could not show. `novel` are those of the response outside their span."""
@@ -117,16 +125,20 @@ class Estimator:
                 squares[3] = np.maximum(squares[3], np.minimum(energies[0] / (energies[1] + 1e-300), 1))
                 squares[4] += self._unseen(name, values, own[2], calibration) if calibration else 0
         for ridge in (term for term in self.contents.terms if term.name == "ridge"):
-            squares[5] = (ridge.apply(inputs, self.domain.free) ** 2).sum(axis=(1, 2))
+            squares[5] = ((ridge.apply(inputs, self.domain.free) / self.shares) ** 2).sum(axis=(1, 2))
         return Hardness(*np.sqrt(squares))
 
-    def calibrated(self, inputs: Arrays, held: np.ndarray, errors: np.ndarray, outside: float) -> dict[str, Any]:
+    def calibrated(
+        self, inputs: Arrays, held: np.ndarray, errors: np.ndarray, outside: float, shares: np.ndarray, averaged: bool
+    ) -> dict[str, Any]:
         """The constants, from the `held` samples and the norms of their `errors`.
 
         `outside` is the relative error to expect where the terms that are fitted within the span do nothing.
+        `shares` are the components' scales, and `averaged` says that the offset is a mean over the samples.
         """
+        self.shares = shares
         level = np.median(inputs["g"], axis=(0, 1)) if inputs["g"].size else np.zeros(inputs["g"].shape[2])
-        some = np.flatnonzero(errors > 0)[:200] if errors.any() else np.arange(1)
+        some = np.flatnonzero(errors > 0)[:40] if errors.any() else np.arange(1)
         found = self.hardness({name: values[held[some]] for name, values in inputs.items()}, level)
         size = np.maximum(found.size, errors[some]) + 1e-300
         usual = {name: float(np.median(getattr(found, name) / size)) for name in ("rough", "jagged", "novel")}
@@ -134,12 +146,12 @@ class Estimator:
         # Samples that are rough and yet exact came from these very elements, and so will the user's next ones.
         calibration["resolved"] = min(4.0, 50 * float(np.median(errors[some] / (found.rough + 1e-9 * size))))
         # Few held-out samples say less, and the best step was chosen on them.
-        caution = _CAUTION["backbone"] if self.contents.green else _CAUTION["networks"] + 1.5 / len(held)
+        caution = _CAUTION["equation"] if self.contents.green else _CAUTION["networks"] + 1 / len(held)
         shape = self._shape(found._replace(size=size), calibration)
         # An offset is a mean over the samples, and has its error whatever the inputs are.
-        calibration["offset"] = (
-            caution * float(errors.mean()) / len(inputs["g"]) ** 0.5 if "offset" in self.contents.names else 0.0
-        )
+        calibration["offset"] = caution * float(errors.mean()) / len(inputs["g"]) ** 0.5 if averaged else 0.0
+        calibration |= {"shares": shares.tolist(), "size": float(np.median(size)), "unresolved": caution / 2}
+        calibration |= {"doubt": 0.0, "doubt_elsewhere": 0.0}  # which the posterior holds, if there is an equation
         return calibration | {"factor": caution * float(np.mean(errors[some] / shape))}
 
     def _shape(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
@@ -157,30 +169,69 @@ class Estimator:
             for name in ("rough", "jagged")
         )
         unresolved = np.hypot(found.rough * _UNRESOLVED * rough, found.size * _JAGGED * jagged**1.4)
-        unresolved = np.minimum(unresolved, calibration["resolved"] * found.rough)
+        unresolved = calibration["unresolved"] * np.minimum(unresolved, calibration["resolved"] * found.rough)
         # Outside the span, ridge neither removes the other terms' error nor can be believed itself.
         doubt = np.clip(found.strange - calibration["strange"], 0, 0.1) * 10
         outside = np.hypot(calibration["outside"] * found.strange * found.size, doubt * found.ridge)
         parts = [calibration["factor"] * self._shape(found, calibration), unresolved, outside, found.unseen]
         return np.maximum(np.linalg.norm(parts, axis=0), calibration["offset"])
 
-    def relative(self, given: Given) -> np.ndarray:
+    def changes(self, inputs: Arrays, fixed_load: bool = True, nonlinear: bool = True) -> list[np.ndarray]:
+        """What each of the posterior's draws adds to the answers: (samples, predicted nodes, c). None without one."""
+        if (posterior := self.contents.posterior) is None:
+            return []
+        paired = posterior.green.complex
+        columns = {k: np.moveaxis(as_complex(v) if paired and k in FIELDS else v, 0, 2) for k, v in inputs.items()}
+        changes = [np.moveaxis(change, 2, 0) for change in posterior.changes(columns, fixed_load, nonlinear)]
+        return [as_pairs(change) for change in changes] if paired else changes
+
+    def variances(self, inputs: Arrays, fixed_load: bool = True, nonlinear: bool = True) -> np.ndarray:
+        """(samples, c): the posterior's, summed over the predicted nodes."""
+        count, step = len(next(iter(inputs.values()))), max(1, 2_000_000 // len(self.domain.points))
+        variances = np.zeros((count, self.contents.setting.components))
+        for part in (slice(start, start + step) for start in range(0, count, step)):
+            for change in self.changes({name: values[part] for name, values in inputs.items()}, fixed_load, nonlinear):
+                variances[part] += (change**2).sum(axis=1)
+        return variances
+
+    def _norms(self, given: Given) -> tuple[np.ndarray, np.ndarray]:
+        """(batch, c) each: those of the errors and of the answers, over the predicted nodes."""
         assessment = self.contents.assessment
         assert assessment is not None
-        tensors = {name: values.detach().cpu().double() for name, values in given.inputs.items()}
-        if not len(tensors["g"]):
-            return np.zeros(0)
-        inputs, calibration = (
-            {k: v.numpy() for k, v in folded(self.contents.setting, tensors).items()},
-            assessment.calibration,
-        )
+        tensors, calibration = {k: v.detach().cpu().double() for k, v in given.inputs.items()}, assessment.calibration
+        inputs = {name: values.numpy() for name, values in folded(self.contents.setting, tensors).items()}
         found = self.hardness(inputs, np.array(calibration["level"]), calibration)
-        errors = self._absolute(found, calibration)
-        norms = given.joined(self.solving.predicted(tensors).cpu().double()).norm(dim=(1, 2)).numpy()
-        errors = np.hypot(*errors[:-1].reshape(2, -1)) if given.stacked else errors
+        answers = self.solving.predicted(tensors).cpu().double()
+        # The components share the discrepancy partly as the held-out errors did, and partly as this answer does.
+        own = (answers.numpy() / self.shares).var(axis=1) + 1e-300
+        profile = (np.square(calibration["profile"]) + own / own.sum(axis=1, keepdims=True)) / 2
+        squares = self._absolute(found, calibration)[:, None] ** 2 * profile * self.shares**2
+        squares += self.variances(
+            {name: values.numpy() for name, values in tensors.items() if values.shape[1] or name == "g"}
+        )
+        if given.pairs:
+            squares = squares.reshape(len(squares), -1, 2).sum(axis=2)
+        elif given.stacked:
+            squares = squares[:-1].reshape(2, -1, squares.shape[1]).sum(axis=0)
+        errors, norms = np.sqrt(squares), given.joined(answers).norm(dim=1).numpy()
+        if not self.contents.has_kernel:
+            # A baseline need not respond to what it has not seen, so its responses do not show what it misses.
+            errors = np.maximum(errors, norms * np.maximum(found.strange[: len(errors), None], assessment.error or 0.0))
         # An answer that is all error tells nothing of the truth's size, so the estimate ends at 200%.
-        relative = np.divide(errors, norms, out=1.0 * (errors > 0), where=norms > 0).clip(max=2.0)
-        if self.contents.has_kernel:
-            return relative
-        # A baseline need not respond to what it has not seen, so its responses do not show what it misses.
-        return np.maximum(relative, np.maximum(found.strange[: len(relative)], assessment.error or 0.0))
+        error, norm = (np.linalg.norm(values, axis=1, keepdims=True) for values in (errors, norms))
+        return errors * np.divide(
+            2 * norm, error, out=np.ones(error.shape), where=(error > 2 * norm) & (norm > 0)
+        ), norms
+
+    def relative(self, given: Given) -> np.ndarray:
+        """(batch,): |error| / |u|."""
+        if not len(given.inputs["g"]):
+            return np.zeros(0)
+        errors, norms = (np.linalg.norm(values, axis=1) for values in self._norms(given))
+        return np.divide(errors, norms, out=1.0 * (errors > 0), where=norms > 0)
+
+    def absolute(self, given: Given) -> np.ndarray:
+        """(batch, c): the root mean square error in u's units."""
+        if not len(given.inputs["g"]):
+            return np.zeros((0, self.contents.setting.components // (1 + given.pairs)))
+        return self._norms(given)[0] / np.sqrt(len(self.domain.free))

@@ -15,9 +15,14 @@ def _from_1(description: Description, arrays: Arrays) -> tuple[Description, Arra
     return description | {"complex": False, "sum": None, "assessment": None}, arrays
 
 
-def _equation_from_2(description: Description, arrays: Arrays, plane_strain: bool) -> tuple[Description, Arrays]:
-    """To what `Green.stored` gives."""
-    return {"plane_strain": plane_strain} | description, arrays
+def _equation_from_2(description: Description, arrays: Arrays, mesh: Description) -> tuple[Description, Arrays]:
+    """To what `Green.stored` gives. `mesh` has the dimension, the real components of u, and `plane_strain`."""
+    complex_ = any(name.startswith("imaginary.") for name in arrays)
+    setting = mesh | {"components": mesh["components"] // (1 + complex_), "complex": complex_, "axisymmetric": False}
+    renamed = {"heated": "footprint.f", "driven": "footprint.driven"}
+    facts = {key: description[key] for key in ("family", "smoothing", "equation")}
+    facts |= {"element": f"P{description['order']}", "setting": setting}
+    return facts, {renamed.get(name, name): values for name, values in arrays.items()}
 
 
 def _networks_from_2(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
@@ -28,8 +33,15 @@ def _networks_from_2(description: Description, arrays: Arrays) -> tuple[Descript
     return description, arrays
 
 
-def _assessment_from_2(assessment: Description) -> Description:
-    return assessment | {"identified": None, "noise": None, "absolute_error": None}
+def _assessment_from_2(assessment: Description, components: int) -> Description:
+    """Its error estimate had one scale for all components."""
+    even = {"shares": [1.0] * components, "profile": [components**-0.5] * components, "unresolved": 1.0}
+    return assessment | {
+        "calibration": assessment["calibration"] | even,
+        "identified": None,
+        "noise": None,
+        "absolute_error": None,
+    }
 
 
 def _from_2(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
@@ -40,11 +52,13 @@ def _from_2(description: Description, arrays: Arrays) -> tuple[Description, Arra
         return {renamed + k.removeprefix(prefix): arrays.pop(k) for k in list(arrays) if k.startswith(prefix)}
 
     terms: dict[str, tuple[Description, Arrays]] = {}
+    components = len(description["units"]["u"])
     if parts["backbone"]:
         own = taken("real.", "real.") | taken("imaginary.", "imaginary.")
         own |= {name: arrays.pop(name) for name in ("heated", "driven") if name in arrays}
         plane_strain = (description["equation"] or {}).get("plane") == "strain"
-        terms["backbone"] = _equation_from_2(parts["backbone"], own, plane_strain)
+        mesh = {"dim": arrays["points"].shape[1], "components": components, "plane_strain": plane_strain}
+        terms["backbone"] = _equation_from_2(parts["backbone"], own, mesh)
     if parts["networks"]:
         facts = {key: description[key] for key in ("recipe", "double", "units")} | {"share": parts["share"]}
         terms["networks"] = _networks_from_2(facts | {"remainder": bool(parts["backbone"])}, taken("model.", ""))
@@ -61,7 +75,7 @@ def _from_2(description: Description, arrays: Arrays) -> tuple[Description, Arra
         "columns": [],
         "given": [name for name, (directions, _, _) in description["spans"].items() if directions],
         "posterior": None,
-        "assessment": description["assessment"] and _assessment_from_2(description["assessment"]),
+        "assessment": description["assessment"] and _assessment_from_2(description["assessment"], components),
     }
     return description | added, arrays
 

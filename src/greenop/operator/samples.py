@@ -18,7 +18,7 @@ from greenop.report.metrics import Solved
 from greenop.report.solver import Solver, parts_of
 
 
-def readings_of(mesh: Mesh, at: Any, u: Any) -> Readings:
+def readings_of(mesh: Mesh, at: Any, u: Any, view: str | None = None) -> Readings:
     """`at` is (p, d); or one such array for each sample, and `u` then a list to match."""
     if len(at) and np.ndim(at[0]) == 2:
         require(len(at) == len(u), f"at has points for {len(at)} samples, but u has {len(u)}.")
@@ -31,7 +31,7 @@ def readings_of(mesh: Mesh, at: Any, u: Any) -> Readings:
             points.ndim == 2 and values.ndim in (1, 2) and len(values) == len(points),
             f"A sample of u has shape {values.shape}, but at has shape {points.shape}. u needs a value for each point.",
         )
-    return gathered(mesh, [(points, values.reshape(len(values), -1)) for points, values in runs])
+    return gathered(mesh, [(points, values.reshape(len(values), -1)) for points, values in runs], view)
 
 
 def gaps_filled(domain: Domain, u: np.ndarray, names: tuple[str, ...] = ()) -> np.ndarray:

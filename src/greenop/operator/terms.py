@@ -77,7 +77,7 @@ class EquationTerm(HostTerm):
 
     @classmethod
     def restored(cls, description: Mapping[str, Any], arrays: Arrays, setting: Setting) -> EquationTerm:
-        return cls(Green.restored(description, arrays, setting.domain, setting.components))
+        return cls(Green.restored(description, arrays, setting.domain))
 
 
 @dataclass(eq=False)

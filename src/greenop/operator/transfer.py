@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from greenop.errors import InputError, require
 from greenop.mesh.domain import Constraints, Domain
 from greenop.mesh.locate import Located
 from greenop.mesh.mesh import Mesh
 from greenop.mesh.seams import hanging_facets, seam_facets
-from greenop.mesh.walls import located_in, sided_points, stray_wall
+from greenop.mesh.walls import located_in, nearest_facets, sided_points, stray_wall
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +69,6 @@ def _place(point: np.ndarray) -> str:
 
 def _extent(mesh: Mesh) -> str:
     return f"measure {mesh.measure:.4g}, from {_place(mesh.points.min(axis=0))} to {_place(mesh.points.max(axis=0))}"
-
-
-def nearest_facets(old: Mesh, new: Mesh, among: np.ndarray) -> np.ndarray:
-    """For each boundary facet of `new`, the nearest one of `old` that faces the same way and is `among` a mask."""
-    # Points well inside each old facet stand for it, so that facets on either side of an edge are not confused.
-    spread = np.random.default_rng(0).dirichlet(np.ones(old.dim), 64)
-    points = (spread @ old.points[old.boundary_facets[among]]).reshape(-1, old.dim)
-    tagged = np.c_[points, np.repeat(old.boundary_normals[among], len(spread), 0) * old.size / 20]
-    asked = np.c_[new.points[new.boundary_facets].mean(1), new.boundary_normals * old.size / 20]
-    return np.flatnonzero(among)[KDTree(tagged).query(asked)[1] // len(spread)]
 
 
 def _pins_on(domain: Domain, where: Located) -> np.ndarray | None:

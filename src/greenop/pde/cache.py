@@ -34,7 +34,16 @@ def _key(domain: Domain, *settings: object) -> str:
     mesh = domain.mesh
     names = list(mesh.regions), list(mesh.boundary_groups)
     digest = hashlib.sha256(json.dumps([_GENERATOR_VERSION, names, *settings], sort_keys=True).encode())
-    for array in (mesh.points, mesh.cells, domain.dirichlet, *mesh.regions.values(), *mesh.boundary_groups.values()):
+    masks = [mask for mask in (domain.constraints.facets, domain.constraints.pins) if mask is not None]
+    digest.update(repr(domain.constraints.periods).encode())
+    for array in (
+        *masks,
+        mesh.points,
+        mesh.cells,
+        domain.dirichlet,
+        *mesh.regions.values(),
+        *mesh.boundary_groups.values(),
+    ):
         digest.update(f"{array.shape}".encode() + array.tobytes())
     return digest.hexdigest()[:32]
 

@@ -82,8 +82,8 @@ class Generator:
     def _draw(self, seed: int, split: str, numbers: range) -> tuple[dict[str, np.ndarray], dict[Input, np.ndarray]]:
         """The inputs at the nodes, (samples, n, c), and for the solver. Where parts meet, a node has their mean."""
         streams = [np.random.default_rng((seed, _STREAMS[split], k)) for k in numbers]
-        shape = (len(numbers), *self.solver.offset.shape)
-        nodal, solved = {name: np.zeros(shape) for name in _INPUTS}, {}
+        shape = len(numbers), len(self.solver.offset)
+        nodal, solved = {name: np.zeros((*shape, self.solver.width(name))) for name in _INPUTS}, {}
         for source in self._inputs:
             name, draws = source.given.name, [source.draw(rng) for rng in streams]
             total = sum(other.shares for other in self._inputs if other.given.name == name)
@@ -116,7 +116,7 @@ class Generator:
         kind = np.dtype(complex if solver.complex or any(s.expression.complex for s in self._inputs) else float)
         shape = (count, *solver.offset.shape)
         require_memory(3 * kind.itemsize * np.prod(shape, dtype=float), f"{count} samples", f"Lower case.n_{split}.")
-        f, u = np.zeros(shape, kind), np.zeros(shape, kind)
+        f, u = np.zeros((*shape[:2], solver.width("f")), kind), np.zeros(shape, kind)
         flux = None if sampling.flux is None else np.zeros(shape, kind)
         for start in range(0, count, 10):
             numbers, part = range(start, min(start + 10, count)), slice(start, start + 10)

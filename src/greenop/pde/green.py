@@ -1,258 +1,243 @@
-"""A backbone that has been learned, and its Green's operator on a mesh."""
+"""An equation with known coefficients, and its Green's operator on a mesh."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
-from greenop.fem.forms import sample_points
-from greenop.fem.loads import Loads
+from greenop.fem.loads import Footprints, Loads, Smoothing, default_smoothing
 from greenop.fem.singularity import Singularity
-from greenop.fem.space import Space
-from greenop.fem.system import Coefficients, Solver, System
+from greenop.fem.solvers import Solver, solver
+from greenop.fem.space import Space, Where, box_cells
+from greenop.fem.system import System
 from greenop.mesh.domain import Domain
 from greenop.mesh.locate import Located
-from greenop.mesh.walls import located_in
+from greenop.pde.families import family_named
+from greenop.pde.families.diffusion import Diffusion
+from greenop.pde.family import Coefficients, Family
+from greenop.pde.places import on_mesh, values_at
+from greenop.pde.transfer import Transfer
 
-Where = np.ndarray | Located
+Columns = Mapping[str, np.ndarray]  # for each input, (its places, its components, s)
 
 
 @dataclass(frozen=True, eq=False)
 class Backbone:
-    """All in the user's units.
+    """All in the user's units. `equation` says in words what was found."""
 
-    Attributes:
-        family: diffusion, elasticity or stokes.
-        order: of the elements.
-        coefficients: as `fem.forms` takes them.
-        smoothing: for each input, the weights of its corrections in `Loads`.
-        heated, driven: as in `Loads`.
-        equation: what was found, in words.
-    """
-
-    family: str
-    order: int
+    family: Family
+    element: str
     coefficients: Coefficients
-    smoothing: Mapping[str, Sequence[float]]
-    heated: np.ndarray | None
-    driven: np.ndarray | None
-    equation: str
-    plane_strain: bool = False
+    smoothing: Smoothing
+    footprints: Footprints = field(default_factory=Footprints)
+    equation: str = ""
 
-    @property
-    def complex(self) -> bool:
-        return any(np.iscomplexobj(values) for values in self.coefficients.values())
 
-    def at(self, name: str, where: Located) -> np.ndarray:
-        """A coefficient of the cells at located points: (p, ...)."""
-        values = self.coefficients[name][where.cells]
-        if values.shape[1] == 1:
-            return values[:, 0]
-        shares = where.weights @ np.linalg.inv(sample_points(*[values.shape[1]] * 2))
-        return np.einsum("pq,pq...->p...", shares, values)
+class Discrete:
+    """K and the matrices of the other operands for some coefficients, with K factorised."""
+
+    def __init__(self, family: Family, system: System, coefficients: Coefficients, direct: bool | None = None) -> None:
+        terms = family.terms(coefficients) + family.constraints(coefficients, system.space.given.mesh.size)
+        self.matrices = system.matrices(terms)
+        self.solver: Solver = solver(system, self.matrices["u"], family.symmetric(coefficients), direct)
 
 
 class Green:
-    """Arrays have the samples last: (nodes, c, s). They are complex if the backbone is."""
+    """Arrays have the samples last: (places, components, s). They are complex if the backbone is."""
 
-    def __init__(self, backbone: Backbone, domain: Domain, components: int) -> None:
-        self.backbone, self.domain, self.components = backbone, domain, components
-        self.system = System(domain, Space(domain.mesh, backbone.order), components, backbone.family == "stokes")
+    def __init__(self, backbone: Backbone, domain: Domain, loads: Loads | None = None) -> None:
+        """`loads` saves building what another operator with the same elements and footprints has built."""
+        self.backbone, self.domain, self.family = backbone, domain, backbone.family
+        self.components, self.source_components = self.family.components, self.family.unknowns.sources
+        self.system = loads.system if loads else System(Space(domain, backbone.element), self.family.unknowns)
+        self.loads = loads or Loads(self.system, backbone.footprints)
 
     @classmethod
     def laplacian(cls, domain: Domain, components: int = 1) -> Green:
-        """Of -lap u = f in the user's units, with linear elements. It is singular unless `domain.held`."""
-        a = np.ones((len(domain.mesh.cells), 1))
-        return cls(
-            Backbone("diffusion", 1, {"a": a}, dict.fromkeys(("f", "g", "flux"), (0.5,)), None, None, ""),
-            domain,
-            components,
-        )
+        """Of -lap u = f in the user's units, with linear elements. It is singular unless held or periodic."""
+        space = Space(domain, "P1" if box_cells(domain.mesh) is None or not domain.constraints.hanging else "Q1")
+        family, unit = Diffusion(domain.dim, components), {"a": np.ones((len(space.cells), 1))}
+        backbone = Backbone(family, space.element.name, unit, default_smoothing(1))
+        return cls(backbone, domain, Loads(System(space, family.unknowns), backbone.footprints))
 
     def shifted(self, shift: float) -> Green:
         """With `shift` times u added to the equation."""
         known = self.backbone.coefficients
-        r = known.get("r", np.zeros((len(self.domain.mesh.cells), 1))) + shift
-        return Green(replace(self.backbone, coefficients={**known, "r": r}), self.domain, self.components)
+        r = known.get("r", np.zeros((len(self.system.space.cells), 1))) + shift
+        return Green(replace(self.backbone, coefficients={**known, "r": r}), self.domain, self.loads)
 
     @property
     def complex(self) -> bool:
-        return self.backbone.complex
+        return self.family.complex
 
     @property
     def symmetric(self) -> bool:
-        return "velocity" not in self.backbone.coefficients
+        return self.family.symmetric(self.backbone.coefficients)
 
     @property
     def size(self) -> int:
         return self.system.size
 
-    def coefficients(self) -> dict[str, np.ndarray]:
-        return physical(self.backbone, self.domain, self.backbone.plane_strain)
-
-    def on(self, domain: Domain, where: Located) -> Green:
-        return _backbone(self, domain, where)
-
-    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        backbone, arrays = self.backbone, dict[str, np.ndarray]()
-        description = {key: vars(backbone)[key] for key in ("family", "order", "smoothing", "equation", "plane_strain")}
-        for name, values in backbone.coefficients.items():
-            arrays |= {f"real.{name}": values.real} | ({f"imaginary.{name}": values.imag} if backbone.complex else {})
-        arrays |= {name: mask for name in ("heated", "driven") if (mask := vars(backbone)[name]) is not None}
-        return description, arrays
-
-    @classmethod
-    def restored(
-        cls, description: Mapping[str, Any], arrays: Mapping[str, np.ndarray], domain: Domain, components: int
-    ) -> Green:
-        """`components` counts a complex one as two."""
-        real = {name.removeprefix("real."): v for name, v in arrays.items() if name.startswith("real.")}
-        coefficients = {
-            k: v + 1j * arrays[f"imaginary.{k}"] if f"imaginary.{k}" in arrays else v for k, v in real.items()
-        }
-        backbone = Backbone(
-            coefficients=coefficients, heated=arrays.get("heated"), driven=arrays.get("driven"), **description
-        )
-        return cls(backbone, domain, components // (1 + backbone.complex))
-
-    @cached_property
-    def loads(self) -> Loads:
-        return Loads(self.system, self.backbone.heated, self.backbone.driven)
-
-    @cached_property
-    def _factors(self) -> tuple[Solver, sparse.csr_array]:
-        local = self.system.local(self.backbone.coefficients)
-        return self.system.solver(local, "velocity" not in self.backbone.coefficients), self.system.coupling(local)
-
     @property
     def nbytes(self) -> int:
-        return self._factors[0].nbytes
+        return self.solver.nbytes
 
-    def _evaluation(self, where: Where) -> sparse.csr_array:
+    @cached_property
+    def _factors(self) -> tuple[Solver, dict[str, sparse.csr_array]]:
+        """Of K itself only the columns that g reaches are kept."""
+        discrete, reduction = Discrete(self.family, self.system, self.backbone.coefficients), self.system.reduction
+        reached = sparse.diags_array(1.0 * (abs(reduction.spread) @ reduction.fixed > 0))
+        return discrete.solver, discrete.matrices | {"u": sparse.csr_array(discrete.matrices["u"] @ reached)}
+
+    @property
+    def solver(self) -> Solver:
+        return self._factors[0]
+
+    def _coupling(self, name: str) -> sparse.csr_array | None:
+        """The load vectors of f, in a family whose own forms act on it."""
+        operands = {key: matrix for key, matrix in self._factors[1].items() if key not in ("u", "one")}
+        if name not in ("f", "cell_f") or not operands:
+            return None
+        parts = [-matrix @ self.loads.operand(name, key) for key, matrix in operands.items()]
+        return sparse.csr_array(sum(parts[1:], parts[0]))
+
+    def coefficients(self) -> dict[str, np.ndarray]:
+        """What users are shown: a value for each of the mesh's cells, or for each of its boundary facets."""
+        means = {name: values.mean(axis=1) for name, values in self.backbone.coefficients.items()}
+        return on_mesh(self.family, self.system.space, self.family.physical(means))
+
+    def evaluation(self, where: Where) -> sparse.csr_array:
         """(p c, size)"""
-        matrix = sparse.csr_array(sparse.kron(self.system.space.evaluation(where), sparse.eye_array(self.components)))
-        matrix.resize(matrix.shape[0], self.system.size)
-        return matrix
+        observed = np.eye(self.components, self.family.unknowns.fields)
+        return sparse.csr_array(sparse.kron(self.system.space.evaluation(where), sparse.coo_array(observed)))
 
-    def field(self, inputs: Mapping[str, np.ndarray]) -> np.ndarray:
-        """(dofs, c, s): the solution at all degrees of freedom."""
-        solver, coupling = self._factors
-        load = given = np.zeros((self.system.size, next(iter(inputs.values())).shape[2]))
+    def unknowns(self, inputs: Columns, fixed_load: bool = False) -> np.ndarray:
+        """(size, s): the solution at all degrees of freedom. Unless asked, it is linear in the inputs."""
+        matrices = self._factors[1]
+        load = given = np.zeros((self.size, next(iter(inputs.values())).shape[2]), complex if self.complex else float)
         for name, values in inputs.items():
-            if values.any():
-                whole = self.loads.apply(name, values, self.backbone.smoothing[name])
-                load, given = (load - coupling @ whole, whole) if name == "g" else (load + whole, given)
-        solution = (solver.solve(load) + given)[: self.system.unknowns]
-        return solution.reshape(self.system.space.size, self.components, -1)
+            if not values.any():
+                continue
+            if (coupling := self._coupling(name)) is not None:
+                load = load + coupling @ values.reshape(-1, values.shape[2])
+            elif name == "g":
+                given = self.loads.apply(name, values, self.backbone.smoothing)
+                load = load - matrices["u"] @ given
+            else:
+                load = load + self.loads.apply(name, values, self.backbone.smoothing)
+        if fixed_load and "one" in matrices:
+            load = load - matrices["one"].toarray()
+        return self.solver.solve(load) + given
 
-    def apply(self, inputs: Mapping[str, np.ndarray], where: Where) -> np.ndarray:
+    def at(self, unknowns: np.ndarray, where: Where) -> np.ndarray:
         """(p, c, s)"""
-        field = self.field(inputs)
         if isinstance(where, np.ndarray):
-            return field[where]
-        return (self.system.space.evaluation(where) @ field.reshape(len(field), -1)).reshape(-1, *field.shape[1:])
+            return unknowns.reshape(self.system.space.size, -1, unknowns.shape[1])[where, : self.components]
+        return (self.evaluation(where) @ unknowns).reshape(len(where), self.components, -1)
+
+    def apply(self, inputs: Columns, where: Where) -> np.ndarray:
+        """(p, c, s)"""
+        return self.at(self.unknowns(inputs), where)
+
+    def offset(self) -> np.ndarray | None:
+        """(n, c): the response to the equation's fixed loads, such as an ambient temperature. None if it has none."""
+        if "one" not in self._factors[1]:
+            return None
+        nothing = {"g": np.zeros((0, self.components, 1))}
+        return self.at(self.unknowns(nothing, fixed_load=True), self.domain.nodes["f"])[..., 0]
 
     def adjoint(
         self, where: Where, weights: np.ndarray | None = None, names: Sequence[str] | None = None
     ) -> dict[str, np.ndarray]:
         """The transpose of `apply`, for `weights` (p, c, s). By default there is a column for each p and c."""
-        (solver, coupling), evaluation = self._factors, self._evaluation(where).T
+        evaluation, found = self.evaluation(where).T, {}
         right = evaluation.toarray() if weights is None else evaluation @ weights.reshape(evaluation.shape[1], -1)
-        response = solver.solve(right, transposed=True)
-        return {
-            name: self.loads.transposed(
-                name, right - coupling.T @ response if name == "g" else response, self.backbone.smoothing[name]
-            )
-            for name in names or self.loads.chains
-        }
+        response = self.solver.solve(right, transposed=True)
+        for name in [name for name, nodes in self.domain.nodes.items() if len(nodes)] if names is None else names:
+            if (coupling := self._coupling(name)) is not None:
+                found[name] = (coupling.T @ response).reshape(-1, self.source_components, response.shape[1])
+            else:
+                columns = right - self._factors[1]["u"].T @ response if name == "g" else response
+                found[name] = self.loads.transposed(name, columns, self.backbone.smoothing)
+        return found
 
     def kernel(self, x: Where, xi: Where) -> np.ndarray:
-        """G as (x, c, ξ, c), by solving for whichever has fewer points."""
-        left, right, swapped = self._evaluation(x), self._evaluation(xi), len(x) < len(xi)
-        if swapped:
+        """G as (x, c, ξ, components of f), by solving for whichever has fewer points. u is ∫ G f over the mesh."""
+        mesh, left, right = self.domain.mesh, self.evaluation(x), self.evaluation(xi)
+        if (coupling := self._coupling("f")) is not None:  # its source is no value of u, so nodal sources stand in
+            sites = (
+                xi.interpolation(mesh) if isinstance(xi, Located) else sparse.eye_array(len(mesh.points)).tocsr()[xi]
+            )
+            right = sparse.csr_array(
+                sparse.kron(sites / mesh.node_measures, np.eye(self.source_components)) @ coupling.T
+            )
+        elif self.family.axisymmetric:
+            radii = (xi.interpolation(mesh) @ mesh.points if isinstance(xi, Located) else mesh.points[xi])[:, 0]
+            right = sparse.csr_array(sparse.diags_array(np.repeat(2 * np.pi * radii, self.components)) @ right)
+        if swapped := len(x) < len(xi):
             left, right = right, left
-        step = max(1, 20_000_000 // self.system.size)
+        step = max(1, 20_000_000 // self.size)
         sources = (right[start : start + step].T.toarray() for start in range(0, right.shape[0], step))
-        values = np.concatenate([left @ self._factors[0].solve(part, swapped) for part in sources], axis=1)
-        values = (values.T if swapped else values).reshape(len(x), self.components, len(xi), self.components)
+        values = np.concatenate([left @ self.solver.solve(part, swapped) for part in sources], axis=1)
+        values = (values.T if swapped else values).reshape(len(x), self.components, len(xi), self.source_components)
         if self._singularity and isinstance(x, Located) and isinstance(xi, Located):
-            conductivity = np.add.outer(self.backbone.at("a", x), self.backbone.at("a", xi)) / 2
-            missed = self._singularity.correction(x, xi) / conductivity
+            a = [values_at(self.system.space, self.backbone.coefficients["a"], where) for where in (x, xi)]
+            missed = self._singularity.correction(x, xi) / (np.add.outer(*a) / 2)
             values = values + missed[:, None, :, None] * np.eye(self.components)[:, None]
         return values
 
     @cached_property
     def _singularity(self) -> Singularity | None:
-        backbone = self.backbone
-        isotropic = backbone.family == "diffusion" and backbone.coefficients["a"].ndim == 2
-        return Singularity(self.system.space) if isotropic and backbone.order == 2 and self.domain.dim == 3 else None
+        """For an operator that is a multiple of the Laplacian near every point."""
+        a, hidden = self.backbone.coefficients.get("a"), self.family.unknowns.fields > self.components
+        if a is None or a.ndim > 2 or hidden or self.backbone.element != "P2" or self.domain.dim != 3:
+            return None
+        return Singularity(self.domain.mesh)
 
+    def on(self, domain: Domain, where: Located) -> Green:
+        """On another mesh, whose nodes lie at `where` in this one."""
+        transfer, backbone = Transfer(self.family, self.system.space, domain), self.backbone
+        element = transfer.space.element
+        same = element.order == self.system.space.element.order
+        moved = replace(
+            backbone,
+            element=element.name,
+            coefficients={
+                name: transfer.carried(v, self.family.over(name)) for name, v in backbone.coefficients.items()
+            },
+            smoothing=backbone.smoothing if same else default_smoothing(element.order),
+            footprints=transfer.footprints(backbone.footprints, where),
+        )
+        return Green(moved, domain, Loads(System(transfer.space, self.family.unknowns), moved.footprints))
 
-def engineering_constants(mu: np.ndarray, lam: np.ndarray, plane_stress: bool) -> dict[str, np.ndarray]:
-    poisson = lam / (lam + 2 * mu) if plane_stress else lam / (2 * (lam + mu))
-    return {"young": 2 * mu * (1 + poisson), "poisson": poisson.real}
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        backbone, arrays = self.backbone, dict[str, np.ndarray]()
+        description = {"family": self.family.name, "setting": asdict(self.family), "element": backbone.element}
+        description |= {"smoothing": backbone.smoothing, "equation": backbone.equation}
+        for name, values in backbone.coefficients.items():
+            arrays[f"real.{name}"] = values.real
+            if np.iscomplexobj(values):
+                arrays[f"imaginary.{name}"] = values.imag
+        masks = {f"footprint.{name}": mask for name, mask in vars(backbone.footprints).items() if mask is not None}
+        return description, arrays | masks
 
-
-def physical(backbone: Backbone, domain: Domain, plane_strain: bool = False) -> dict[str, np.ndarray]:
-    """One value for each cell, and for robin one for each boundary facet. A term that is absent is zero."""
-    found = {name: values.mean(axis=1) for name, values in backbone.coefficients.items()}
-    (m, _), dim = domain.mesh.cells.shape, domain.dim
-    if "robin" in found or backbone.family == "diffusion":
-        robin = found.get("robin", np.zeros(1))
-        found["robin"] = np.zeros(len(domain.dirichlet), robin.dtype)
-        found["robin"][~domain.dirichlet] = robin
-    if backbone.family == "elasticity":
-        return engineering_constants(found.pop("mu"), found.pop("lam"), dim == 2 and not plane_strain) | found
-    if backbone.family == "stokes":
-        return {"viscosity": found.pop("a")} | found
-    a = found["a"] if found["a"].ndim == 3 else found["a"][:, None, None] * np.eye(dim)
-    return {"a": a, "velocity": np.zeros((m, dim)), "r": np.zeros(m)} | found | {"a": a}
-
-
-_QUADRATIC_UNKNOWNS = {1: 1e6, 2: 1e6, 3: 2e5}  # a mesh with more is fine enough for linear elements
-
-
-def _robin(values: np.ndarray, old: Domain, new: Domain) -> np.ndarray:
-    """Each facet takes the value of the nearest old one that faces the same way."""
-
-    def tagged(domain: Domain, spread: np.ndarray) -> np.ndarray:
-        points = (spread @ domain.mesh.points[domain.facets["flux"]]).reshape(-1, domain.dim)
-        return np.c_[
-            points, np.repeat(domain.mesh.boundary_normals[~domain.dirichlet], len(spread), 0) * old.length / 20
-        ]
-
-    spread = np.random.default_rng(0).dirichlet(np.ones(old.dim), 32)
-    return values[KDTree(tagged(old, spread)).query(tagged(new, sample_points(new.dim, 1)))[1] // len(spread)]
-
-
-def _backbone(green: Green, new: Domain, nodes: Located) -> Green:
-    backbone, old, mesh = green.backbone, green.domain, new.mesh
-    large = len(mesh.points) * green.components * 2**mesh.dim > _QUADRATIC_UNKNOWNS[mesh.dim]
-    order = 1 if large and backbone.family != "stokes" else backbone.order
-    count = max(values.shape[1] for values in backbone.coefficients.values())
-    where = located_in(old.mesh, (sample_points(mesh.dim + 1, count) @ mesh.points[mesh.cells]).reshape(-1, mesh.dim))
-    coefficients = {
-        name: _robin(values, old, new)
-        if name == "robin"
-        else backbone.at(name, where).reshape(-1, count, *values.shape[2:])
-        for name, values in backbone.coefficients.items()
-    }
-    heated = backbone.heated
-    if heated is not None:
-        inside = heated[old.mesh.cells[where.cells]].reshape(len(mesh.cells), -1).all(axis=1)
-        heated = np.isin(np.arange(len(mesh.points)), mesh.cells[inside])
-    driven = None if backbone.driven is None else nodes.interpolation(old.mesh) @ backbone.driven > 1 - 1e-6
-    smoothing = backbone.smoothing if order == backbone.order else dict.fromkeys(backbone.smoothing, (0.5,))
-    return Green(
-        Backbone(
-            backbone.family, order, coefficients, smoothing, heated, driven, backbone.equation, backbone.plane_strain
-        ),
-        new,
-        green.components,
-    )
+    @classmethod
+    def restored(cls, description: Mapping[str, Any], arrays: Mapping[str, np.ndarray], domain: Domain) -> Green:
+        coefficients = {name.removeprefix("real."): v for name, v in arrays.items() if name.startswith("real.")}
+        for name in coefficients:
+            if f"imaginary.{name}" in arrays:
+                coefficients[name] = coefficients[name] + 1j * arrays[f"imaginary.{name}"]
+        backbone = Backbone(
+            family=family_named(description["family"])(**description["setting"]),
+            element=description["element"],
+            coefficients=coefficients,
+            smoothing=description["smoothing"],
+            footprints=Footprints(**{name: arrays.get(f"footprint.{name}") for name in vars(Footprints())}),
+            equation=description["equation"],
+        )
+        return cls(backbone, domain)

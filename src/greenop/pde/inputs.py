@@ -33,15 +33,16 @@ class RandomInput:
         self, solver: ReferenceSolver, given: Input, formula: Formula, length_scale: float | Sequence[float]
     ) -> None:
         self.solver, self.given, mesh, space = solver, given, solver.domain.mesh, solver.system.space
+        self.width = solver.width(given.name)
         self.expression = Expression(formula, f"sampling.{given.name}", extra=("grf", "c"), imaginary=True)
         require(
-            self.expression.shape in ((), (solver.components,)),
-            f"{self.expression.label} must have {solver.components} components.",
+            self.expression.shape in ((), (self.width,)),
+            f"{self.expression.label} must have {self.width} components.",
         )
         self.shares = node_measures(mesh.points, given.simplices(solver.domain))
         self._dofs = np.arange(len(mesh.points))
         if solver.refine:
-            self._dofs = np.union1d(self._dofs, space.dofs_of(given.simplices(solver.system.domain)))
+            self._dofs = np.union1d(self._dofs, space.dofs_on(given.simplices(space.domain)))
         self._points, self._lift = space.points[self._dofs], solver.lift[self._dofs].tocoo()
         self._fields, self._scales = RandomFields(self._points), np.log(np.atleast_1d(length_scale))[[0, -1]]
 
@@ -59,11 +60,11 @@ class RandomInput:
 
     def draw(self, rng: np.random.Generator) -> Draw:
         solver = self.solver
-        count = 1 if self.expression.vector else solver.components
+        count = 1 if self.expression.vector else self.width
         values = np.column_stack([self._evaluate(rng) for _ in range(count)])
         nodal = np.where(self.shares[:, None] > 0, values[: len(self.shares)], 0)
         if not solver.refine:
             return Draw(nodal, solver.lift @ nodal)
-        solved = np.zeros((solver.system.space.size, solver.components), values.dtype)
+        solved = np.zeros((solver.system.space.size, self.width), values.dtype)
         solved[self._dofs] = values
         return Draw(nodal, solved)

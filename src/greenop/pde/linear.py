@@ -3,13 +3,14 @@
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from greenop.errors import InputError, require
 from greenop.fem.multigrid import Solve
-from greenop.fem.saddle import Saddle
-from greenop.fem.space import assemble
-from greenop.fem.system import Solver, System
+from greenop.fem.solvers import Solver
+from greenop.fem.system import System
 from greenop.limits import available_memory
+from greenop.pde.green import Discrete
 from greenop.pde.weak import WeakForm
 
 # On the user's own mesh multigrid takes over at these sizes. They are fixed: a checkpoint knows its data by sums
@@ -24,20 +25,21 @@ _FAILED = (
 
 def _is_direct(form: WeakForm, method: str, refined: bool) -> bool:
     require(method in ("auto", "direct", "iterative"), f"solver must be auto, direct or iterative, not {method!r}.")
-    system = form.system
-    if form.complex or form.equation.kind == "elasticity":
-        require(method != "iterative", "Elasticity and complex coefficients need solver=direct.")
+    system, unknowns = form.system, form.system.unknowns
+    flow = bool(unknowns.linear)
+    if form.complex or (unknowns.fields > 1 and not (flow and form.family.symmetric(form.coefficients))):
+        require(method != "iterative", "Solids, complex coefficients and Stokes with a velocity need solver=direct.")
         return True
     if method != "auto":
         return method == "direct"
-    if np.count_nonzero(system.free) <= _DIRECT_UNKNOWNS[system.domain.dim]:
+    if len(system.reduction.free) <= _DIRECT_UNKNOWNS[form.mesh.dim]:
         return True
     if not refined:
         return False
-    return system.plan.flops < _DIRECT_FLOPS[system.incompressible] and 24 * system.plan.entries < available_memory()
+    return system.plan.flops < _DIRECT_FLOPS[flow] and 24 * system.plan.entries < available_memory()
 
 
-def _polished(solver: Solver, system: System, local: np.ndarray) -> Solve:
+def _polished(solver: Solver, system: System, matrix: sparse.csr_array) -> Solve:
     """The factors' solve, with as many steps of iterative refinement as a trial shows that it needs.
 
     Pivots are chosen within each front only, so a part of the mesh that resonates on its own costs digits.
@@ -46,18 +48,18 @@ def _polished(solver: Solver, system: System, local: np.ndarray) -> Solve:
     def solve(right: np.ndarray, steps: int) -> np.ndarray:
         x = solver.solve(right)
         for _ in range(steps):
-            x += solver.solve(right - system.multiply(local, x))
+            x += solver.solve(right - matrix @ x)
         return x
 
-    u = system.free & (np.arange(system.size) < system.unknowns)
+    u = ~system.reduction.fixed & (np.arange(system.size) % system.unknowns.fields < system.unknowns.components)
     trial = np.random.default_rng(0).standard_normal((system.size, 1)) * u[:, None]
     errors = []
     for steps in range(3):
         x = solve(trial, steps)
-        correction = solver.solve(trial - system.multiply(local, x))
+        correction = solver.solve(trial - matrix @ x)
         errors.append(np.linalg.norm(correction[u]) / (np.linalg.norm(x[u]) or 1.0))
         if errors[-1] < 1e-10 and not steps:
-            return solver.solve  # which lets go of `local`
+            return solver.solve
         if errors[-1] < 1e-10:
             break
     require(errors[-1] < 1e-4, _FAILED)
@@ -68,26 +70,22 @@ class LinearProblem:
     """Solves a weak form for many loads. `method` is direct, iterative, or auto to choose by size."""
 
     def __init__(self, form: WeakForm, method: str, refined: bool) -> None:
-        system, direct, self.complex = form.system, _is_direct(form, method, refined), form.complex
-        self._solve: Solve
-        if system.incompressible and not direct:
-            require(form.symmetric, "Stokes with a velocity needs solver=direct.")
-            scalar = System(system.domain, system.space)
-            viscous = assemble(scalar.index, scalar.local(form.coefficients, form.references), scalar.size)
-            saddle = Saddle(system, viscous, form.viscosity)
-            self._coupling, self._solve = saddle.coupling, saddle.solve
-            return
-        local = form.local()
+        direct, self.complex = _is_direct(form, method, refined), form.complex
         try:
-            solver = system.solver(local, form.symmetric, direct)
+            try:
+                discrete = Discrete(form.family, form.system, form.coefficients, direct)
+            except np.linalg.LinAlgError:
+                if direct:
+                    raise
+                direct, discrete = True, Discrete(form.family, form.system, form.coefficients, True)  # it is indefinite
         except np.linalg.LinAlgError:
             raise InputError(_FAILED) from None
-        self._coupling = system.coupling(local)
-        self._solve = _polished(solver, system, local) if direct else solver.solve
+        self.matrices = discrete.matrices
+        self._solve = _polished(discrete.solver, form.system, self.matrices["u"]) if direct else discrete.solver.solve
 
     def solve(self, loads: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-        """The unknowns (size, s), for columns of loads, and of values that are zero but at the fixed unknowns."""
-        right = np.ascontiguousarray(loads - self._coupling @ fixed)
+        """The unknowns (size, s), for columns of loads, and of what g gives."""
+        right = np.ascontiguousarray(loads - self.matrices["u"] @ fixed)
         try:
             if np.iscomplexobj(right) and not self.complex:
                 return self._solve(right.view(np.float64)).view(np.complex128) + fixed

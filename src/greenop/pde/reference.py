@@ -24,15 +24,17 @@ class Input(NamedTuple):
     name: str
     part: str | None = None
 
-    def simplices(self, domain: Domain) -> np.ndarray:
-        """The cells or facets that it acts on."""
-        whole = domain.mesh.cells if self.name == "f" else domain.facets[self.name]
+    def chosen(self, domain: Domain) -> np.ndarray | slice:
+        """Which of the cells, or of the facets that g or the flux acts on."""
         if self.part is None:
-            return whole
+            return slice(None)
         label = f"sampling.{self.name}"
-        return whole[
-            in_region(domain.mesh, self.part, label) if self.name == "f" else in_group(domain, self.part, label)
-        ]
+        if self.name == "f":
+            return in_region(domain.mesh, self.part, label)
+        return in_group(domain.mesh, domain.facets[self.name], self.part, label)
+
+    def simplices(self, domain: Domain) -> np.ndarray:
+        return (domain.mesh.cells if self.name == "f" else domain.facets[self.name])[self.chosen(domain)]
 
 
 class ReferenceSolver:
@@ -49,50 +51,75 @@ class ReferenceSolver:
     def __init__(
         self, domain: Domain, equation: Equation, order: int = 2, method: str = "auto", refine: int = 0
     ) -> None:
-        mesh, stokes = domain.mesh, equation.kind == "stokes"
-        require(not stokes or order == 2, "Stokes needs Taylor-Hood elements (order 2).")
-        require(not stokes or mesh.dim > 1, "pde.kind=stokes needs a mesh in 2D or 3D.")
-        self.domain, self.equation, self.components = domain, equation, equation.components(mesh.dim)
+        mesh, family = domain.mesh, equation.family(domain.dim)
+        unknowns, element = family.unknowns, f"P{order}"
+        require(
+            order == 2 or unknowns.fields == unknowns.components,
+            f"pde.kind={equation.kind} needs quadratic elements (order 2), such as Taylor-Hood's.",
+        )
+        require(
+            not family.axisymmetric or (mesh.dim == 2 and mesh.points[:, 0].min() >= 0),
+            "pde.axisymmetric needs a mesh in 2D, with x as the radius and nowhere negative.",
+        )
+        self.domain, self.equation, self.components = domain, equation, family.components
         self.order, self.method, self.refine = order, method, refine
-        per_cell = 5e3 * self.components**2 if equation.kind == "elasticity" else 9e3 * self.components
+        per_cell = 5e3 * self.components**2 if unknowns.solid else 9e3 * self.components
         remedy = "Coarsen the mesh, or lower sampling.refine." if refine else "Coarsen the mesh."
         require_memory(per_cell * len(mesh.cells) * 2.0 ** (mesh.dim * refine), "The reference solver", remedy)
         fine, onto = refined(domain, refine)
-        self.system = System(fine, Space(fine.mesh, order), self.components, stokes)
+        self.system = System(Space(fine, element), unknowns, pointwise=True)
         self.lift = sparse.csr_array(self.system.space.lift @ onto)
         form = WeakForm(self.system, equation)
-        load = form.fixed_load()[..., None]
         self._problem, self._masses = LinearProblem(form, method, refine > 0), dict[Input, sparse.csr_array]()
-        self.offset = self._solve(load, 0 * load)[0] if load.any() else np.zeros((len(mesh.points), self.components))
-        self.complex = form.complex or np.iscomplexobj(load)
+        self.offset = np.zeros((len(mesh.points), self.components))
+        if (fixed := self._problem.matrices.get("one")) is not None:
+            self.offset = self._solve(-fixed.toarray(), np.zeros(fixed.shape))[0]
+        self.complex = form.complex or np.iscomplexobj(self.offset)
 
-    def _mass(self, given: Input) -> sparse.csr_array:
+    def width(self, name: str) -> int:
+        """The components of an input."""
+        return self.system.unknowns.sources if name == "f" else self.components
+
+    def _columns(self, values: np.ndarray) -> np.ndarray:
+        """(dofs, c, s) -> (unknowns, s)"""
+        hidden = self.system.unknowns.fields - values.shape[1]
+        return np.pad(values, ((0, 0), (0, hidden), (0, 0))).reshape(self.system.size, -1)
+
+    def _load(self, given: Input, values: np.ndarray) -> np.ndarray:
+        space = self.system.space
+        if given.name == "f" and "f" in self._problem.matrices:  # the family's own forms act on it
+            corners = np.zeros((*space.cells.shape, *values.shape[1:]), values.dtype)
+            corners[given.chosen(space.domain)] = values[given.simplices(space.domain)]
+            return -self._problem.matrices["f"] @ corners.reshape(-1, values.shape[2])
         if given not in self._masses:
-            self._masses[given] = self.system.mass(given.simplices(self.system.domain))
-        return self._masses[given]
+            self._masses[given] = self.system.mass(
+                "cells" if given.name == "f" else "facets", given.chosen(space.domain)
+            )
+        return self._columns((self._masses[given] @ values.reshape(len(values), -1)).reshape(values.shape))
 
     def _solve(self, loads: np.ndarray, g: np.ndarray) -> np.ndarray:
-        system, n = self.system, len(self.domain.mesh.points)
-        pressures = ((0, system.size - system.unknowns), (0, 0))
-        loads, g = (np.pad(values.reshape(system.unknowns, -1), pressures) for values in (loads, g))
-        x = self._problem.solve(loads, np.where(system.free[:, None], 0, g))
-        return np.ascontiguousarray(x[: n * self.components].T).reshape(-1, n, self.components)
+        reduction = self.system.reduction
+        x = self._problem.solve(loads, reduction.spread @ (g * reduction.fixed[:, None]))
+        u = x.reshape(self.system.space.size, -1, x.shape[1])[: len(self.offset), : self.components]
+        return np.ascontiguousarray(np.moveaxis(u, 2, 0))
 
     def respond(self, inputs: Mapping[Input, np.ndarray]) -> np.ndarray:
         """u less `offset`, (samples, n, c), for inputs (dofs, c, samples) at the elements' own points."""
-        loads = g = np.zeros(next(iter(inputs.values())).shape)
+        loads = g = np.zeros((self.system.size, next(iter(inputs.values())).shape[2]))
         for given, values in inputs.items():
             if given.name == "g":
-                g = values
+                g = self._columns(values)
             elif values.any():
-                loads = loads + (self._mass(given) @ values.reshape(len(values), -1)).reshape(values.shape)
+                loads = loads + self._load(given, values)
         return self._solve(loads, g)
 
     def solve(self, f: np.ndarray, g: np.ndarray, flux: np.ndarray | None = None) -> np.ndarray:
         """u at the nodes, for data that is linear in each cell. Every array is (samples, n, c) over all nodes."""
         given = {"f": f, "g": g} | ({} if flux is None else {"flux": flux})
         inputs = {
-            Input(name): (self.lift @ values.transpose(1, 2, 0).reshape(f.shape[1], -1)).reshape(-1, f.shape[2], len(f))
+            Input(name): (self.lift @ values.transpose(1, 2, 0).reshape(f.shape[1], -1)).reshape(
+                -1, values.shape[2], len(f)
+            )
             for name, values in given.items()
         }
         return self.respond(inputs) + self.offset

@@ -1,131 +1,94 @@
-"""An equation's weak form on a mesh: its coefficients at the points of a quadrature rule, and its fixed loads."""
+"""A built-in case's weak form on a mesh: its family's coefficients at the quadrature points, and its fixed loads."""
 
-from functools import cache, cached_property, partial
+from functools import partial
 
 import numpy as np
-from skfem import quadrature
 
 from greenop.errors import InputError, require
-from greenop.fem.forms import Reference
-from greenop.fem.space import shapes
+from greenop.fem.elements import simplex_rule
 from greenop.fem.system import System
-from greenop.mesh.mesh import measures
 from greenop.mesh.selection import in_group, in_region
 from greenop.pde.equation import Equation
-
-_RULES = {2: quadrature.get_quadrature_line, 3: quadrature.get_quadrature_tri, 4: quadrature.get_quadrature_tet}
-
-
-@cache
-def rule(vertices: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric points, and weights that sum to 1, exact for the mass matrix. Generated data depends on them."""
-    if vertices == 1:
-        return np.ones((1, 1)), np.ones(1)
-    points, weights = _RULES[vertices](2 * order)
-    return np.c_[1 - points.sum(axis=0), points.T], weights / weights.sum()
+from greenop.pde.places import facets_under
 
 
 class WeakForm:
-    """`coefficients` and `references` are as `System.local` takes them. Terms that vanish are left out."""
+    """It is the `Case` that the family reads its `coefficients` from. Terms that vanish are left out of those."""
 
     def __init__(self, system: System, equation: Equation) -> None:
         self.system, self.equation, self.mesh = system, equation, system.space.mesh
-        self._facets = system.domain.facets["flux"]
-        self._regions, self._groups = partial(in_region, self.mesh), partial(in_group, system.domain)
-        self.coefficients, self.references = dict[str, np.ndarray](), dict[str, Reference]()
-        for name, values in self._terms().items():
-            if (values == values[:, :1]).all():  # constant on each cell, which is several times cheaper
-                values = values[:, :1]
-            else:
-                points, weights = rule(self.mesh.dim + (name != "robin"), system.space.order)
-                self.references[name] = Reference.of(system.space.order, points, np.diag(weights))
-            if values.any():
-                self.coefficients[name] = values
+        self.family, self.coefficients = equation.family(self.mesh.dim), dict[str, np.ndarray]()
+        stated = self.family.stated(self)
+        for name, values in (stated | self._fixed_loads(stated)).items():
+            if values.any():  # one that is constant on each cell is several times cheaper
+                self.coefficients[name] = values[:, :1] if (values == values[:, :1]).all() else values
         self._require_unique()
 
-    def _points(self, simplices: np.ndarray) -> np.ndarray:
-        """(m, Q, d). Summed in this order, a point on a jump of a formula always rounds to the same side."""
-        corners, barycentric = self.mesh.points[simplices], rule(simplices.shape[1], self.system.space.order)[0]
-        edges = corners - corners[:, :1]
-        return sum(barycentric[:, k, None] * edges[:, None, k] for k in range(edges.shape[1])) + corners[:, :1]
+    def _simplices(self, over: str) -> np.ndarray:
+        return self.mesh.cells if over == "cells" else self.mesh.boundary_facets[facets_under(self.system.space, over)]
 
-    def _terms(self) -> dict[str, np.ndarray]:
-        equation, points = self.equation, self._points(self.mesh.cells)
-        if equation.kind == "elasticity":
-            terms = equation.lame(points, self._regions)
-        else:
-            terms = {"a": equation.conductivity(points, self._regions)}
-        terms["r"] = equation.scalar("r", points, self._regions)
-        if equation.velocity is not None:
-            terms["velocity"] = equation.flow(points.reshape(-1, self.mesh.dim)).reshape(points.shape)
-        if len(self._facets):
-            terms["robin"] = equation.scalar("robin", self._points(self._facets), self._groups, rest=0.0)
-        return terms
+    def _points(self, over: str) -> np.ndarray:
+        """(m, Q, d). Summed in this order, a point on a jump of a formula always rounds to the same side."""
+        corners = self.mesh.points[self._simplices(over)]
+        degree = 2 * self.system.space.element.order + self.family.axisymmetric
+        reference, edges = simplex_rule(corners.shape[1] - 1, degree)[0], corners[:, 1:] - corners[:, :1]
+        return sum(reference[:, k, None] * edges[:, None, k] for k in range(edges.shape[1])) + corners[:, :1]
+
+    def given(self, name: str) -> bool:
+        return self.equation.setting(name) is not None
+
+    def rank(self, name: str) -> int:
+        return max(len(expression.shape) for _, expression in self.equation.formulas(name))
+
+    def values(
+        self, name: str, over: str = "cells", shape: tuple[int, ...] = (), default: float | None = None
+    ) -> np.ndarray:
+        points = self._points(over)
+        if name == "velocity":
+            return self.equation.flow(points.reshape(-1, self.mesh.dim)).reshape(points.shape)
+        if not len(points):
+            return np.zeros((0, 1, *shape))
+        parts = (
+            partial(in_region, self.mesh) if over == "cells" else partial(in_group, self.mesh, self._simplices(over))
+        )
+        return self.equation.values(name, points, parts, shape, default)
+
+    def _fixed_loads(self, stated: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """A scalar formula serves every component."""
+        found, shape = {}, (self.family.components,) if self.family.vector else ()
+        if self.given("load"):
+            found["supply"] = self.values("load", shape=shape, default=0.0)
+        if self.given("ambient"):
+            require(
+                stated["robin"].any(),
+                "pde.ambient acts through pde.robin, which is zero off the Dirichlet boundary. Set pde.robin and "
+                "data.dirichlet, or pde.ambient=null.",
+            )
+            robin = stated["robin"][..., None] if shape else stated["robin"]
+            found["inflow"] = np.where(robin != 0, robin * self.values("ambient", "facets", shape, np.nan), 0)
+            require(
+                not np.isnan(found["inflow"]).any(), "pde.ambient must name every boundary group that has a pde.robin."
+            )
+        return found
 
     @property
     def complex(self) -> bool:
-        return any(np.iscomplexobj(values) for values in self.coefficients.values())
-
-    @property
-    def symmetric(self) -> bool:
-        a = self.coefficients.get("a", np.ones(1))
-        return "velocity" not in self.coefficients and (a.ndim < 4 or np.array_equal(a, a.swapaxes(2, 3)))
-
-    @cached_property
-    def viscosity(self) -> np.ndarray:
-        """At the nodes."""
-        centres = self.mesh.points[self.mesh.cells].mean(axis=1, keepdims=True)
-        return self.mesh.cell_to_node(np.abs(self.equation.conductivity(centres, self._regions)[:, 0]))
-
-    def local(self) -> np.ndarray:
-        local = self.system.local(self.coefficients, self.references)
-        if self.system.incompressible:  # the trace of compressibility follows the local viscosity, as in `Saddle`
-            k, mean = self.system.cell_index.shape[1], np.abs(self.coefficients["a"]).mean()
-            local[:, k:, k:] *= mean / self.viscosity[self.mesh.cells][:, :, None]
-        return local
+        """Whether K is."""
+        return any(form.operand == "u" and np.iscomplexobj(v) for form, v in self.family.terms(self.coefficients))
 
     def _require_unique(self) -> None:
-        """Something must hold every connected piece of the mesh."""
-        cells, piece = self.mesh.cells, self.system.domain.pieces
-        held = np.zeros(count := piece.max() + 1, bool)
-        held[piece[self.system.domain.nodes["g"]]] = True
-        for name, simplices in (("r", cells), ("robin", self._facets)):
-            if name in self.coefficients:
-                held[piece[simplices[self.coefficients[name].any(axis=1)]]] = True
+        """Something must hold every connected piece of the mesh. A periodic one is held by its mean."""
+        domain = self.system.space.domain
+        piece = domain.pieces if "contact" not in self.coefficients else np.zeros_like(domain.pieces)
+        held = np.full(count := piece.max() + 1, any(domain.constraints.periods))
+        held[piece[domain.nodes["g"]]] = True
+        for name in self.coefficients.keys() & {"r", "robin"}:
+            held[piece[self._simplices(self.family.over(name))[self.coefficients[name].any(axis=1)]]] = True
         if not held.all():
             what = "the mesh" if count == 1 else f"the piece at {self.mesh.points[~held[piece]][0].tolist()}"
-            motion = "rigid motion" if self.equation.kind == "elasticity" else "constant"
+            motion = "rigid motion" if self.family.unknowns.solid else "constant"
             raise InputError(
                 f"This problem has no unique solution: {what} has no Dirichlet boundary, and pde.r and pde.robin "
                 f"are zero on it, so any {motion} can be added to u. Name a boundary with data.dirichlet, or set "
                 "pde.robin or pde.r."
             )
-
-    def _integral(self, simplices: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """(dofs, c): ∫ φ_p values, for `values` (m, Q, c)."""
-        space = self.system.space
-        points, weights = rule(simplices.shape[1], space.order)
-        local = (shapes(points, space.order).T * weights) @ values
-        total = np.zeros((space.size, values.shape[2]), values.dtype)
-        np.add.at(total, space.dofs_of(simplices), local * measures(self.mesh.points[simplices])[:, None, None])
-        return total
-
-    def fixed_load(self) -> np.ndarray:
-        """(dofs, c): ∫ load v + ∮ robin ambient v."""
-        equation, c = self.equation, self.system.components
-        total = np.zeros((self.system.space.size, c))
-        if equation.load is not None:
-            load = equation.field("load", self._points(self.mesh.cells), self._regions, rest=0.0)
-            total = total + self._integral(self.mesh.cells, load)
-        if equation.ambient is not None:
-            require(
-                "robin" in self.coefficients,
-                "pde.ambient acts through pde.robin, which is zero off the Dirichlet boundary. Set pde.robin and "
-                "data.dirichlet, or pde.ambient=null.",
-            )
-            robin = self.coefficients["robin"][..., None]
-            ambient = equation.field("ambient", self._points(self._facets), self._groups, rest=np.nan)
-            pull = np.where(robin != 0, robin * ambient, 0)
-            require(not np.isnan(pull).any(), "pde.ambient must name every boundary group that has a pde.robin.")
-            total = total + self._integral(self._facets, pull)
-        return total

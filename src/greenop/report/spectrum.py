@@ -36,7 +36,7 @@ def _response(operator: Solver, f: np.ndarray) -> np.ndarray:
 def _damping(operator: Solver) -> float:
     """How much of the damping of linear interpolation is left in f. A backbone's smoothing takes it out."""
     green = parts_of(operator).green
-    return 1.0 if green is None else 1 - green.backbone.smoothing["f"][0] * (3 - green.backbone.order)
+    return 1.0 if green is None else 1 - green.backbone.smoothing["f"][0] * (3 - green.system.space.element.order)
 
 
 def leading_modes(operator: Solver, count: int = 6, sweeps: int = 8) -> Modes:

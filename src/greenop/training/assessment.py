@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 
 from greenop.complexes import as_complex
+from greenop.identify.boundaries import boundary_warnings
+from greenop.identify.causes import TIME
+from greenop.identify.likelihood import white_share
+from greenop.identify.probes import local_loads
 from greenop.io.samples import Samples
 from greenop.limits import GB
-from greenop.mesh.loads import FIELDS
+from greenop.mesh.loads import FIELDS, loads_named
 from greenop.operator.contents import Assessment, Contents, verdict_on
 from greenop.operator.coverage import Span, identifiability_warnings, is_narrow
 from greenop.operator.estimate import Estimator
 from greenop.operator.solving import Solving
-from greenop.report.metrics import errors
+from greenop.report.metrics import deviations, errors
 from greenop.training.assembly import Assembled
 from greenop.training.diagnosis import floating, poor_fit_warning
 from greenop.training.job import Job
@@ -22,130 +26,196 @@ from greenop.training.outliers import outlier_warning
 from greenop.training.plan import Plan, trusted
 
 _NAMES = {"networks": "BsNN kernels", "ridge": "ridge regression", "offset": "an offset for a fixed load"}
+_PROBES = 10
+_UNIDENTIFIED = 0.1  # the posterior's relative deviation for local loads, past which the samples do not fix them
+_NOISE = 0.7  # the share of the networks' error that must be white before any of it is taken for noise
 
 
-def _in_words(job: Job, plan: Plan, result: Assembled, scaled: bool) -> str:
-    green, others = result.contents.green, [_NAMES[name] for name in result.terms if name in _NAMES]
-    if green:
-        alone = plan.learned.coherent if plan.learned else 0.0
-        rough = f". That equation is only a rough fit, {alone:.0%} off" * (not trusted(plan.learned))
-        factor = ", all up to a common factor" * (not scaled)
+def _in_words(job: Job, plan: Plan, result: Assembled) -> str:
+    contents, learned = result.contents, plan.learned
+    others = [_NAMES[name] for name in contents.names if name in _NAMES and (name != "offset" or result.averaged)]
+    if contents.green and learned:
+        rough = "" if trusted(learned) else f". That equation is only a rough fit, {learned.error:.0%} off"
         return (
-            green.backbone.equation + factor + rough + (f". Added to that: {' and '.join(others)}." if others else ".")
+            contents.green.backbone.equation + rough + (f". Added to that: {' and '.join(others)}." if others else ".")
         )
     others[0] = others[0] if job.recipe.name == "structured" else f"model={job.recipe.name}"
-    tried = f"No second-order equation fits (the best is {plan.learned.error:.0%} off). " if plan.learned else ""
+    tried = f"No equation fits (the best is {learned.error:.0%} off). " if learned else ""
     return f"{tried}The operator is {' and '.join(others)}."
-
-
-def _metrics(job: Job, samples: Samples, differences: np.ndarray) -> dict[str, float]:
-    prediction = samples.u.copy()
-    prediction[:, job.domain.free] += differences
-    fields = (as_complex(values) if job.complex else values for values in (prediction, samples.u))
-    return errors(job.domain.mesh, job.domain.free, *fields)
 
 
 class _Assessor:
     def __init__(self, job: Job, plan: Plan, result: Assembled, samples: Samples) -> None:
-        self.job, self.domain, self.plan, self.result, self.samples = job, job.domain, plan, result, samples
-        everyone, self.green = np.arange(len(samples)), result.contents.green
+        self.job, self.domain, self.learned, self.result, self.samples = job, job.domain, plan.learned, result, samples
+        everyone, self.green, self.observed = np.arange(len(samples)), result.contents.green, result.observed
         self.fitted = everyone if len(result.held) == len(samples) else np.setdiff1d(everyone, result.held)
-        self.inputs, inputs = samples.inputs(self.domain), samples[self.fitted].inputs(self.domain)
-        self.spans = {name: Span.of(values, self.domain.masses[name]) for name, values in inputs.items()}
-        self.contents, self.trusted = (
-            replace(result.contents, spans=self.spans, given=[k for k in FIELDS if np.any(inputs.get(k, 0))]),
+        self.inputs, self.trusted = (
+            job.folded(samples).inputs(self.domain),
             self.green is not None and trusted(plan.learned),
         )
-
-    def unseen(self) -> list[str]:
-        """A backbone gives the response to g from that to f, and those to f and to the flux from each other."""
-        names = [name for name, nodes in self.domain.nodes.items() if len(nodes)]
-        zero = [name for name in names if name not in self.spans or not self.spans[name].directions]
-        loaded = any(name not in zero for name in names if name != "g")
-        return [name for name in zero if not self.trusted or (name != "g" and not loaded)]
+        self.spans = {
+            name: Span.of(values[self.fitted], self.domain.masses[name]) for name, values in self.inputs.items()
+        }
+        self.contents = replace(
+            result.contents,
+            spans=self.spans,
+            given=[name for name, values in samples.inputs(self.domain).items() if name in FIELDS and values.any()],
+            columns=[load.name for load in loads_named(self.domain.mesh, job.columns, job.samples.u.shape[2]).values()],
+            posterior=plan.learned.posterior(self.green) if plan.learned and self.green else None,
+        )
+        self.estimator = Estimator(Solving(self.contents, GB / 8))
 
     @cached_property
     def loads(self) -> dict[str, np.ndarray]:
         return {name: values for name, values in self.inputs.items() if name != "g" and values.any()}
 
     @cached_property
-    def scaled(self) -> bool:
-        """Whether some load fixes the size of the coefficients. One that never varies cannot, beside an offset."""
+    def varied(self) -> bool:
+        """Whether the response to some load was seen. One that never varies cannot be told from a fixed load."""
         varied = any(np.ptp(v, axis=0).max() > 1e-6 * np.abs(v).max() for v in self.loads.values())
-        return varied or (bool(self.loads) and self.contents.level is None)
+        return varied or (bool(self.loads) and not self.result.averaged)
 
-    def _doubt(self, name: str) -> float:
-        return getattr(self.plan.learned, name) if self.trusted and self.scaled else 0.0
+    @property
+    def material(self) -> bool:
+        return bool(self.trusted and self.varied and self.learned and self.learned.scaled)
 
-    def _unidentified(self) -> list[str]:
+    def unseen(self) -> list[str]:
+        """An equation gives the response to g from that to f, and those to f and to the flux from each other."""
+        names = [name for name, nodes in self.domain.nodes.items() if len(nodes)]
+        zero = [name for name in names if name not in self.spans or not self.spans[name].directions]
+        loaded = bool(self.loads and self.learned and self.learned.scaled)
+        return [name for name in zero if not self.trusted or (name != "g" and not loaded)]
+
+    def _doubt(self) -> float:
+        """How far the posterior leaves the answers to local loads open, relative to their size."""
+        f = local_loads(self.domain, self.domain.nodes["f"], self.samples.f.shape[2], _PROBES)
+        sizes = np.linalg.norm(self.contents.terms[0].apply({"f": f}, self.domain.free), axis=(1, 2))
+        spreads = np.sqrt(self.estimator.variances({"f": f}, fixed_load=False, nonlinear=False).sum(axis=1))
+        return float(np.quantile(spreads[sizes > 0] / sizes[sizes > 0], 0.7)) if sizes.any() else 0.0
+
+    def unidentified(self) -> list[str]:
+        sensors, count = not self.observed.dense, int(np.isfinite(self.observed.u).sum(axis=(1, 2)).max())
+        few = f"Too few sensors ({count}) to fix the operator. " if sensors else ""
         if not self.trusted:
-            return identifiability_warnings(self.spans)
+            return [few + message for message in identifiability_warnings(self.spans)]
         if not self.loads:
             return identifiability_warnings({"f": self.spans["f"]})
-        if not self.scaled:
+        if not self.varied:
             return [
                 "f is the same in every training sample, so the Green's function G cannot be identified apart from the "
                 "fixed load. Results hold only for that f. Add samples in which it varies."
             ]
-        if doubt := self._doubt("doubt"):
+        if self.learned and not self.learned.linear:
             return [
-                "The equation cannot be identified from these samples: others fit them as well, and differ from it by "
-                f"{doubt:.0%} for a local source. Results hold only for inputs like the samples. Add some with sources "
-                "of other shapes, in other places."
+                "The operator is not identified for loads unlike the samples', since no one linear equation made them."
+            ]
+        if (doubt := self._doubt()) > _UNIDENTIFIED:
+            remedy = "Add sensors in other places, or runs" if sensors else "Add runs"
+            return [
+                f"{few}The equation is not identified by these samples: others fit them as well, and differ from it "
+                f"by {min(doubt, 1):.0%} for a local source. Results hold only for inputs like the samples. {remedy} "
+                "with sources of other shapes, in other places; op.suggest gives the best."
             ]
         return []
 
-    def warnings(self, error: float, fitted_error: float) -> list[str]:
-        backbone = self.green.backbone if self.green and self.trusted else None
-        messages = self._unidentified() + floating(self.domain, self.samples, backbone)
+    def causes(self, error: float, fitted_error: float) -> list[str]:
+        job, learned, green = self.job, self.learned, self.green if self.trusted else None
+        messages = list(learned.warnings) if learned else []
+        named = bool(learned and not learned.linear)
+        if job.fields.get("steps") and not named and verdict_on(error) != "good":
+            messages, named = [*messages, TIME], True
+        if not job.complex and not named:
+            messages += (boundaries := boundary_warnings(self.domain, self.samples, green))
+            named = bool(boundaries)
+        messages += floating(self.domain, job.folded(self.samples), green)
         if self.contents.has_kernel and not len(self.result.held):
             messages.append("No sample was held out, so the verdict and the error estimate rest on the training error.")
         if verdict_on(error) == "poor":
-            searched = self.plan.learned is not None and not self.trusted
-            messages.append(
-                poor_fit_warning(self.domain, self.samples, error, fitted_error, self.job.options, searched)
-            )
+            searched, samples = learned is not None and not self.trusted, job.folded(self.samples)
+            messages.append(poor_fit_warning(self.domain, samples, error, fitted_error, job.options, searched, named))
         return messages
 
-    def calibration(self, held: np.ndarray, norms: np.ndarray) -> dict[str, Any]:
-        learned, outside = self.plan.learned, self.result.without_ridge
-        # Noise on the samples is in their errors, but not in the operator's.
-        clean = max(learned.coherent / learned.error, 0.1) if learned and self.trusted else 1.0
-        outside = (
-            learned.coherent
-            if learned and self.green and len(self.result.terms) > 1 + (self.contents.level is not None)
-            else outside
-        )
-        estimator = Estimator(Solving(self.contents, GB))
-        found = estimator.calibrated(self.inputs, held, clean * norms, outside)
+    def noise_share(self, differences: np.ndarray) -> float:
+        """Of the squared held-out errors. Noise on the samples is in those, but not in the operator's answers."""
+        if self.learned and self.green and "networks" not in self.contents.names:
+            misfit = self.learned.misfit
+            return float(misfit.noise / misfit.fitted)
+        share = white_share(self.observed.points, differences / self.observed.shares)
+        return min(share, 0.99) if share > _NOISE else 0.0
+
+    def calibration(self, held: np.ndarray, differences: np.ndarray, clean: float) -> dict[str, Any]:
+        learned, observed, contents = self.learned, self.observed, self.contents
+        corrected = learned and self.green and set(contents.names) & {"networks", "ridge"}
+        outside = learned.error if learned and corrected else self.result.without_ridge
+        # Norms over the sensors stand for those over all predicted nodes.
+        widening = np.sqrt((~self.domain.fixed(differences.shape[2])).sum() / np.isfinite(differences).sum(axis=(1, 2)))
+        profile = np.sqrt(np.nansum((differences / observed.shares) ** 2, axis=(0, 1))) + 1e-300
+        norms = clean * widening * observed.norms(differences)
+        found = self.estimator.calibrated(self.inputs, held, norms, outside, observed.shares, self.result.averaged)
         narrow = [name for name, span in self.spans.items() if not self.trusted and is_narrow(name, span)]
-        found |= {name: self._doubt(name) for name in ("doubt", "doubt_elsewhere")}
         # With an offset, loads that never varied are only known to be answered rightly at that very size.
-        found["fixed"] = {
+        fixed = {
             name: float(np.einsum("nc,nc,n", values[0], self.spans[name].basis[0], self.domain.masses[name]))
             for name, values in self.loads.items()
-            if not self.scaled
+            if not self.varied
         }
-        return found | {"blind": sorted({*self.unseen(), *narrow})}
+        return found | {
+            "fixed": fixed,
+            "blind": sorted({*self.unseen(), *narrow}),
+            "profile": (profile / np.linalg.norm(profile)).tolist(),
+            "values": {name: float(np.median(values)) for name, values in self.job.columns.items()},
+        }
 
-    def assessment(self, all_errors: np.ndarray, more_warnings: list[str]) -> Assessment:
-        job, result, samples, fitted = self.job, self.result, self.samples, self.fitted
+    def _metrics(self, which: np.ndarray, differences: np.ndarray) -> dict[str, Any]:
+        def typed(*arrays: np.ndarray) -> list[np.ndarray]:
+            return [as_complex(values) if self.job.complex else values for values in arrays]
+
+        if not self.observed.at_nodes:
+            return deviations(*typed(self.observed.u[which] + differences, self.observed.u[which]))
+        u, prediction = self.samples.u[which], self.samples.u[which].copy()
+        prediction[:, self.domain.free] += np.nan_to_num(differences)
+        return errors(self.domain.mesh, self.domain.free, *typed(prediction, u))
+
+    def _by_component(self, squares: np.ndarray) -> list[float]:
+        return np.sqrt(squares.reshape(-1, 2).sum(axis=1) if self.job.complex else squares).tolist()
+
+    def assessment(self, all_errors: np.ndarray, equation: str, more_warnings: list[str]) -> Assessment:
+        result, fitted, observed = self.result, self.fitted, self.observed
         held, differences = (result.held, result.held_errors) if len(result.held) else (fitted, all_errors)
-        metrics = {"train": _metrics(job, samples[fitted], all_errors[fitted])}
-        metrics |= {"validation": _metrics(job, samples[held], differences)} if len(result.held) else {}
-        norms = np.linalg.norm(differences, axis=(1, 2))
-        error = float(np.mean(norms / result.sizes[held]))
-        own = float(np.mean(np.linalg.norm(all_errors[fitted], axis=(1, 2)) / result.sizes[fitted]))
-        messages, words = more_warnings + self.warnings(error, own), _in_words(job, self.plan, result, self.scaled)
-        calibration, material = self.calibration(held, norms), self.trusted and self.scaled
-        return Assessment(error, words, messages, metrics, self.unseen(), calibration, material)
+        metrics = {"train": self._metrics(fitted, all_errors[fitted])}
+        metrics |= {"validation": self._metrics(held, differences)} if len(result.held) else {}
+        noise, squares = self.noise_share(differences), np.nan_to_num(np.nanmean(differences**2, axis=(0, 1)))
+        # Noise leaves the coefficients a little open, and that is the operator's error.
+        open_ = np.zeros(len(squares))
+        if noise and self.contents.posterior:
+            inputs = self.samples[held[:12]].inputs(self.domain)
+            open_ = self.estimator.variances(inputs, nonlinear=False).mean(axis=0) / len(self.domain.free)
+        own = (1 - noise) * squares + open_
+        clean = float(np.sqrt((own / observed.shares**2).sum() / ((squares / observed.shares**2).sum() + 1e-300)))
+        error, unidentified = clean * float(observed.relative(differences, held).mean()), self.unidentified()
+        causes = self.causes(error, clean * float(observed.relative(all_errors[fitted], fitted).mean()))
+        return Assessment(
+            error=error,
+            equation=equation,
+            warnings=more_warnings + causes + unidentified,
+            metrics=metrics,
+            unseen=self.unseen(),
+            calibration=self.calibration(held, differences, max(1 - noise, 1e-4) ** 0.5),
+            material=self.material,
+            identified=not unidentified,
+            noise=self._by_component(noise * np.nan_to_num(np.nanmean(all_errors[fitted] ** 2, axis=(0, 1)))),
+            absolute_error=self._by_component(own),
+        )
 
 
-def assessed(job: Job, plan: Plan, result: Assembled, kept: np.ndarray, outliers: np.ndarray) -> Contents:
-    assessor = _Assessor(job, plan, result, job.real_samples()[kept])
+def assessed(job: Job, plan: Plan, result: Assembled, samples: Samples, outliers: np.ndarray) -> Contents:
+    """`samples` are the real ones that were kept."""
+    assessor = _Assessor(job, plan, result, samples)
     if result.errors is None:
         return assessor.contents
-    named = [outlier_warning(job.samples, outliers, len(kept) < len(job.samples))] if len(outliers) else []
+    named = [outlier_warning(job.samples, outliers, len(samples) < len(job.samples))] if len(outliers) else []
     if job.copies:
         named.append(f"{job.copies} of the {len(job.samples) + job.copies} samples repeat others. Each was used once.")
-    return replace(assessor.contents, assessment=assessor.assessment(result.errors, named))
+    return replace(
+        assessor.contents, assessment=assessor.assessment(result.errors, _in_words(job, plan, result), named)
+    )

@@ -7,13 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from greenop.complexes import as_pairs
+from greenop.fem.forms import Form, Operators
+from greenop.fem.solvers import solver
 from greenop.fem.space import Space
 from greenop.fem.system import System
 from greenop.identify.bases import region_labels
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
 from greenop.neural.options import Options
-from greenop.pde.green import Backbone
+from greenop.pde.green import Green
 
 _SAMPLES, _NODES = 8, 200_000  # the most that are looked at
 _FEW = 20  # samples
@@ -24,18 +26,22 @@ class _Balance:
 
     def __init__(self, domain: Domain) -> None:
         self.mesh = domain.mesh
-        self.system = System(Domain.of(self.mesh), Space(self.mesh, 1))
-        self.mass, self.one = self.system.mass(self.mesh.cells), np.ones((len(self.mesh.cells), 1))
-        self.solver = self.system.solver(self.system.local({"a": self.one}), symmetric=True)
+        self.system, operators = System(Space(Domain.of(self.mesh), "P1")), Operators(self.mesh.dim, 1)
+        self.value, self.gradient = operators.value([0]), operators.gradient([0])
+        self.mass, self.one = self.system.mass("cells"), np.ones((len(self.mesh.cells), 1))
+        self.solver = solver(self.system, self._matrix(self.gradient, self.one), symmetric=True)
+
+    def _matrix(self, test: np.ndarray, coefficient: np.ndarray) -> sparse.csr_array:
+        return self.system.matrices([(Form(test, self.gradient), coefficient)])["u"]
 
     def diffusion(self, u: np.ndarray, a: np.ndarray) -> np.ndarray:
-        return self.system.multiply(self.system.local({"a": a}), u)
+        return self._matrix(self.gradient, a) @ u
 
     def linear(self, u: np.ndarray) -> list[np.ndarray]:
         """Diffusion in each region, reaction, convection and a fixed load."""
         labels, eye = region_labels(self.mesh), np.eye(self.mesh.dim)
         regions = [self.diffusion(u, 1.0 * (labels == k)[:, None]) for k in range(labels.max() + 1)]
-        flows = [self.system.multiply(self.system.local({"velocity": self.one[..., None] * axis}), u) for axis in eye]
+        flows = [self._matrix(self.value, self.one[..., None] * axis) @ u for axis in eye]
         return [*regions, *flows, self.mass @ u]
 
     def misfit(self, terms: list[np.ndarray], target: np.ndarray) -> float:
@@ -136,11 +142,15 @@ def suspicions(domain: Domain, samples: Samples) -> list[str]:
 
 
 def poor_fit_warning(
-    domain: Domain, samples: Samples, error: float, fitted: float, options: Options, searched: bool
+    domain: Domain, samples: Samples, error: float, fitted: float, options: Options, searched: bool, named: bool
 ) -> str:
-    """`fitted` is the error on the training samples, and `searched` says that no backbone could be found."""
+    """`fitted` is the error on the training samples, `searched` says that no equation could be found, and `named`
+    that another warning gives the cause."""
     head = f"The fit is poor: held-out samples are {error:.0%} off, relative to u's variation."
-    if cause := next(filter(None, _Tests(domain, samples).causes(error, searched)), None):
+    if named:
+        return head
+    testable = samples.f.shape == samples.u.shape and not np.isnan(samples.u).any()
+    if testable and (cause := next(filter(None, _Tests(domain, samples).causes(error, searched)), None)):
         return f"{head} The likely cause: {cause}."
     if fitted < error / 2 or len(samples) < 5:
         return f"{head} The likely cause: too few samples ({len(samples)}), since those are fitted to {fitted:.1%}."
@@ -151,9 +161,10 @@ def poor_fit_warning(
     )
 
 
-def floating(domain: Domain, samples: Samples, backbone: Backbone | None) -> list[str]:
+def floating(domain: Domain, samples: Samples, green: Green | None) -> list[str]:
     """With no Dirichlet boundary and no sink, u is fixed only up to a constant, or a rigid motion."""
-    if domain.grounded or len(samples) < 2:
+    held = len(domain.nodes["g"]) or any(domain.constraints.periods)  # a periodic problem is held by its mean
+    if held or len(samples) < 2 or samples.f.shape != samples.u.shape or np.isnan(samples.u).any():
         return []
     given = {"f": samples.f, "flux": samples.flux}
     loads = [
@@ -166,7 +177,7 @@ def floating(domain: Domain, samples: Samples, backbone: Backbone | None) -> lis
     means = [np.tensordot(domain.masses["f"], samples.u, (0, 1)) / domain.masses["f"].sum(), samples.u.mean(axis=1)]
     pinned = any((np.abs(mean).max(axis=1) < 2e-3 * spread).all() for mean in means)
     pinned |= bool((np.abs(samples.u).max(axis=2) < 1e-9 * spread[:, None]).all(axis=0).any())
-    if not (balanced or pinned) or (backbone and _sink(backbone, domain) > (5.0 if pinned else 0.3)):
+    if not (balanced or pinned) or (green and _sink(green, domain) > (5.0 if pinned else 0.3)):
         return []
     sign = "the sources and fluxes of every sample add up to zero" if balanced else "u is pinned in every sample"
     return [
@@ -176,9 +187,9 @@ def floating(domain: Domain, samples: Samples, backbone: Backbone | None) -> lis
     ]
 
 
-def _sink(backbone: Backbone, domain: Domain) -> float:
+def _sink(green: Green, domain: Domain) -> float:
     """The reaction and the Robin coefficient, against the conductivity."""
-    sizes = {name: float(np.abs(values).mean()) for name, values in backbone.coefficients.items()}
+    sizes = {name: float(np.abs(values).mean()) for name, values in green.backbone.coefficients.items()}
     return (sizes.get("r", 0) * domain.length**2 + sizes.get("robin", 0) * domain.length) / sizes.get(
         "a", sizes.get("mu", 1)
     )

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from greenop.errors import InputError, InputWarning, require
-from greenop.io.readings import gathered
 from greenop.io.samples import Readings, Samples
 from greenop.mesh.domain import Domain
 from greenop.mesh.mesh import Mesh
@@ -16,11 +15,12 @@ from greenop.neural.bsnn import Net
 from greenop.neural.options import Options, seconds
 from greenop.neural.registry import Recipe
 from greenop.neural.rules import Quadrature
-from greenop.operator.arguments import nodal, number_array, real_array
+from greenop.operator.arguments import nodal, number_array
 from greenop.operator.operator import Operator
+from greenop.operator.samples import readings_of
 from greenop.pde.equation import Equation
 from greenop.training.job import Job
-from greenop.training.progress import progress_bar
+from greenop.training.progress import displayed
 from greenop.training.statement import completed
 from greenop.training.train import train
 
@@ -48,27 +48,11 @@ def _field(name: str, value: Any, mesh: Mesh, nodes: np.ndarray, shape: tuple[in
     return name, whole
 
 
-def _readings(mesh: Mesh, at: Any, u: Any) -> Readings:
-    """`at` is (p, d); or one such array for each sample, and `u` then a list to match."""
-    if len(at) and np.ndim(at[0]) == 2:
-        require(len(at) == len(u), f"at has points for {len(at)} samples, but u has {len(u)}.")
-        runs = [(real_array("at", points), number_array("u", values)) for points, values in zip(at, u, strict=True)]
-    else:
-        points = real_array("at", at)
-        runs = [(points[:, None] if points.ndim == 1 else points, values) for values in number_array("u", u)]
-    for points, values in runs:
-        require(
-            points.ndim == 2 and values.ndim in (1, 2) and len(values) == len(points),
-            f"A sample of u has shape {values.shape}, but at has shape {points.shape}. u needs a value for each point.",
-        )
-    return gathered(mesh, [(points, values.reshape(len(values), -1)) for points, values in runs])
-
-
-def _observed(mesh: Mesh, u: Any, at: Any) -> tuple[np.ndarray, Readings | None]:
+def _observed(mesh: Mesh, u: Any, at: Any, view: str | None) -> tuple[np.ndarray, Readings | None]:
     """u at the nodes, (samples, n, c), and elsewhere."""
     n = len(mesh.points)
     if at is not None:
-        readings = _readings(mesh, at, u)
+        readings = readings_of(mesh, at, u, view)
         return np.full((len(readings.values), n, readings.values.shape[2]), np.nan, readings.values.dtype), readings
     u = number_array("u", u.filled(np.nan) if np.ma.is_masked(u) else u)
     require(
@@ -108,6 +92,7 @@ def fit(
     loads: Mapping[str, Any] | None = None,
     at: Any = None,
     g: Any = None,
+    view: str | None = None,
     model: str | Mapping[str, Any] = Recipe.name,
     net: str | Mapping[str, Any] = Net.name,
     quadrature: str | Mapping[str, Any] = Quadrature.name,
@@ -137,9 +122,10 @@ def fit(
         periodic: the periodic axes, such as "xy". Their sides are not Dirichlet.
         loads: columns of a table of loads, such as {"total:U0": watts}, each with a number for every sample.
         at: the points (p, d) at which `u` is given, if not at the nodes; or a list of such, one for each sample.
+        view: the side from which points with x and y alone see a 3D mesh; by default zmax, from above.
         g: u on the Dirichlet boundary, where `u` does not hold it.
         model, net, quadrature: a name, or a mapping of "name" and the options in docs/configuration.md.
-        pde: the equation's coefficients, for physics-informed baselines. The default model reads only `plane`.
+        pde: the equation's coefficients, for physics-informed baselines. The default model reads `plane` and `axisymmetric`.
         max_steps, max_time: training ends at whichever comes first. `max_time` is in seconds.
         validation: the share of the samples that is held out to choose the best step.
         outliers: "drop" or "keep" the samples that disagree with the rest.
@@ -149,7 +135,7 @@ def fit(
     require(
         isinstance(mesh, Mesh), f"mesh must be a greenop.Mesh, such as read_mesh returns, not {type(mesh).__name__}."
     )
-    solutions, readings = _observed(mesh, u, at)
+    solutions, readings = _observed(mesh, u, at, view)
     domain = supported(mesh, dirichlet, periodic, solutions)
     require(flux is None or domain.mixed, "A flux needs a boundary to act on. Name the Dirichlet part with dirichlet=.")
     described = {"name": model} if isinstance(model, str) else dict(model)
@@ -172,8 +158,8 @@ def fit(
         options,
         None if pde is None else _record(Equation, "pde", pde),
     )
-    with progress_bar("Training", shown=progress) as show:
-        trained = train(job, {"precision": precision, "accelerator": accelerator}, watch=show)
+    with displayed(shown=progress):
+        trained = train(job, {"precision": precision, "accelerator": accelerator})
     assert trained is not None
     for message in trained.operator.warnings:
         warnings.warn(message, InputWarning, stacklevel=2)

@@ -9,16 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from greenop.complexes import as_pairs
+from greenop.complexes import as_complex, as_pairs
 from greenop.errors import require
+from greenop.io.duplicates import originals
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
+from greenop.mesh.supports import require_held
 from greenop.neural.bsnn import Net
 from greenop.neural.options import Options
 from greenop.neural.registry import Recipe, Terms
 from greenop.neural.rules import Quadrature
 from greenop.operator.operator import Operator
 from greenop.pde.equation import Equation
+
+_ROUNDING = 1e-6  # of u's variation
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,27 @@ class Job:
 
     @property
     def complex(self) -> bool:
-        return any(v is not None and np.iscomplexobj(v) for v in (self.samples.f, self.samples.u, self.samples.flux))
+        samples = self.samples
+        arrays = [samples.f, samples.u, samples.flux, *samples.applied.values()]
+        return any(np.iscomplexobj(values) for values in arrays)
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """The table of loads, with its `value` columns."""
+        return {
+            name: values[:, 0, 0] for name, values in self.samples.applied.items() if ":" in name
+        } | self.samples.values
+
+    @property
+    def _is_supported_solid(self) -> bool:
+        return self.domain.constraints.components == self.domain.dim > 1 and self.domain.constraints.facets is not None
+
+    @property
+    def may_revolve(self) -> bool:
+        """Whether these supports would hold a body of revolution, whose hoops keep it from sliding or turning."""
+        domain, said = self.domain, self.equation and self.equation.axisymmetric
+        radial = domain.dim == 2 and domain.mesh.points[:, 0].min() > -1e-9 * domain.length and said is not False
+        return self._is_supported_solid and radial and not said and bool(domain.fixed(2)[:, 1].any())
 
     @property
     def terms(self) -> Terms:
@@ -48,11 +72,26 @@ class Job:
         return replace(terms, networks="tried") if asked and terms.networks == "auto" else terms
 
     def real_samples(self) -> Samples:
-        """With each complex component as two."""
-        if not self.complex:
-            return self.samples
-        f, u, flux = self.samples.f, self.samples.u, self.samples.flux
-        return Samples(as_pairs(f), as_pairs(u), None if flux is None else as_pairs(flux), self.samples.names)
+        """With each complex component as two, and with g constant where only rounding moves it."""
+        samples = self.samples.mapped(as_pairs, columns=False) if self.complex else self.samples
+        nodes, fixed = self.domain.nodes["g"], self.domain.fixed(samples.u.shape[2])[self.domain.nodes["g"]]
+        g, seen = samples.u[:, nodes], samples.readings.values if samples.readings else samples.u
+        if not g.size or len(g) < 2:
+            return samples
+        rounding = _ROUNDING * np.nanstd(seen, axis=(0, 1))
+        steady = fixed & (np.ptp(g, axis=0) <= rounding + 2 * np.finfo(np.float32).eps * np.abs(g).max(axis=0))
+        usual = np.where(np.abs(g).max(axis=0) <= rounding, 0.0, g[0])
+        if not (steady & (g != usual)).any():
+            return samples
+        u = samples.u.copy()
+        u[:, nodes] = np.where(steady, usual, g)
+        return replace(samples, u=u)
+
+    def folded(self, samples: Samples) -> Samples:
+        """Real `samples` with every input as a nodal field."""
+        if not self.complex or not samples.applied:
+            return samples.folded(self.domain)
+        return samples.mapped(as_complex, columns=False).folded(self.domain).mapped(as_pairs)
 
     def check(self) -> None:
         require(
@@ -63,7 +102,15 @@ class Job:
         require(
             self.samples.flux is None or self.domain.mixed, "A flux needs a boundary to act on. Set data.dirichlet."
         )
-        require(self.samples.u.any(), "u is zero in every training sample, so there is nothing to learn.")
+        seen = self.samples.readings.values if self.samples.readings else self.samples.u
+        require(np.nan_to_num(seen).any(), "u is zero in every training sample, so there is nothing to learn.")
+        if self.equation and self.equation.axisymmetric:
+            require(
+                self.domain.dim == 2 and self.domain.mesh.points[:, 0].min() > -1e-9 * self.domain.length,
+                "pde.axisymmetric needs a mesh in 2D, with x as the radius and nowhere negative.",
+            )
+        elif self._is_supported_solid and not self.may_revolve:
+            require_held(self.domain)
         require(
             not np.array_equal(self.samples.f, self.samples.u),
             "f and u are the same array. Give the source as f, or f=0 if there is none.",
@@ -71,10 +118,13 @@ class Job:
 
     def identity(self, precision: str) -> dict[str, str]:
         # A few rounded sums: data generated again on another machine differs in its last digits.
-        samples = self.real_samples()
-        arrays = (self.domain.mesh.points, self.domain.dirichlet, samples.f, samples.u, samples.flux)
+        samples, constraints = self.folded(self.real_samples()), self.domain.constraints
+        arrays = [self.domain.mesh.points, self.domain.dirichlet, samples.f, samples.u, samples.flux]
+        others = [constraints.facets, np.array(constraints.periods), *(samples.readings or ())]
+        arrays += [values for values in others if values is not None and values.size]
         sums = [
-            None if a is None else (a.shape, f"{np.square(a.ravel()) @ np.linspace(1, 2, a.size):.6e}") for a in arrays
+            None if a is None else (a.shape, f"{np.square(np.nan_to_num(a).ravel()) @ np.linspace(1, 2, a.size):.6e}")
+            for a in arrays
         ]
         parts = {
             "data": sums,
@@ -103,23 +153,11 @@ class Job:
 
     def without_copies(self) -> "Job":
         """A sample that is held out while its copy is fitted would make any model look exact."""
-        samples, first = self.samples, dict[bytes, int]()
-        for k in range(len(samples)):
-            parts = (values[k].tobytes() for values in (samples.f, samples.u, samples.flux) if values is not None)
-            first.setdefault(hashlib.sha256(b"".join(parts)).digest(), k)
+        samples, first = self.samples, np.unique(originals(self.samples))
         if len(first) == len(samples):
             return self
         named = replace(samples, names=samples.names or tuple(f"sample {k}" for k in range(len(samples))))
-        return replace(self, samples=named[np.array(list(first.values()))], copies=len(samples) - len(first))
-
-    def as_first_released(self) -> "Job":
-        """For a run that was started when the networks were the whole model."""
-        require(
-            not any(value is True for key, value in self.recipe.terms.items() if key != "networks"),
-            "This checkpoint is from before the backbone, so its run cannot have one. Choose another out.",
-        )
-        recipe = replace(self.recipe, terms={"backbone": False, "offset": False})
-        return replace(self, recipe=recipe, options=replace(self.options, outliers="keep"))
+        return replace(self, samples=named[first], copies=len(samples) - len(first))
 
 
 @dataclass(frozen=True)

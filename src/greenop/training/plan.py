@@ -1,33 +1,33 @@
-"""What is settled before any network trains: the backbone, the samples to leave out, and what is left to learn."""
+"""What is settled before any network trains: the equation, the samples to leave out, and what is left to learn."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from greenop.clock import current
 from greenop.errors import require
-from greenop.identify.evidence import variations
+from greenop.identify.candidates import Hints
 from greenop.identify.learn import Learned, learn
 from greenop.identify.probes import local_loads
-from greenop.identify.search import Clock
+from greenop.identify.ridge import Ridge
+from greenop.identify.work import Journal
 from greenop.io.samples import Samples
-from greenop.mesh.domain import Domain
-from greenop.neural.registry import Terms
+from greenop.mesh.supports import require_held
 from greenop.operator.terms import EquationTerm
 from greenop.pde.green import Green
 from greenop.training.job import Job
-from greenop.training.outliers import disagreeing
-from greenop.training.ridge import Ridge
+from greenop.training.preparation import enough_observed
+from greenop.training.residuals import Observed
 
-_TRUSTED = 0.02  # the error up to which a backbone is taken for the physics
+_TRUSTED = 0.02  # the error up to which an equation is taken for the physics
 _PROBES = 12
-_FITS = 0.05  # the error up to which the networks learn what the backbone leaves. Above it they start afresh.
+_POINT_LOADS = 10.0  # how much further off than for a bump a mesh is for a load on one node
+_FITS = 0.05  # the error up to which the networks learn what the equation leaves. Above it they start afresh.
 _ENOUGH = 3e-3  # an error at which they have nothing left to gain
 _MANY = 30  # samples, from which they can also learn some of what the mesh does not resolve
-_HURRIED = 8.0  # seconds, within which setting the networks up would take most of what the search leaves
-_LARGE = 20_000  # nodes, past which each of their solves would take minutes
+_SETTING_UP = 5.0  # seconds
 LEVEL = 30.0  # u over its variation, past which single precision would lose the variation
 
 
@@ -35,7 +35,7 @@ LEVEL = 30.0  # u over its variation, past which single precision would lose the
 class Plan:
     """
     Attributes:
-        networks: "remainder" to learn what the backbone leaves, "alone" to learn all of u, or None.
+        networks: "remainder" to learn what the equation leaves, "alone" to learn all of u, or None.
         centred: the samples have a fixed load or a large offset, so the networks learn their differences.
         outliers: the samples that disagree with the rest.
     """
@@ -46,88 +46,122 @@ class Plan:
     outliers: np.ndarray
 
 
-def green_of(learned: Learned, domain: Domain, samples: Samples) -> Green:
-    return Green(learned.backbone, domain, samples.u.shape[2] // (1 + learned.backbone.complex))
-
-
-def response(green: Green, inputs: Mapping[str, np.ndarray], nodes: np.ndarray) -> np.ndarray:
-    """(s, nodes, c), for real `inputs` (s, their nodes, c)."""
-    return EquationTerm(green).apply(inputs, nodes)
-
-
 def level_of(samples: Samples) -> float:
-    """The size of u over that of its variation in space and between samples."""
-    centre = np.median(samples.u, axis=(0, 1))
-    return float(np.linalg.norm(centre) / (np.median(np.linalg.norm(samples.u - centre, axis=2)) + 1e-300))
+    """The size of u over that of its variation in space and between samples, for the component where that is most."""
+    u = samples.readings.values if samples.readings else samples.u
+    centre = np.nanmedian(u, axis=(0, 1))
+    spread = np.nanmedian(np.abs(u - centre), axis=(0, 1))
+    return float(np.max(np.divide(np.abs(centre), spread, out=np.zeros(len(centre)), where=spread > 0)))
 
 
 def trusted(learned: Learned | None) -> bool:
-    """Whether the backbone is the equation behind the samples, and not just a rough fit."""
-    return learned is not None and learned.coherent <= max(_TRUSTED, min(learned.floor, 0.1))
+    """Whether the equation is the one behind the samples, and not just a rough fit."""
+    return learned is not None and learned.error <= max(_TRUSTED, min(learned.misfit.floor**0.5, 0.1))
 
 
-def ridge_on(job: Job, samples: Samples, learned: Learned | None = None, green: Green | None = None) -> Ridge:
-    """Where `green`, the backbone that was `learned`, is right for local loads, ridge must not spoil its answers."""
-    domain, inputs, probes = job.domain, samples.inputs(job.domain), {}
-    guarded = learned and trusted(learned) and not learned.doubt and job.terms.ridge == "auto"
+def fixed_response(green: Green) -> np.ndarray | None:
+    """(n, real components): the equation's answer to no inputs."""
+    offset = green.offset()
+    return offset if offset is None or not green.complex else np.ascontiguousarray(offset).view(np.float64)
+
+
+def ridge_on(job: Job, samples: Samples, observed: Observed, green: Green | None = None) -> Ridge:
+    """Where `green` is right for local loads, ridge must not spoil its answers to those."""
+    domain, inputs, probes = job.domain, job.folded(samples).inputs(job.domain), {}
     for name, values in inputs.items():
-        if green and guarded and values.any():
+        if green and job.terms.ridge == "auto" and values.any():
             own = domain.nodes[name]
-            loads = local_loads(domain, own[values.any(axis=(0, 2))], values.shape[2], _PROBES)[:, own]
-            sizes = np.linalg.norm(response(green, {name: loads}, domain.free), axis=(1, 2))
-            felt = sizes > 0.1 * np.median(sizes)
+            bumps = local_loads(domain, own[values.any(axis=(0, 2))], values.shape[2], _PROBES)[:, own]
+            loads = np.concatenate([bumps, bumps == bumps.max(axis=(1, 2), keepdims=True)])
+            sizes = np.linalg.norm(EquationTerm(green).apply({name: loads}, domain.free) / observed.shares, axis=(1, 2))
+            felt = sizes > 0.1 * np.repeat(np.median(sizes.reshape(2, -1), axis=1), len(bumps))
+            sizes[len(bumps) :] *= _POINT_LOADS
             probes[name] = loads[felt] / sizes[felt, None, None]
-    return Ridge(domain, inputs, variations(samples.u[:, domain.free]), job.complex, probes)
+    return Ridge(domain, inputs, observed.sizes, observed.shares, job.complex, probes)
 
 
-def _needs_centring(ridge: Ridge, samples: Samples) -> bool:
-    """With no backbone to ask, ridge regression says whether an intercept helps."""
-    u = samples.u[:, ridge.domain.free]
-    return len(u) > 2 and (
-        level_of(samples) > LEVEL or ridge.fit(u, False, True).error > 1.5 * ridge.fit(u, True, True).error
+def _needs_centring(job: Job, samples: Samples) -> bool:
+    """With no equation to ask, ridge regression says whether an intercept helps."""
+    observed = Observed(job.domain, samples, vector=job.complex)
+    if len(samples) < 3 or level_of(samples) > LEVEL or not observed.dense:
+        return len(samples) > 2 and level_of(samples) > (LEVEL if observed.dense else 3.0)
+    ridge, u = ridge_on(job, samples, observed), observed.at_free_nodes(observed.u)
+    return ridge.fit(u, False, True).error > 1.5 * ridge.fit(u, True, True).error
+
+
+def _left(job: Job, samples: Samples, learned: Learned) -> float:
+    """The held-out error of the equation with ridge regression, without any noise."""
+    observed = Observed(job.domain, samples, vector=job.complex or learned.backbone.family.vector)
+    if learned.error <= _ENOUGH or not observed.dense:
+        return learned.error
+    green = Green(learned.backbone, job.domain)
+    rest, offset = (
+        observed.u - EquationTerm(green).apply(samples.inputs(job.domain), observed.where),
+        fixed_response(green),
+    )
+    rest = observed.at_free_nodes(rest if offset is None else rest - offset[job.domain.free])
+    ridge = ridge_on(job, samples, observed, green if trusted(learned) else None)
+    return (
+        learned.error
+        * ridge.fit(rest, learned.centred, job.terms.ridge).error
+        / ridge.fit(rest, learned.centred, False).error
     )
 
 
-def _networks(learned: Learned | None, left: float, nodes: int, samples: int, terms: Terms, judged: bool) -> str | None:
-    """`left` is the held-out error of the backbone with ridge regression, without any noise. Networks are
-    `judged` if samples are held out for them; otherwise nothing could show that they improve on a backbone."""
+def _networks(job: Job, samples: Samples, learned: Learned | None) -> str | None:
+    terms = job.terms
     if learned is None:
         return "alone"
-    fits = learned.coherent <= max(_FITS, learned.floor) or terms.backbone is True
-    idle = fits and (left <= max(_ENOUGH, learned.floor * (samples < _MANY)) or (nodes > _LARGE and left <= _FITS))
+    floor = learned.misfit.floor**0.5
+    fits = learned.error <= max(_FITS, floor) or terms.backbone is True
+    # Only samples that are held out could show that the networks improve on an equation.
+    judged = len(samples) > 1 and job.options.validation > 0
     if (
         not terms.networks
-        or (idle and terms.networks == "auto")
+        or not enough_observed(job.domain, samples)
         or (fits and not judged and terms.networks is not True)
+    ):
+        return None
+    # Setting them up takes about as long as a search, so with less time left they could only spoil the limit.
+    if terms.networks == "auto" and (clock := current()).left < min(clock.seconds, _SETTING_UP):
+        return None
+    if (
+        fits
+        and terms.networks == "auto"
+        and _left(job, samples, learned) <= max(_ENOUGH, floor if len(samples) < _MANY else 0.0)
     ):
         return None
     return "remainder" if fits else "alone"
 
 
-def settle(job: Job, samples: Samples, clock: Clock) -> Plan:
+def _learned(job: Job, samples: Samples, journal: Journal) -> Learned | None:
+    terms, equation = job.terms, job.equation
+    hints = Hints(
+        complex=job.complex,
+        plane_strain=equation is not None and equation.plane == "strain",
+        axisymmetric=equation and equation.axisymmetric,
+        names=job.fields.get("solution") or (),
+    )
+    found = learn(job.domain, samples, hints, journal, job.options.outliers == "drop", 0.6 if terms.networks else 0.8)
+    if isinstance(found, Learned):
+        return found
+    require(terms.networks and terms.backbone is not True, f"No equation can be fitted. {found} Use model=networks.")
+    return None
+
+
+def settle(job: Job, samples: Samples, journal: Journal) -> Plan:
     """`samples` are the job's real ones. Outliers are always found, even if they are to be kept."""
-    domain, complex_, terms, drop = job.domain, job.complex, job.terms, job.options.outliers == "drop"
-    plane_strain = job.equation is not None and job.equation.plane == "strain"
-    learned = learn(domain, samples, complex_, clock, disagreeing, drop, plane_strain) if terms.backbone else None
+    learned, terms = _learned(job, samples, journal) if job.terms.backbone else None, job.terms
+    if job.may_revolve and not (learned and trusted(learned) and learned.backbone.family.axisymmetric):
+        require_held(job.domain)
     require(
-        learned or (terms.networks and terms.backbone is not True),
-        "No backbone can be solved on this mesh: it is singular, or too large. Use model.backbone=false.",
+        learned or enough_observed(job.domain, samples),
+        "u is known at too few points for the networks, which need values over most of the part. Use the default "
+        "model, whose equation can be fitted to a few sensors.",
     )
     outliers = learned.outliers if learned else np.zeros(0, int)
-    kept, left = samples[np.setdiff1d(np.arange(len(samples)), outliers if drop else [])], 1.0
-    if learned and learned.coherent <= _FITS and (job.options.max_time or _HURRIED) < _HURRIED:
-        left = 0.0
-    elif learned is not None and (left := learned.coherent) > _ENOUGH and terms.networks == "auto":
-        green = green_of(learned, domain, kept)
-        rest = kept.u[:, domain.free] - response(green, kept.inputs(domain), domain.free)
-        ridge = ridge_on(job, kept, learned, green)
-        left *= ridge.fit(rest, learned.centred, terms.ridge).error / ridge.fit(rest, learned.centred, False).error
-    plan = Plan(
-        learned,
-        _networks(learned, left, len(domain.points), len(kept), terms, len(kept) > 1 and job.options.validation > 0),
-        bool(learned and learned.centred),
-        outliers,
-    )
-    if terms.offset != "auto" or plan.networks != "alone":
-        return replace(plan, centred=plan.centred if terms.offset == "auto" else bool(terms.offset))
-    return replace(plan, centred=_needs_centring(ridge_on(job, kept), kept))
+    kept = samples[np.setdiff1d(np.arange(len(samples)), outliers if job.options.outliers == "drop" else [])]
+    plan = Plan(learned, _networks(job, kept, learned), bool(learned and learned.centred), outliers)
+    if terms.offset != "auto":
+        return replace(plan, centred=bool(terms.offset))
+    return replace(plan, centred=_needs_centring(job, kept)) if plan.networks == "alone" else plan

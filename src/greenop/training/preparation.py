@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from greenop.complexes import as_complex, as_pairs
 from greenop.errors import require
-from greenop.identify.evidence import variations
+from greenop.identify.observations import variations
 from greenop.io.samples import Readings, Samples
 from greenop.mesh.domain import Domain
 from greenop.mesh.walls import located_in

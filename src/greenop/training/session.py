@@ -6,7 +6,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,18 +16,14 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from greenop.clock import current, stage
 from greenop.errors import InputError, Interrupted, listing, require
-from greenop.identify.search import Clock
-from greenop.io.samples import Samples
 from greenop.neural.data import BlockData
 from greenop.neural.devices import chosen_accelerator, default_blocks
 from greenop.training.checkpoints import AtomicCheckpoints
 from greenop.training.job import Job
-from greenop.training.plan import Plan, settle
 from greenop.training.supervisor import Supervisor, TimedModule, Watch
 
 T = TypeVar("T")
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
-_SEARCH_SHARE = 0.6  # of max_time
 _REMAINDER_STEPS = 1200
 
 
@@ -211,18 +206,6 @@ class Session:
         self.clock.history[:] = [row for row in self.clock.history if "loss" not in row]
         self.clock.notify()
         self._save()
-
-    @property
-    def first_release(self) -> bool:
-        return not self.settings["screened"]
-
-    def plan(self, samples: Samples) -> Plan:
-        def work(journal: list[Any]) -> Plan:
-            with stage("Finding the equation", _SEARCH_SHARE if self.job.terms.networks else 0.85) as search:
-                return settle(self.job, samples, Clock(search.advance, journal))
-
-        plan = self.search(work)
-        return replace(plan, networks=self.resumed_networks or plan.networks)
 
     def fit(self, data: BlockData) -> None:
         """Train the networks, and leave them at their best step."""

@@ -6,15 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import linalg
+from scipy.spatial import KDTree
 
 from greenop.errors import InputError, InputWarning, require
-from greenop.io.samples import Samples
+from greenop.io.samples import Readings, Samples
 from greenop.mesh.domain import Domain
 from greenop.mesh.loads import loads_named, valued_nodes
-from greenop.mesh.mesh import incidence
 from greenop.operator.arguments import nodal, number_array
+from greenop.operator.samples import gaps_filled
 
 
 def _column(name: str, values: Any, count: int) -> np.ndarray:
@@ -30,25 +29,14 @@ def _column(name: str, values: Any, count: int) -> np.ndarray:
     return column
 
 
-def _with_gaps_filled(domain: Domain, u: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
-    """A gap in g takes the harmonic mean of its neighbours along the Dirichlet boundary."""
-    fixed = domain.fixed(u.shape[2])
-    if not (gaps := np.isnan(u) & fixed).any():
+def _with_readings_as_g(domain: Domain, u: np.ndarray, readings: Readings | None) -> np.ndarray:
+    """A sensor on a Dirichlet node gives g there."""
+    if readings is None or not len(nodes := domain.nodes["g"]):
         return u
+    distances, nearest = KDTree(readings.points).query(domain.mesh.points[nodes])
+    seen = np.where(distances[:, None] < 1e-6 * domain.length, readings.values[:, nearest], np.nan)
     u = u.copy()
-    for sample, component in zip(*np.nonzero(gaps.any(axis=1)), strict=True):
-        facets = incidence(domain.mesh.boundary_facets[domain.fixed_facets(u.shape[2])[:, component]], u.shape[1])
-        links, gap = sparse.csr_array(facets.T @ facets), gaps[sample, :, component]
-        parts = sparse.csgraph.connected_components(links, directed=False)[1]
-        if (unknown := gap & ~np.isin(parts, parts[fixed[:, component] & ~gap])).any():
-            raise InputError(
-                f"g is neither given nor observed on the Dirichlet boundary near "
-                f"{domain.mesh.points[unknown][0].tolist()}, in {names[sample] if names else f'sample {sample}'}. "
-                "Give it with data.g, or g= in Python; or leave that part out of data.dirichlet."
-            )
-        laplacian = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)[gap]
-        known = np.nan_to_num(u[sample, :, component]) * fixed[:, component]
-        u[sample, gap, component] = linalg.spsolve(sparse.csc_array(laplacian[:, gap]), -(laplacian @ known))
+    u[:, nodes] = np.where(np.isnan(u[:, nodes]) & domain.fixed(u.shape[2])[nodes], seen, u[:, nodes])
     return u
 
 
@@ -74,8 +62,9 @@ def completed(domain: Domain, samples: Samples, loads: Mapping[str, Any] | None 
     require(loads is None or isinstance(loads, Mapping), "loads must map columns, such as total:U0, to numbers.")
     if len(domain.free):
         _report_gaps(domain, samples)
-    u, applied = samples.u, dict(samples.applied)
+    u, applied, given = _with_readings_as_g(domain, samples.u, samples.readings), dict(samples.applied), {}
     if g is not None and len(nodes := domain.nodes["g"]):
+        # What read_samples gives as g is NaN off the Dirichlet nodes, where it is not read.
         values, batched, _ = nodal("g", g, mesh, nodes, c)
         require(not batched or len(values) == count, f"g has {len(values)} samples, but u has {count}.")
         u = u.astype(complex if values.is_complex() else u.dtype)
@@ -84,8 +73,8 @@ def completed(domain: Domain, samples: Samples, loads: Mapping[str, Any] | None 
         assert loads is not None
         numbers = _column(column, loads[column], count)
         if load.kind == "value":
-            u = u.copy()
+            u, given[load.name] = u.copy(), numbers
             u[:, valued_nodes(domain, load, c), load.component] = numbers[:, None]
         else:
             applied[load.name] = numbers[:, None, None]
-    return replace(samples, u=_with_gaps_filled(domain, u, samples.names), applied=applied)
+    return replace(samples, u=gaps_filled(domain, u, samples.names), applied=applied, values=given)

@@ -1,45 +1,104 @@
 """Samples in, operator out: the one training path, behind both `greenop.fit` and `greenop train`."""
 
-import time
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from greenop.clock import stage
+from greenop.identify import sensors
 from greenop.io.samples import Samples
+from greenop.operator.nodal import interpolated
 from greenop.operator.operator import Operator
 from greenop.pde.green import Green
 from greenop.training.assembly import Assembled, Assembler
 from greenop.training.assessment import assessed
 from greenop.training.job import Job, Trained
-from greenop.training.lesson import Lesson, prepare
 from greenop.training.outliers import spoiling
-from greenop.training.plan import Plan, green_of
+from greenop.training.plan import Plan, fixed_response, settle
+from greenop.training.preparation import Prepared, prepare
+from greenop.training.residuals import Observed
 from greenop.training.session import Session
 from greenop.training.supervisor import Watch
 
 
-def _taught(session: Session, plan: Plan, samples: Samples, backbone: Green | None) -> Lesson:
-    remainder = backbone if plan.networks == "remainder" else None
-    lesson = prepare(session.job, session.dtype, samples, remainder, plan.centred, tamed=not session.first_release)
-    session.fit(lesson.data)
-    return lesson
+def _without_fixed_load(job: Job, samples: Samples, green: Green) -> Samples:
+    """The networks are linear, so what the equation answers to no inputs is taken out of u."""
+    if not job.terms.offset or (offset := fixed_response(green)) is None:
+        return samples
+    readings = samples.readings
+    if readings is not None:
+        at_sensors = interpolated(offset, job.domain, Observed(job.domain, samples).where)
+        readings = readings._replace(values=readings.values - at_sensors)
+    return replace(samples, u=samples.u - offset, readings=readings)
 
 
-def _assembled(
-    session: Session, plan: Plan, samples: Samples, backbone: Green | None, lesson: Lesson | None
-) -> Assembled:
-    assembler = Assembler(session.job, session.dtype, samples, plan, session.trainer.strategy.root_device)
-    return assembler.best(backbone, lesson)
+def _trained_networks(session: Session, plan: Plan, samples: Samples, green: Green | None) -> Prepared:
+    job, remainder = session.job, plan.networks == "remainder"
+    prepared = prepare(
+        job,
+        session.dtype,
+        _without_fixed_load(job, samples, green) if green and remainder else samples,
+        green,
+        remainder=remainder,
+        centred=plan.centred,
+        tamed=session.settings["tamed"],
+        decided=session.decided,
+        device=session.trainer.strategy.root_device,
+    )
+    session.fit(prepared.data)
+    return prepared
 
 
 def _spoiling(result: Assembled | None) -> np.ndarray:
     assert result is not None
     if result.errors is None or not result.contents.has_kernel:
         return np.zeros(0, int)
-    return spoiling(np.linalg.norm(result.errors, axis=(1, 2)) / result.sizes, result.held)
+    return spoiling(result.observed.relative(result.errors), result.held)
+
+
+def _train(session: Session) -> Trained | None:
+    job, progress, samples = session.job, session.store.progress, session.job.real_samples()
+    plan, device = session.search(partial(settle, job, samples)), session.trainer.strategy.root_device
+    plan, drop = replace(plan, networks=session.resumed_networks or plan.networks), job.options.outliers == "drop"
+    green = Green(plan.learned.backbone, job.domain) if plan.learned else None
+    samples = sensors.without(samples, plan.learned.sensors if plan.learned else [])
+    while True:
+        outliers = np.union1d(plan.outliers, progress["outliers"]).astype(int)
+        kept, result = np.setdiff1d(np.arange(len(samples)), outliers if drop else []), None
+        prepared = _trained_networks(session, plan, samples[kept], green) if plan.networks else None
+        if session.trainer.is_global_zero:
+            with stage("Choosing the terms"):
+                result = Assembler(job, session.dtype, samples[kept], plan, device).best(green, prepared)
+        explained = plan.learned is not None and not plan.learned.linear
+        if plan.networks != "alone" or len(outliers) or explained or not session.settings["screened"]:
+            break
+        # With no equation to judge the samples, only the trained networks can.
+        outliers = session.on_first_rank(partial(_spoiling, result))
+        if not (drop and len(outliers)):
+            break
+        progress["outliers"] = outliers.tolist()
+        session.save_progress()
+    if result is None:
+        return None
+    session.stop_if_signalled()
+    with stage("Estimating the error"):
+        contents = assessed(job, plan, result, samples[kept], outliers)
+    parts: dict[str, Any] = {"train": slice(None)}
+    if prepared and "networks" in contents.names:
+        parts = {"train": prepared.fitted, "validation": prepared.held}
+    facts = {"parameters": sum(term.parameters for term in contents.terms), "terms": contents.names}
+    return Trained(
+        operator=Operator(contents),
+        scored=contents.scored,
+        splits={name: split for name, part in parts.items() if len(split := job.samples[kept[part]])},
+        history=session.supervisor.history,
+        facts=session.facts() | facts | {"outliers": outliers.tolist()},
+        device=device,
+    )
 
 
 def train(
@@ -54,40 +113,6 @@ def train(
     `trainer_options` go to Lightning's Trainer. `watch` is called after every step.
     """
     job.check()
-    started, session = time.monotonic(), Session(job, trainer_options, checkpoint, checkpoint_seconds, watch)
-    job, progress, samples = session.job, session.store.progress, session.job.real_samples()
-    plan, drop, first = session.plan(samples), job.options.outliers == "drop", session.trainer.is_global_zero
-    backbone = green_of(plan.learned, job.domain, samples) if plan.learned else None
-    while True:
-        outliers = np.union1d(plan.outliers, progress["outliers"]).astype(int)
-        kept = np.setdiff1d(np.arange(len(samples)), outliers if drop else [])
-        lesson = _taught(session, plan, samples[kept], backbone) if plan.networks else None
-        result = _assembled(session, plan, samples[kept], backbone, lesson) if first else None
-        if plan.networks != "alone" or len(outliers) or session.first_release:
-            break
-        # With no backbone to judge the samples, only the trained networks can.
-        outliers = session.on_first_rank(partial(_spoiling, result))
-        if not (drop and len(outliers)):
-            break
-        progress["outliers"] = outliers.tolist()
-        session.save_progress()
-    if result is None:
-        return None
-    session.stop_if_signalled()
-    supervisor, network = session.supervisor, "networks" in result.contents.names
-    operator = Operator(assessed(job, plan, result, kept, outliers))
-    facts = {
-        "steps": session.trainer.global_step,
-        "best_step": supervisor.best.get("step", 0),
-        "train_seconds": progress["seconds"] + supervisor.seconds,
-        "search_seconds": progress["seconds"],
-        "setup_seconds": max(0.0, (supervisor.began or time.monotonic()) - started - progress["seconds"]),
-        "parameters": sum(term.parameters for term in result.contents.terms),
-        "world_size": session.trainer.world_size,
-        "terms": result.terms,
-        "outliers": outliers.tolist(),
-    }
-    parts = {"train": lesson.fitted, "validation": lesson.held} if lesson and network else {"train": slice(None)}
-    splits = {name: split for name, part in parts.items() if len(split := job.samples[kept[part]])}
-    scored, device = result.contents.scored, session.trainer.strategy.root_device
-    return Trained(operator, scored, splits, supervisor.history, facts, device)
+    session = Session(job, trainer_options, checkpoint, checkpoint_seconds, watch)
+    with session.running():
+        return _train(session)

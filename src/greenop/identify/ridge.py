@@ -10,9 +10,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from greenop.complexes import as_complex, as_pairs
-from greenop.identify.fitting import typical
+from greenop.identify.likelihood import typical
 from greenop.mesh.domain import Domain
-from greenop.operator.terms import LowRank
 
 Arrays = Mapping[str, np.ndarray]
 _RANK = 256
@@ -25,13 +24,13 @@ _PENALTIES = 10.0 ** np.arange(-14, 2.5, 0.5)  # of the largest squared singular
 class Regression:
     """
     Attributes:
-        term: None if it is zero.
+        term: the `basis` and the `response` of a `LowRank` term, or None if it is zero.
         left_out: (s, predicted nodes, c) each sample's error when it is left out.
         error: their typical size, relative to the samples'.
         weights: (s,) of the samples in the fit.
     """
 
-    term: LowRank | None
+    term: tuple[Arrays, np.ndarray] | None
     left_out: np.ndarray
     error: float
     weights: np.ndarray
@@ -82,8 +81,11 @@ class Ridge:
     solution of norm 1, and ridge may change those by no more than the relative error that it is to remove.
     """
 
-    def __init__(self, domain: Domain, inputs: Arrays, sizes: np.ndarray, complex_: bool, probes: Arrays) -> None:
-        self.domain, self.sizes, self.complex = domain, sizes, complex_
+    def __init__(
+        self, domain: Domain, inputs: Arrays, sizes: np.ndarray, shares: np.ndarray, complex_: bool, probes: Arrays
+    ) -> None:
+        """`shares` are the scales of u's components, and `sizes` those of the samples in such units."""
+        self.domain, self.sizes, self.shares, self.complex = domain, sizes, shares, complex_
         self.inputs, self.probes = (
             {name: as_complex(v) if complex_ else v for name, v in given.items() if v.any()}
             for given in (inputs, probes)
@@ -91,6 +93,8 @@ class Ridge:
         self.scales = {}
         for name, values in self.inputs.items():
             root = np.sqrt(domain.masses[name])[:, None]
+            if np.ptp(shares):  # unlike components have unlike units
+                root = root / np.where(values.any(axis=(0, 1)), np.linalg.norm(values, axis=(0, 1)), 1.0)
             spread, size = (np.linalg.norm(v * root) for v in (values - values.mean(axis=0), values))
             self.scales[name] = root / max(spread, 1e-6 * size) if spread > 1e-9 * size else root / size
 
@@ -102,7 +106,7 @@ class Ridge:
         blocks = [self.probes.get(name, self.inputs[name][:0]) * self.scales[name] for name in names]
         return block_diag(*(block.reshape(len(block), math.prod(block.shape[1:])) for block in blocks))
 
-    def _term(self, names: Sequence[str], axes: np.ndarray, responses: np.ndarray) -> LowRank:
+    def _term(self, names: Sequence[str], axes: np.ndarray, responses: np.ndarray) -> tuple[Arrays, np.ndarray]:
         """From rows over the scaled inputs, and what each of them adds at the predicted nodes."""
 
         def real(values: np.ndarray) -> np.ndarray:
@@ -116,29 +120,32 @@ class Ridge:
             basis[name] = real(own * self.scales[name] / domain.masses[name][:, None])
         response = real(responses.reshape(len(responses), len(domain.free), -1))
         whole = np.zeros((len(domain.points), *response.shape[1:]))
-        whole[domain.free] = response
-        return LowRank(domain, basis, whole)
+        whole[domain.free] = response * self.shares[:, None]
+        return basis, whole
 
     def fit(self, remainder: np.ndarray, intercept: bool, slopes: bool | str = "auto") -> Regression:
         """`slopes` is whether to regress on the inputs at all. With "auto" that must clearly pay.
 
         A remainder often comes from one input alone, so each is also tried by itself.
         """
+        remainder = remainder / self.shares
         count, relative = len(remainder), (np.linalg.norm(remainder, axis=(1, 2)) / self.sizes) ** 2
         weights = 1 / self.sizes / np.sqrt(1 + relative / (16 * np.median(relative) + 1e-300))
         y = self._centred(as_complex(remainder) if self.complex else remainder, weights, intercept)
         spare, norms = 1 - intercept * weights**2 / (weights @ weights), weights * self.sizes
 
-        def result(term: LowRank | None, errors: np.ndarray) -> Regression:
+        def result(term: tuple[Arrays, np.ndarray] | None, errors: np.ndarray) -> Regression:
             left_out = (errors / weights[:, None]).reshape(count, len(self.domain.free), -1)
-            return Regression(term, as_pairs(left_out) if self.complex else left_out, _size(errors, norms), weights)
+            return Regression(
+                term, self.shares * (as_pairs(left_out) if self.complex else left_out), _size(errors, norms), weights
+            )
 
         plain = result(None, y / np.maximum(spare, 1e-12)[:, None])
         if not slopes or count < 2 + intercept or (slopes == "auto" and plain.error < _NOTHING):
             return plain
         rows = {k: self._centred(values * self.scales[k], weights, intercept) for k, values in self.inputs.items()}
         rows = {name: values for name, values in rows.items() if np.linalg.norm(values) > 1e-9 * weights.max()}
-        choices = [tuple(rows)] * bool(rows) + [(name,) for name in rows] * (len(rows) > 1)
+        choices = dict.fromkeys([tuple(rows), *((name,) for name in rows)] if rows else [])
         fits = {
             names: _Path(np.hstack([rows[k] for k in names]), y, spare, norms, self._probe_rows(names) / plain.error)
             for names in choices

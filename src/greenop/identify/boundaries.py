@@ -1,0 +1,144 @@
+"""Boundaries that were stated wrongly, as the samples show them: periodic sides, rollers, and g that is no input."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from greenop.errors import listing
+from greenop.identify.bases import smooth_faces
+from greenop.io.samples import Samples
+from greenop.mesh.domain import Domain
+from greenop.mesh.mesh import rows_in
+from greenop.mesh.periodic import grid_rows, side_nodes
+from greenop.pde.green import Green
+
+_SAMPLES = 12
+
+
+def _size(values: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(values**2))) if np.isfinite(values).any() else 0.0
+
+
+def _looks_periodic(domain: Domain, u: np.ndarray, axis: int) -> bool:
+    """u and its slope go on from one side to the other as they do from row to row. Equal walls have a kink."""
+    mesh, x = domain.mesh, domain.mesh.points[:, axis]
+    low, high = (side_nodes(mesh.points, axis, end) for end in (x.min(), x.max()))
+    if len(low) != len(high) or not {f"{'xyz'[axis]}min", f"{'xyz'[axis]}max"} <= set(mesh.box_faces):
+        return False
+    order = [
+        nodes[np.lexsort(np.round(np.delete(domain.points[nodes], axis, 1).T, 6))] if mesh.dim > 1 else nodes
+        for nodes in (low, high)
+    ]
+    u = u - np.nanmean(u, axis=0) if len(u) > 2 else u
+    if _size(u[:, low]) < 0.1 * _size(u):
+        return False
+    rows = grid_rows(mesh, axis)
+    if _size(u[:, order[0]] - u[:, order[1]]) < 1e-4 * _size(u):
+        # Walls that merely share their values have the same value all along them, or none that varies.
+        return mesh.dim == 1 or _size(u[:, low] - np.nanmean(u[:, low], axis=1, keepdims=True)) > 1e-3 * _size(u)
+    if rows is None:
+        return False
+    first, second, last = (u[:, row] for row in rows)
+    return _size(last - 2 * first + second) < 0.6 * _size(second - first) and _size(second - first) < 0.5 * _size(u)
+
+
+def _name(domain: Domain, facets: np.ndarray) -> str:
+    mesh = domain.mesh
+    for name, group in {**mesh.boundary_groups, **mesh.box_faces}.items():
+        if rows_in(mesh.boundary_facets[facets], group).all() and 2 * np.count_nonzero(facets) > len(group):
+            return name
+    centre = mesh.points[mesh.boundary_facets[facets]].mean(axis=(0, 1))
+    return "the face near (" + ", ".join(f"{x:.4g}" for x in centre) + ")"
+
+
+def _faces(domain: Domain, among: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For the largest smooth faces: a mask of their facets `among` some, and their nodes."""
+    labels = smooth_faces(domain.mesh)
+    counts = np.bincount(labels[among], minlength=1)
+    for label in (label for label in np.argsort(-counts)[:24] if counts[label]):
+        facets = among & (labels == label)
+        yield facets, np.unique(domain.mesh.boundary_facets[facets])
+
+
+def _rollers(domain: Domain, u: np.ndarray) -> dict[str, str]:
+    """The flat faces on which only the normal component is zero in every sample, and which were not stated so."""
+    mesh, found, fixed = domain.mesh, {}, domain.fixed_facets(domain.dim)
+    for facets, nodes in _faces(domain, ~domain.seams):
+        normal = np.abs(mesh.boundary_normals[facets]).mean(axis=0)
+        axis, sizes = int(normal.argmax()), np.array([_size(u[:, nodes, k]) for k in range(mesh.dim)])
+        stated = (fixed[facets] == np.eye(mesh.dim, dtype=bool)[axis]).all()
+        # A wall that is driven along itself, like a lid, is no roller: its velocity ends at its rim.
+        rim = np.intersect1d(nodes, mesh.boundary_facets[~facets])
+        sliding = _size(u[:, rim]) > 0.05 * sizes.max() > 0
+        if normal[axis] > 0.999 and sizes[axis] < 1e-6 * sizes.max() and sliding and not stated:
+            found[_name(domain, facets)] = "xyz"[axis]
+    return found
+
+
+def _combinations(domain: Domain, samples: Samples) -> bool:
+    """Whether g varies, yet is a combination of the other inputs, with samples to spare that would show otherwise."""
+    inputs = {name: values.reshape(len(values), -1) for name, values in samples.inputs(domain).items()}
+    g, others = inputs.pop("g"), [v / np.linalg.norm(v) for v in inputs.values() if v.any()]
+    g = g - g.mean(axis=0)
+    if not others or _size(g) < 0.02 * _size(samples.u - np.nanmean(samples.u, axis=0)):
+        return False
+    gram = sum((v - v.mean(axis=0)) @ (v - v.mean(axis=0)).T for v in others)
+    energies, mixes = np.linalg.eigh(gram)
+    spare = mixes[:, energies <= 1e-10 * energies[-1]]
+    return spare.shape[1] > 2 and _size(spare.T @ g) < 1e-3 * _size(g)
+
+
+def _passive_faces(green: Green, samples: Samples) -> list[str]:
+    """The Dirichlet faces through which nothing flows but what a film would pass, although g varies along them.
+
+    Free boundary data drives a flux, so there g follows from the sources.
+    """
+    domain, system, found = green.domain, green.system, []
+    inputs = {name: np.moveaxis(v - v.mean(axis=0), 0, 2) for name, v in samples.inputs(domain).items()}
+    loads = [
+        green.loads.apply(name, v, green.backbone.smoothing) for name, v in inputs.items() if name != "g" and v.any()
+    ]
+    if not loads or not inputs["g"].any():
+        return found
+    matrix = system.matrices(green.family.terms(green.backbone.coefficients))["u"]
+    lift = system.space.lift.T[: len(domain.points)]
+    x = green.unknowns(inputs)
+    flux, driven = lift @ (matrix @ x - sum(loads)), lift @ (matrix @ green.unknowns({"g": inputs["g"]}))
+    film = lift @ (system.mass("supports") @ x)
+    for facets, nodes in _faces(domain, domain.dirichlet):
+        inner = np.setdiff1d(nodes, domain.mesh.boundary_facets[domain.dirichlet & ~facets])
+        if len(inner) and _size(x[inner]) > 0.05 * _size(x):
+            own, given = flux[inner].ravel(), film[inner].ravel()
+            left = own - given * min(given @ own / (given @ given), 0.0)
+            if _size(left) < 0.1 * _size(driven[inner]) and _size(left) < 0.1 * _size(flux[inner] - driven[inner]):
+                found.append(_name(domain, facets))
+    return found
+
+
+def boundary_warnings(domain: Domain, samples: Samples, green: Green | None) -> list[str]:
+    """`samples` are real. `green` is the equation, if one is trusted."""
+    u, stated = samples.u[:_SAMPLES], np.flatnonzero(domain.constraints.periods)
+    if np.isfinite(u).mean() < 0.8:
+        return []
+    if axes := "".join("xyz"[k] for k in range(domain.dim) if k not in stated and _looks_periodic(domain, u, k)):
+        whole = "".join(sorted({*axes, *("xyz"[k] for k in stated)}))
+        return [
+            f"The sides across {listing(axes)} look periodic: u goes on from one to the other. They were taken for "
+            f'walls, so answers from f alone are wrong. Say data.periodic={whole}, or periodic="{whole}" in Python.'
+        ]
+    if u.shape[2] == domain.dim > 1 and (rollers := _rollers(domain, u)):
+        example = ",".join(f"{name}:{axis}" for name, axis in rollers.items() if " " not in name) or "SYMX:x"
+        return [
+            f"The supports on {listing(rollers)} look like rollers: only the normal component of u is zero there. "
+            f"Name the fixed components of each support, as in data.dirichlet='{{{example}}}'."
+        ]
+    scalar = green is not None and green.family.unknowns.fields == 1 and not green.complex and len(samples) > 3
+    faces = _passive_faces(green, samples[:_SAMPLES]) if green and scalar else []
+    if faces or (len(domain.nodes["g"]) and _combinations(domain, samples[:200])):
+        where = f" on {listing(faces)}" if faces else ""
+        return [
+            f"The boundary values{where} follow from f, so g was read from the answer, and a new load cannot be solved "
+            "for without knowing its answer. Name only the part where u is truly given with data.dirichlet, or say "
+            "data.dirichlet=none."
+        ]
+    return []

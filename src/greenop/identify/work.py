@@ -1,0 +1,107 @@
+"""The search's budget and its journal. It is limited by an estimate of its work, so it ends alike on every machine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from greenop.clock import Stage
+from greenop.fem.solvers import is_iterative
+from greenop.identify.bases import mode_count
+from greenop.identify.fitting import Fit, Spend
+from greenop.identify.hypothesis import Block, Hypothesis, Parameters
+from greenop.identify.likelihood import Misfit
+from greenop.identify.observations import Observations
+
+Journal = list[dict[str, Any]]  # the result of each step so far. A search that is given it again repeats none of them.
+
+
+def seconds(observations: Observations, hypothesis: Hypothesis, columns: int) -> float:
+    """Rough seconds on one core for a factorisation with its solves, or for a Jacobian of `columns` columns."""
+    system, s = observations.shared.system(hypothesis), len(observations)
+    plan, wide, unknowns = (
+        system.plan,
+        1 + 2 * hypothesis.family.complex,
+        system.space.dofs.size * system.unknowns.fields,
+    )
+    entries = unknowns**2 / len(system.space.cells)
+    assembly = 3e-8 * entries * (2 if hypothesis.varying else 1)
+    solve, factors = 1.2e-10 * plan.entries + 2e-8 * system.size, plan.flops / 3e10 + 2.5e-8 * plan.entries
+    if is_iterative(system, hypothesis.family.complex):
+        solve, factors = (4e-8 if system.unknowns.solid else 1e-8) * entries, 1e-7 * entries
+    if columns:
+        channels = sum(hypothesis.field(name).channels for name in hypothesis.fields)
+        return wide * (s * columns * (solve + 1e-9 * unknowns) + channels * 2e-8 * s * unknowns) + 2e-3
+    return wide * (factors + assembly + s * solve) + 2e-3
+
+
+def width(hypothesis: Hypothesis) -> int:
+    """The number of its parameters."""
+    counts = [mode_count(hypothesis.family.dim, b.number) if b.kind == "modes" else 1 for b in hypothesis.blocks]
+    return sum(count * hypothesis.field(b.field).channels for count, b in zip(counts, hypothesis.blocks, strict=True))
+
+
+class Budget:
+    """
+    Attributes:
+        spent, limit: in the seconds that `seconds` estimates.
+        timely: the job's clock has time left.
+    """
+
+    def __init__(self, observations: Observations, stage: Stage, journal: Journal) -> None:
+        self.stage, self.journal, self.spent, self.timely, self._done = stage, journal, 0.0, True, 0
+        domain = observations.domain
+        self.limit = (60.0, 60.0, 100.0)[domain.dim - 1] + min(400.0, observations.samples.u[0].size / 700)
+
+    def spender(self, observations: Observations, hypothesis: Hypothesis) -> Spend:
+        def spend(columns: int) -> bool:
+            self.spent += seconds(observations, hypothesis, columns)
+            self.timely = self.stage.advance(self.spent / self.limit)
+            return self.timely and self.spent < 1.3 * self.limit
+
+        return spend
+
+    def affords(
+        self, observations: Observations, hypothesis: Hypothesis, iterations: float, share: float = 1.0
+    ) -> bool:
+        """Whether so many iterations fit in a share of what is left."""
+        work = iterations * (
+            seconds(observations, hypothesis, 0) + seconds(observations, hypothesis, width(hypothesis))
+        )
+        return self.timely and work < share * min(self.limit - self.spent, 2 * self.stage.left)
+
+    def recorded(self, run: Callable[[], Any]) -> Any:
+        """What `run` returns, or returned before the job was stopped. That must be plain data."""
+        if self._done == len(self.journal):
+            with np.errstate(all="ignore"):
+                try:
+                    result = run()
+                except np.linalg.LinAlgError:
+                    result = None
+            self.journal.append({"spent": self.spent, "timely": self.timely, "result": result})
+        entry, self._done = self.journal[self._done], self._done + 1
+        self.spent, self.timely = entry["spent"], entry["timely"]
+        return entry["result"]
+
+    def recorded_fit(self, hypothesis: Hypothesis, run: Callable[[], Fit | None]) -> Fit | None:
+        def plain() -> dict[str, Any] | None:
+            if (fit := run()) is None:
+                return None
+            own = {"unit": fit.hypothesis.unit, "level": fit.hypothesis.level, "misfit": asdict(fit.misfit)}
+            return vars(fit) | {"hypothesis": None, "parameters": list(fit.parameters.values())} | own
+
+        if (facts := self.recorded(plain)) is None:
+            return None
+        return Fit(
+            hypothesis=replace(hypothesis, unit=facts["unit"], level=facts["level"]),
+            parameters=dict(zip(hypothesis.blocks, facts["parameters"], strict=True)),
+            misfit=Misfit(**facts["misfit"]),
+            **{name: facts[name] for name in ("squares", "admissible", "cells", "optimism")},
+        )
+
+    def recorded_proposals(self, run: Callable[[], list[Parameters]]) -> list[Parameters]:
+        found = self.recorded(lambda: [[[*block, values] for block, values in own.items()] for own in run()])
+        return [{Block(*block): values for *block, values in own} for own in found or []]

@@ -1,0 +1,71 @@
+"""u where it was observed, for judging any operator: at the predicted nodes, or at sensors, with gaps."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from greenop.identify.observations import component_sizes, variations
+from greenop.io.samples import Samples
+from greenop.mesh.domain import Domain
+from greenop.mesh.walls import located_in
+
+_NEIGHBOURS = 6
+
+
+def scattered(points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """`values` (p,) at other points, weighted by inverse squared distance. NaN is passed over."""
+    known = np.isfinite(values)
+    if not known.any():
+        return np.zeros(len(targets))
+    distances, nearest = KDTree(points[known]).query(targets, k=list(range(1, 1 + min(_NEIGHBOURS, known.sum()))))
+    weights = 1 / (distances**2 + 1e-12 * distances.max() ** 2 + 1e-300)
+    return (weights * values[known][nearest]).sum(axis=1) / weights.sum(axis=1)
+
+
+class Observed:
+    """Arrays are real, (samples, points, c). Unless u is a `vector`, each component is measured in its own scale.
+
+    Attributes:
+        where: the predicted nodes, or the sensors.
+        u: NaN in a gap, and where a roller gives the component.
+    """
+
+    def __init__(self, domain: Domain, samples: Samples, vector: bool = False) -> None:
+        self.domain, self.at_nodes = domain, samples.readings is None
+        if samples.readings is None:
+            self.where, self.points = domain.free, domain.mesh.points[domain.free]
+            self.given = domain.fixed(samples.u.shape[2])[domain.free]
+            self.u = np.where(self.given, np.nan, samples.u[:, domain.free])
+        else:
+            self.where, self.points = located_in(domain.mesh, samples.readings.points), samples.readings.points
+            self.u, self.given = samples.readings.values, np.zeros(samples.readings.values.shape[1:], bool)
+        self.shares = np.ones(self.u.shape[2]) if vector else component_sizes(self.u)
+        self.sizes = variations(self.u / self.shares)
+
+    @cached_property
+    def dense(self) -> bool:
+        """Whether nearly every node has a value in every sample, as ridge regression needs."""
+        return self.at_nodes and bool((np.isfinite(self.u) | self.given).mean(axis=(1, 2)).min() > 0.8)
+
+    def norms(self, errors: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(np.nan_to_num(errors) / self.shares, axis=(1, 2))
+
+    def relative(self, errors: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The `errors` of the samples `which`, each over its variation."""
+        return self.norms(errors) / self.sizes[which]
+
+    def at_free_nodes(self, values: np.ndarray) -> np.ndarray:
+        """`values` at all predicted nodes, with each gap filled from the nearest points."""
+        nodes = self.domain.mesh.points[self.domain.free]
+        if not self.at_nodes:
+            return np.array([[scattered(self.points, own, nodes) for own in sample.T] for sample in values]).swapaxes(
+                1, 2
+            )
+        values = np.where(self.given, 0.0, values)
+        for sample, component in zip(*np.nonzero(np.isnan(values).any(axis=1)), strict=True):
+            own = values[sample, :, component]
+            own[np.isnan(own)] = scattered(nodes, own, nodes[np.isnan(own)])
+        return values
