@@ -1,9 +1,10 @@
-"""The default model on every third-party data set of nodal fields: its errors, verdict, time and memory.
+"""Every third-party data set of nodal fields: the errors and their estimates, the verdict, the time and the memory.
 
-It uses the public API alone, so it can also measure another checkout: put that one's src on PYTHONPATH.
-Give words as arguments to run only the problems whose names contain one.
+It uses the public API alone, so it can also measure another checkout: put that one's src on PYTHONPATH. A problem that
+has been run is not run again. Give words as arguments to run only the problems whose names contain one.
 """
 
+import json
 import os
 import resource
 import sys
@@ -20,7 +21,7 @@ from typing import Any
 import numpy as np
 
 import greenop
-from experiments.harness import save, third_party
+from experiments.harness import RUNS, save, third_party
 
 
 @dataclass(frozen=True)
@@ -58,30 +59,51 @@ def problems(data: Path) -> Iterator[Problem]:
         yield Problem(f"faults/{name}", faults / name / "train.npz", 20, tests, reading, fitting)
 
 
-def measured(problem: Problem) -> dict[str, Any]:
+def _arrays(samples: Any, part: slice = slice(None)) -> list[Any]:
+    return [None if values is None else values[part] for values in (samples.f, samples.u, samples.flux)]
+
+
+def scores(op: greenop.Operator, f: np.ndarray, u: np.ndarray, flux: np.ndarray | None) -> dict[str, float]:
+    """`covered` is the share of the errors that are at most twice their estimate, and `ratio` that of the medians."""
+    free = np.setdiff1d(np.arange(u.shape[1]), op.dirichlet_nodes)
+    miss, size = (np.linalg.norm(v[:, free].reshape(len(u), -1), axis=1) for v in (op.solve(f, u, flux) - u, u))
+    errors, estimates = miss / size, op.error(f, u, flux)
+    return {
+        "rel_l2": op.evaluate(f, u, flux)["rel_l2"],
+        "worst": float(errors.max()),
+        "covered": float(np.mean(errors <= 2 * estimates)),
+        "ratio": float(np.median(estimates) / np.median(errors)),
+    }
+
+
+def fitted(problem: Problem) -> tuple[greenop.Operator, dict[str, Any]]:
     warnings.simplefilter("ignore", greenop.InputWarning)
     import_module("greenop.training.fit")  # so that importing is not timed
-
-    try:
-        given = greenop.read_samples(problem.train, **problem.reading)
-        mesh = given.mesh if problem.tagged else greenop.Mesh(given.mesh.points, given.mesh.cells)
-
-        def arrays(samples: Any, part: slice) -> list[Any]:
-            return [None if values is None else values[part] for values in (samples.f, samples.u, samples.flux)]
-
-        f, u, flux = arrays(given, slice(problem.samples))
-        started = time.process_time()
-        op = greenop.fit(mesh, f, u, flux=flux, **{"dirichlet": given.dirichlet} | problem.fitting)
-    except greenop.InputError as refusal:
-        return {"problem": problem.name, "verdict": "refused", "equation": str(refusal).replace(str(problem.train), "")}
-    row = {"problem": problem.name, "verdict": op.verdict, "cpu_seconds": time.process_time() - started}
+    given = greenop.read_samples(problem.train, **problem.reading)
+    mesh = given.mesh if problem.tagged else greenop.Mesh(given.mesh.points, given.mesh.cells)
+    (f, u, flux), started = _arrays(given, slice(problem.samples)), time.process_time()
+    op = greenop.fit(mesh, f, u, flux=flux, **{"dirichlet": given.dirichlet} | problem.fitting)
+    row = {"problem": problem.name, "samples": len(u), "verdict": op.verdict}
+    row["cpu_seconds"] = time.process_time() - started
     row["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    tests = {k: arrays(greenop.read_samples(v, **problem.reading), slice(None)) for k, v in problem.tests.items()}
-    for part, (f, u, flux) in (tests or {"test": arrays(given, slice(problem.samples, None))}).items():
-        if len(u):
-            row[f"{part}_rel_l2"] = op.evaluate(f, u, flux)["rel_l2"]
-            row[f"{part}_estimate"] = float(np.mean(op.error(f, u, flux)))
-    return row | {"equation": op.equation, "warnings": " ".join(op.warnings)}
+    tests = {part: _arrays(greenop.read_samples(path, **problem.reading)) for part, path in problem.tests.items()}
+    for part, arrays in (tests or {"test": _arrays(given, slice(problem.samples, None))}).items():
+        if len(arrays[1]):
+            row |= {f"{part}_{name}": value for name, value in scores(op, *arrays).items()}
+    return op, row | {"equation": op.equation, "warnings": " ".join(op.warnings)}
+
+
+def measured(problem: Problem) -> dict[str, Any]:
+    if not (path := RUNS / "survey" / f"{problem.name}.json").exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            op, row = fitted(problem)
+            op.save(path.with_suffix(".safetensors"))
+        except greenop.InputError as refusal:
+            reason = str(refusal).replace(str(problem.train), "")
+            row = {"problem": problem.name, "verdict": "refused", "equation": reason}
+        path.write_text(json.dumps(row))
+    return json.loads(path.read_text())
 
 
 def main(words: list[str]) -> None:
@@ -89,9 +111,9 @@ def main(words: list[str]) -> None:
         return
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     chosen = [problem for problem in problems(data) if not words or any(word in problem.name for word in words)]
-    rows = []
+    rows, workers = [], int(os.environ.get("GREENOP_WORKERS", "2"))
     # Each problem gets a new process, so that its peak memory is its own.
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(workers, get_context("spawn"), max_tasks_per_child=1) as pool:
         for row in pool.map(measured, chosen):
             print({key: float(f"{v:.3g}") if isinstance(v, float) else v for key, v in row.items()}, flush=True)
             rows.append(row)
