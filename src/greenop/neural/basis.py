@@ -191,7 +191,7 @@ class MeshBasis:
         components, quadrature, equation = description["components"], Quadrature(**description["quadrature"]), None
         if "equation" in description:
             own = {name.removeprefix("green."): v for name, v in arrays.items() if name.startswith("green.")}
-            green = Green.restored(description["green"], own, domain, components)
+            green = Green.restored(description["green"], own, domain)
             equation = Resolvents(green, quadrature=quadrature, **description["equation"])
         return cls(
             domain,

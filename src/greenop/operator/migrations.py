@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-Description, Arrays = dict[str, Any], dict[str, np.ndarray]
+Description = dict[str, Any]
+Arrays = dict[str, np.ndarray]
 
 
 def _from_1(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
