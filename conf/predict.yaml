@@ -4,6 +4,7 @@ operator: null
 f: null
 g: null
 flux: null
+loads: null  # a table of loads: one answer for each row, named after it
 inputs: null
 mesh: {path: null, merge: null}
 derived: null  # true also writes the gradient, and the heat flux or the stress where the material is known

@@ -7,6 +7,10 @@ import numpy as np
 import pytest
 import writers
 from support import ROOT
+from test_terms import COLUMNS, made
+
+import greenop
+from greenop.report.wording import in_units, percent
 
 TRAIN = ["train", "report=false", "out=run"]
 X = np.linspace(0, 1, 41)
@@ -68,11 +72,33 @@ def test_an_ambient_of_300_kelvin_does_not_flatter_the_estimate(cli):
         run = f"run{ambient}"
         np.savez("a.npz", x=X, f=MIX @ np.cos(K * X), u=ambient + MIX @ (np.cos(K * X) / (K**2 + 3)))
         cli("train", "report=false", "data.train=a.npz", "data.dirichlet=none", f"out={run}", "resume=true")
-        said = cli("predict", f"operator={run}", f"f={source}")
-        return float(re.search(r"estimated error ([\d.]+)%", said.out)[1]), said
+        said, op = cli("predict", f"operator={run}", f"f={source}").out, greenop.load(run)
+        assert f"estimated error {percent(op.error(source))};" in said
+        assert f"{in_units(op.error(source, absolute=True))} in u's units" in said
+        assert f"{percent(op.error(source, variation=True))} of what the inputs change" in said
+        return op.error(source, variation=True)
 
-    (cold, _), (warm, said) = (estimate(ambient, "cos(25*pi*x)") for ambient in (0, 300))
+    cold, warm = (estimate(ambient, "cos(25*pi*x)") for ambient in (0, 300))
     assert cold / 2 < warm < cold * 2
-    assert "of what the inputs change" in said.out
     assert not cli("predict", "operator=run300", "f=0").err
     assert "writes no .npz file" in cli("predict", "operator=run300", "inputs=a.npz", "out=u.npz", status=2).err
+
+
+def test_each_row_of_a_table_gets_its_own_file(cli, tmp_path):
+    op = made(columns=COLUMNS)
+    op.save("op.safetensors")
+    (tmp_path / "cases.csv").write_text("case;PAD:y;pressure:ymax;value:xmin:x\nlight;0,5;0;0\n../up: 2;1;-3;0,25\n")
+    assert "2 files to predictions" in cli("predict", "operator=op.safetensors", "loads=cases.csv").out
+    assert sorted(path.name for path in tmp_path.rglob("*.vtu")) == ["_up_ 2.vtu", "light.vtu"]
+    expected = op.solve(loads={"total:PAD:y": 1, "pressure:ymax": -3, "value:xmin:x": 0.25})
+    assert meshio.read("predictions/_up_ 2.vtu").point_data["u"][:, :2] == pytest.approx(expected)
+    assert "loads of training" in cli("predict", "operator=op.safetensors", "f=[1,0]").err
+    for text, out, cause in [
+        ("run,PAD:y\na,1\nA,2\n", "new", "lines 2 and 3"),
+        ("run,PAD:y\na,1\nb,2\n", "u.csv", "must be a folder"),
+        ("run,PAD:y\na,1\n", "cases.csv", "overwrite the table"),
+        ("run,PAT:y\na,1\n", "new", "nearest are PAD"),
+    ]:
+        (tmp_path / "cases.csv").write_text(text)
+        assert cause in cli("predict", "operator=op.safetensors", "loads=cases.csv", f"out={out}", status=2).err
+    assert not (tmp_path / "new").exists()

@@ -202,3 +202,33 @@ def test_evaluate_takes_loads_gaps_and_sensors(solid):
     for changed, cause in [({"loads": None}, "loads={}"), ({"g": None}, "neither given nor observed")]:
         with pytest.raises(greenop.InputError, match=cause):
             solid.evaluate(u=measured, at=points, **given | changed)
+
+
+def test_networks_ridge_and_offset_are_periodic_though_they_know_no_seam(tmp_path):
+    op, (x, y) = made(["ymin", "ymax"], c=1, c_f=1, periodic="x"), plate().points.T
+    f, g = np.random.default_rng(0).standard_normal(49), np.cos(2 * np.pi * x) + y
+    u, left, right = op.solve(f, g), np.flatnonzero(x == 0), np.flatnonzero(x == 1)
+    assert u[left] == pytest.approx(u[right]) and np.ptp(u[left]) > 0.1
+    ends = [[0, 0.4], [1, 0.4], [0.3, 0.05]]
+    assert op.solve(f, g, at=ends)[0] == pytest.approx(op.solve(f, g, at=ends)[1])
+    assert op.module(ends)(torch.tensor(f), torch.tensor(g)).numpy() == pytest.approx(op.solve(f, g, at=ends))
+    assert op.green(ends[:1], [[0.45, 0.5]]) == pytest.approx(op.green(ends[1:2], [[0.45, 0.5]]))
+    op.save(tmp_path)
+    direct = greenop.load(tmp_path)
+    direct.memory_budget = 0
+    assert direct.solve(f, g) == pytest.approx(u)
+    assert direct.solve(f, g, at=ends) == pytest.approx(op.solve(f, g, at=ends))
+    assert op.compress(1e-7).solve(f, g) == pytest.approx(u, abs=1e-5)
+    finer = op.on(plate(9)).solve("x", 0, at=ends)
+    assert finer[0] == pytest.approx(finer[1])
+
+
+def test_a_hanging_node_follows_its_side_even_beside_the_boundary():
+    """A square, and on its right two of half the height. The node at (1, 0.5) hangs between a given and a free one."""
+    points = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [2, 0], [2, 0.5], [1, 0.5], [2, 1]], float)
+    mesh = greenop.Mesh(points, [[0, 1, 2], [0, 2, 3], [1, 4, 5], [1, 5, 6], [6, 5, 7], [6, 7, 2]])
+    op, (f, g) = made("ymin", c=1, c_f=1, mesh=mesh), np.random.default_rng(0).standard_normal((2, 8))
+    for budget in (0, 1 << 30):
+        op.memory_budget = budget
+        u = op.solve(f, g)
+        assert u[6] == pytest.approx((g[1] + u[2]) / 2)

@@ -1,0 +1,191 @@
+"""What `greenop predict` is to solve for, and the files that the answers go to."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from greenop.cli.config.settings import Config
+from greenop.cli.data.loading import frames_on, inputs_in, names_for
+from greenop.errors import InputError, InputWarning, listing, require
+from greenop.io.datasets import stacked
+from greenop.io.fields import Frame
+from greenop.io.load_table import LoadTable, read_loads
+from greenop.io.matching import Layout
+from greenop.mesh.loads import NODAL, loads_named
+from greenop.operator.arguments import PIECEWISE, nodal
+from greenop.operator.operator import Operator, contents_of
+from greenop.operator.tabulate import usual_fields, valued
+
+_OTHER_FILES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".pt", ".vtk", ".xdmf", ".msh", ".txt", ".json")
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """For each answer: its inputs, named and shaped as in `mesh.loads` but with nodal fields over all nodes; the
+    points and cells to write it on; and its file."""
+
+    inputs: dict[str, np.ndarray]
+    layouts: Sequence[Layout]
+    paths: Sequence[Path]
+
+
+def _source_components(operator: Operator) -> int:
+    return len(contents_of(operator).setting.units.f) // (2 if operator.complex else 1)
+
+
+def _formulas(operator: Operator, config: Config) -> dict[str, np.ndarray]:
+    """The inputs that were typed, each (n, components)."""
+    nodes, result = contents_of(operator).domain.nodes, {}
+    require(
+        config["flux"] is None or len(nodes["flux"]), "flux was given, but this operator's whole boundary is Dirichlet."
+    )
+    require(
+        config["g"] in (None, 0) or len(nodes["g"]),
+        "g was given, but this operator has no Dirichlet boundary. Leave g out.",
+    )
+    for name in (name for name in NODAL if config[name] is not None):
+        width = _source_components(operator) if name == "f" else operator.components
+        values = nodal(name, config[name], operator.mesh, nodes[name], width).values[0].numpy()
+        result[name] = np.zeros((len(operator.mesh.points), width), np.result_type(values, float))
+        result[name][nodes[name]] = values
+    return result
+
+
+def _expected(operator: Operator, columns: Collection[str]) -> list[str]:
+    """Those of f, g and the flux that acted in training, and that `columns` do not stand for."""
+    contents = contents_of(operator)
+    fields = usual_fields(contents, columns) if columns else contents.given
+    return [name for name in NODAL if name in fields or PIECEWISE.get(name) in fields]
+
+
+def _warn_of_zeros(operator: Operator, typed: Collection[str], columns: Collection[str]) -> None:
+    if absent := [name for name in _expected(operator, columns) if name not in typed]:
+        message = f"{' and '.join(absent)} varied in training, but {'is' if len(absent) == 1 else 'are'} left out and "
+        message += f"taken as zero. If that is meant, say {' '.join(f'{name}=0' for name in absent)}."
+        warnings.warn(message, InputWarning, stacklevel=1)
+
+
+def _from_files(
+    operator: Operator, frames: list[Frame], config: Config, typed: Collection[str], columns: Collection[str]
+) -> dict[str, np.ndarray]:
+    """What was typed wins. Beside a table, a field that training did without is not looked for."""
+    contents, names, skipped = contents_of(operator), names_for(operator, config), set(typed)
+    expected, domain = _expected(operator, columns), contents.domain
+    if columns and "f" not in expected:
+        skipped.add("f")
+    if columns and np.array_equal(valued(contents, columns), domain.fixed(contents.setting.components)):
+        skipped.add("g")
+    found = [
+        inputs_in(frame, names, domain, (operator.components, _source_components(operator)), skipped)
+        for frame in frames
+    ]
+    inputs: dict[str, np.ndarray] = {}
+    for name in NODAL:
+        own = [next((item for item in case.items() if item[0] in (name, PIECEWISE.get(name))), None) for case in found]
+        if name == "flux" and name in expected and name not in skipped and None in own:
+            raise InputError(f"{frames[own.index(None)].place} has no field flux. If there is none, say flux=0.")
+        if any(own):
+            blank = name, np.zeros((len(domain.points), operator.components))
+            inputs |= stacked([item or blank for item in own])
+    return inputs
+
+
+def _in_folder(out: Path, names: Sequence[str], what: str) -> list[Path]:
+    """`out` is a folder, or the file of the only answer."""
+    if out.suffix.lower() in (".vtu", ".csv"):
+        require(len(names) == 1, f"{what}, so out must be a folder, not {out}.")
+        return [out]
+    require(
+        out.is_dir() or out.suffix.lower() not in _OTHER_FILES,
+        f"predict writes no {out.suffix} file. Let out be a folder, or for one sample end in .vtu or .csv.",
+    )
+    return [out / f"{name}.vtu" for name in names]
+
+
+def _named_after_frames(frames: list[Frame]) -> list[str]:
+    stems = Counter(path.stem.lower() for path in {frame.raw.path for frame in frames})
+    seen, names = Counter[str](), []
+    for frame in frames:
+        stem = frame.raw.path.stem or "u"
+        names.append(f"{stem}_{seen[stem.lower()]:04d}" if frame.label or stems[stem.lower()] > 1 else stem)
+        seen[stem.lower()] += 1
+    return names
+
+
+def _named_after_rows(table: LoadTable) -> list[str]:
+    """A run's name is any text, and must neither leave the folder nor take another's file."""
+    names, first = [], dict[str, int]()
+    for run, line in zip(table.runs, table.lines, strict=True):
+        name = (
+            re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", run).strip(". ").encode()[:200].decode(errors="ignore")
+            or f"line_{line}"
+        )
+        require(
+            first.setdefault(name.casefold(), line) == line,
+            f"{table.path}: lines {first[name.casefold()]} and {line} would both be written to {name}.vtu. Give "
+            "each row a name of its own in the first column.",
+        )
+        names.append(name)
+    return names
+
+
+def _single(out: Path) -> Path:
+    out = out / "u.vtu" if out.is_dir() or not out.suffix else out
+    require(out.suffix.lower() in (".vtu", ".csv"), f"out={out} must end in .vtu or .csv.")
+    return out
+
+
+def _table(config: Config) -> LoadTable | None:
+    path = config["loads"] or config["data"].get("loads")
+    require(
+        isinstance(path, str | None),
+        f"loads must name a table, as in loads=cases.csv, with a header such as run,total:U0. It is {path!r}.",
+    )
+    return read_loads(path) if path else None
+
+
+def cases(operator: Operator, layout: Layout, config: Config) -> Cases:
+    """One for each sample in `inputs`; or else for each row of `loads`; or else the one that was typed."""
+    typed, table = _formulas(operator, config), _table(config)
+    out = Path(str(config["out"] or ("predictions" if config["inputs"] or table else "u.vtu"))).expanduser()
+    columns, inputs = table.columns if table else (), {}
+    read = {Path(str(config["mesh"]["path"])).expanduser(): "the mesh"} | ({table.path: "the table"} if table else {})
+    if config["inputs"]:
+        frames = frames_on(operator, config["inputs"], config, table.path if table else None)
+        table = table and table.paired([frame.place for frame in frames])
+        paths = _in_folder(out, _named_after_frames(frames), f"The inputs hold {len(frames)} samples")
+        layouts, inputs = [frame.layout for frame in frames], _from_files(operator, frames, config, typed, columns)
+        read |= {part.raw.path: "the inputs" for frame in frames for part in (frame, *frame.partners)}
+    else:
+        require(
+            typed or table,
+            "There is nothing to solve for. Give f=FORMULA and g=FORMULA, loads=TABLE, or inputs=FILE_OR_DIR.",
+        )
+        paths = (
+            _in_folder(out, _named_after_rows(table), f"{table.path} has {len(table.rows)} rows")
+            if table
+            else [_single(out)]
+        )
+        layouts = [layout] * len(paths)
+        _warn_of_zeros(operator, typed, columns)
+        if not table:  # written beside u, so that the file can be read as an input
+            typed.setdefault("f", np.zeros((len(operator.mesh.points), _source_components(operator))))
+    written = {path.resolve() for path in paths}
+    for path, what in read.items():
+        require(path.resolve() not in written, f"out={out} would overwrite {what}. Choose another.")
+    if table:
+        numbers = table.loads()
+        loads = loads_named(operator.mesh, numbers, operator.components)
+        inputs |= {load.name: numbers[column][:, None, None] for column, load in loads.items()}
+    elif trained := contents_of(operator).columns:
+        message = (
+            f"The loads of training ({listing(trained, 3)}) are left out and taken as zero. Give them as loads=TABLE."
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
+    inputs |= {name: np.repeat(values[None], len(paths), axis=0) for name, values in typed.items()}
+    return Cases(inputs, layouts, paths)
