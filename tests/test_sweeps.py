@@ -7,6 +7,7 @@ import yaml
 from support import QUICK, metrics_of
 
 from greenop.cli.config.overrides import prepared
+from greenop.cli.runs.folder import read_history
 
 
 def summary(folder):
@@ -73,6 +74,13 @@ def test_a_sweep_logs_one_offline_wandb_run_for_each_job(cli, tmp_path, monkeypa
         assert (run.run_group, config["seed"], config["mesh"]["resolution"]) == ("sweep", seed, 6)
         assert float(history["test/mse"]) == metrics_of(path.parents[2])["test"]["mse"]
         assert history["trainer/global_step"] == "5" and "val_mse" in history
+        rows = [
+            {"/".join(item.nested_key) or item.key: json.loads(item.value_json) for item in record.history.item}
+            for record in log
+        ]
+        searched = [(row["held_out_error"], row["terms"]) for row in rows if "search_step" in row]
+        written = [row for row in read_history(path.parents[2]) if "search_step" in row]
+        assert searched and searched == [(float(row["held_out_error"]), row["terms"]) for row in written]
         assert any(key.startswith("report/kernels") for key in history)
         assert [entry.path for record in log for entry in record.artifact.manifest.contents] == ["operator.safetensors"]
         ids.add(run.run_id)
