@@ -20,7 +20,7 @@ from greenop.mesh.shapes import ball, box
 from greenop.report.decimation import Decimated, facet_owners
 from greenop.report.metrics import Solved, arguments, errors
 from greenop.report.report import Report
-from greenop.report.wording import error_table, percent, with_interval
+from greenop.report.wording import error_table, percent
 
 HOSTILE = "</script><img src=x onerror=alert(1)><b>"
 
@@ -244,9 +244,3 @@ def test_sensors_are_drawn_on_the_part_and_against_the_prediction(page, tmp_path
     assert sorted(dots) == pytest.approx(sorted(points[:, 0]))
     x, y = page.run("const {x, y} = arguments[0].data[2]; return [x, y]", page.find("#samples .plot"))
     assert len(x) == 6 and x == pytest.approx(2 * np.array(y), rel=1e-5)
-
-
-def test_a_coefficient_has_no_more_digits_than_its_interval_supports():
-    cases = [(12.634, 1.2), (150.37, 21), (2.0713e11, 3e9), (0.3, 4), (1.0, np.inf), (1.23456789, 0)]
-    shown = ["12.6 ± 2.4", "150 ± 40", "2.07e+11 ± 6e+09", "unknown", "unknown", "1.235"]
-    assert [with_interval(*case) for case in cases] == shown

@@ -90,6 +90,11 @@ class Contents:
         return self.setting.domain
 
     @property
+    def source_components(self) -> int:
+        """Those of f, with a complex one counted once."""
+        return len(self.setting.units.f) // (2 if self.setting.complex else 1)
+
+    @property
     def names(self) -> list[str]:
         return [term.name for term in self.terms]
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from torch import Tensor
 
 from greenop.errors import require
+from greenop.fem.constraints import conforming
 from greenop.mesh.domain import Domain
 from greenop.mesh.loads import FIELDS, NODAL, folding
 from greenop.mesh.locate import Located
@@ -85,8 +86,6 @@ def reading(domain: Domain, where: np.ndarray | Located) -> sparse.csr_array:
     """`interpolation`, with each constrained node first set from its masters."""
     matrix = interpolation(domain, where)
     if tied(domain):
-        from greenop.fem.constraints import conforming
-
         return sparse.csr_array(matrix @ conforming(domain))
     return matrix
 

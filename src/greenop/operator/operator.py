@@ -29,6 +29,7 @@ from greenop.operator.nodal import folded
 from greenop.operator.samples import compared
 from greenop.operator.solving import Solving, matrix_bytes
 from greenop.operator.storage import FILE_NAME, read_operator, write_operator
+from greenop.operator.suggest import suggestions
 from greenop.operator.tabulate import tabulated, usual_fields
 from greenop.operator.variation import against_variation
 from greenop.report.page import summary
@@ -157,8 +158,6 @@ class Operator:
         )
         self._require_kernel("suggesting runs")
         require(self.identified is not None, "This operator was saved before greenop suggested runs. Train it again.")
-        from greenop.operator.suggest import suggestions
-
         return suggestions(self._contents, self._solving(), int(n)) if n else []
 
     def solve(self, f: Field = None, g: Field = None, flux: Field = None, at: Any = None, loads: Loads = None) -> Any:

@@ -16,6 +16,7 @@ import torch
 
 from greenop import __version__
 from greenop.errors import InputError, require
+from greenop.identify.posterior import Posterior
 from greenop.io.atomic import write_file
 from greenop.io.text import check_file
 from greenop.mesh.domain import Constraints, Domain
@@ -193,7 +194,5 @@ def _contents(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
     )
     if description["posterior"] is None:
         return contents
-    from greenop.identify.posterior import Posterior
-
     posterior = Posterior.restored(description["posterior"], _within("posterior.", arrays), contents.green)
     return replace(contents, posterior=posterior)

@@ -7,9 +7,10 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from greenop.identify.describe import interval
 from greenop.io.atomic import replacing
 from greenop.mesh.mesh import Mesh
-from greenop.report.wording import Table, with_interval
+from greenop.report.wording import Table
 
 _TITLES = {
     "a": "Conductivity a",
@@ -92,7 +93,7 @@ def _range(quantity: Quantity, where: np.ndarray | slice) -> str:
     if quantity.deviations is None:
         words = [f"{sizes[k]:.4g}" for k in ends]
     else:
-        words = [with_interval(sizes[k], quantity.deviations[where][k]) for k in ends]
+        words = [interval(sizes[k], quantity.deviations[where][k]) for k in ends]
     return " to ".join(dict.fromkeys(words))
 
 

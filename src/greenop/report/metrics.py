@@ -1,6 +1,5 @@
 """Errors of predicted solutions, in the user's units. A true value that is NaN was not observed, and does not count."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from greenop.complexes import as_pairs
+from greenop.identify.observations import variations
 from greenop.io.samples import Readings, Samples
 from greenop.mesh.loads import FIELDS
 from greenop.mesh.mesh import Mesh
@@ -31,27 +31,18 @@ def _known(values: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(truth), 0, values)
 
 
-def variations(u: np.ndarray) -> np.ndarray:
-    """For each of the samples `u` (s, points, c), the size that its error is measured against.
-
-    It is the distance from the median sample, so neither an offset nor one wild sample changes it. A point that only
-    one sample has is measured from that sample's own median.
-    """
-    if np.iscomplexobj(u):
-        u = as_pairs(np.where(np.isnan(u), complex(np.nan, np.nan), u))
-    median = np.nanmedian if np.isnan(u).any() else np.median
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of points that no sample has
-        shared = (~np.isnan(u)).sum(axis=0) > 1
-        centre = np.where(shared, median(u, axis=0), median(u, axis=1, keepdims=True))
-    sizes = _norms(_known(u - centre, u))
-    return np.maximum(sizes, 0.5 * np.median(sizes) or sizes.max() or _norms(_known(u, u))[0] or 1.0)
+def _against_variation(sizes: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The `sizes` of the samples' errors, each over that sample's distance from the median one."""
+    if np.iscomplexobj(truth):
+        truth = as_pairs(np.where(np.isnan(truth), complex(np.nan, np.nan), truth))
+    return sizes / variations(truth)
 
 
 def deviations(prediction: np.ndarray, truth: np.ndarray) -> Errors:
     """From real or complex values (samples, points, c), at any points.
 
     rel_l2 is the mean over the samples of |error| / |u|, and worst_rel_l2 the largest. rel_variation is like rel_l2,
-    but against `variations`. rms_error is the root of mse. Component k of a system has these in its own scale, as
+    but against u's variation. rms_error is the root of mse. Component k of a system has these in its own scale, as
     rel_l2_k, rel_variation_k and rms_error_k.
     """
     truth = truth.astype(np.result_type(truth, np.float64), copy=False)  # small units underflow in single precision
@@ -64,7 +55,7 @@ def deviations(prediction: np.ndarray, truth: np.ndarray) -> Errors:
             "mse": float(mse),
             "rel_l2": float(relative.mean()),
             "worst_rel_l2": float(relative.max()),
-            "rel_variation": float(np.mean(sizes / variations(own))),
+            "rel_variation": float(np.mean(_against_variation(sizes, own))),
             "rms_error": float(np.sqrt(mse)),
         }
 
@@ -157,6 +148,11 @@ class Solved:
         _, truth, prediction = self.observed
         sizes, norms = _norms(_known(prediction - truth, truth)), _norms(_known(truth, truth))
         return np.divide(sizes, norms, out=1.0 * (sizes > 0), where=norms > 0)
+
+    def against_variation(self) -> np.ndarray:
+        """Each sample's share in `rel_variation`."""
+        _, truth, prediction = self.observed
+        return _against_variation(_norms(_known(prediction - truth, truth)), truth)
 
     def absolute(self) -> np.ndarray:
         """(samples, c): the root mean square errors."""

@@ -12,6 +12,7 @@ from greenop.mesh.walls import sided_points
 from greenop.report import spectrum
 from greenop.report.coefficients import Quantity
 from greenop.report.decimation import Decimated, facet_owners, spread_out
+from greenop.report.estimates import Estimates
 from greenop.report.metrics import Solved
 from greenop.report.solver import Solver, parts_of
 from greenop.report.wording import in_units, number, percent
@@ -54,20 +55,16 @@ class Scene:
         return Decimated.of(operator.mesh, max(64, min(_NODES[operator.mesh.dim], _GREEN_NUMBERS // per_node)))
 
     @property
-    def _source_components(self) -> int:
-        return len(parts_of(self.operator).setting.units.f) // (2 if self.operator.complex else 1)
-
-    @property
     def _green_numbers(self) -> int:
         """The real numbers in G at one pair of points."""
-        return parts_of(self.operator).setting.components * self._source_components
+        return parts_of(self.operator).setting.components * parts_of(self.operator).source_components
 
     def shape(self, coefficients: Collection[str]) -> Json:
         operator, drawn = self.operator, self.drawn
         return {
             "dim": operator.mesh.dim,
             "components": operator.components,
-            "sourceComponents": self._source_components,
+            "sourceComponents": parts_of(self.operator).source_components,
             "complex": operator.complex,
             "elastic": "young" in coefficients,
             # Two components under a scalar equation are a real and an imaginary part, and not a vector in space.
@@ -96,17 +93,21 @@ class Scene:
             found["sensors"] = points[spread_out(points, _DOTS)].tolist()
         return found
 
-    def _labels(self, solved: Solved, chosen: np.ndarray) -> list[str]:
+    def _captions(self, solved: Solved, chosen: np.ndarray) -> list[str]:
         """Each sample's error, and the estimate that `op.error` and `greenop predict` give for its inputs."""
-        relative, absolute = solved.relative(), solved.absolute()
-        labels = [f"{solved.name(k)}: {percent(relative[k])}" for k in chosen]
-        if solved.inputs is None:
-            return labels
-        labels = [f"{label}, RMS {in_units(absolute[k])}" for label, k in zip(labels, chosen, strict=True)]
-        if self.operator.verdict is None or not parts_of(self.operator).has_kernel:
-            return labels
-        estimates = np.broadcast_to(self.operator.error(**solved.inputs), len(relative))
-        return [f"{label}; estimated {percent(estimates[k])}" for label, k in zip(labels, chosen, strict=True)]
+        relative, absolute, variation = solved.relative(), solved.absolute(), solved.against_variation()
+        captions = [
+            f"The error is {percent(relative[k])}: {in_units(absolute[k])} in u's units (root mean square), and "
+            f"{percent(variation[k])} of u's variation."
+            for k in chosen
+        ]
+        if solved.inputs is None or self.operator.verdict is None or not parts_of(self.operator).has_kernel:
+            return captions
+        estimates = Estimates.of(self.operator, solved.inputs, len(relative))
+        return [
+            f"{caption} The estimate was {percent(estimates.relative[k])}: {estimates.in_words(k)}."
+            for caption, k in zip(captions, chosen, strict=True)
+        ]
 
     def samples(self, solved: Solved) -> Json:
         """From the best to the worst, evenly spaced by rank if not all fit."""
@@ -114,7 +115,9 @@ class Scene:
         room = _SAMPLE_NUMBERS // (2 * len(self.drawn.nodes) * parts_of(operator).setting.components)
         ranks = np.unique(np.linspace(0, len(relative) - 1, np.clip(room, 3, _SAMPLES)).round().astype(int))
         chosen = np.argsort(relative)[ranks]
-        found: Json = {"labels": self._labels(solved, chosen), "prediction": self._nodal(solved.prediction[chosen])}
+        labels = [f"{solved.name(k)}: {percent(relative[k])}" for k in chosen]
+        found: Json = {"labels": labels, "captions": self._captions(solved, chosen)}
+        found["prediction"] = self._nodal(solved.prediction[chosen])
         if solved.complete:
             return found | {"error": self._nodal(solved.prediction[chosen] - solved.truth[chosen])}
         points, truth, prediction = solved.observed

@@ -40,19 +40,6 @@ def in_units(values: ArrayLike) -> str:
     return figures[0] if len(figures) == 1 else f"({', '.join(figures)})"
 
 
-def with_interval(value: float, deviation: float) -> str:
-    """A value ± two standard deviations, with no more digits than those support."""
-    half = 2 * deviation
-    if not half:
-        return f"{value:.4g}"
-    if not half < 10 * abs(value):
-        return "unknown"
-    place = max(np.floor(np.log10(half)), np.floor(np.log10(abs(value))) - 4)  # of the last digit
-    if half < 3 * 10.0**place:
-        place -= 1
-    return f"{round(value, -int(place)):.6g} ± {max(round(half, -int(place)), 10.0**place):.2g}"
-
-
 def verdict_sentence(operator: Solver) -> str:
     """What follows the word good, fair or poor."""
     if operator.verdict is None:

@@ -3,14 +3,14 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from greenop.clock import Clock, Stage, current, stage
+from greenop.clock import Clock, Stage, current
 
 _REFRESH_SECONDS = 0.25
 _BAR_SECONDS, _FIRST_LINE_SECONDS = 1.0, 3.0  # a stage that is shorter is never shown
@@ -81,10 +81,3 @@ def displayed(shown: bool = True) -> Iterator[Clock]:
             ended.set()
             thread.join()
             _DISPLAYED.reset(token)
-
-
-@contextmanager
-def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[..., object]]:
-    """One stage on display. Yields a function that takes its progress, from 0 to 1."""
-    with displayed(shown), stage(title) as opened:
-        yield lambda done, *_: setattr(opened, "done", done)

@@ -9,6 +9,7 @@ from greenop.cli.data.loading import load_operator, test_samples
 from greenop.errors import require
 from greenop.io.atomic import write_file
 from greenop.operator.operator import contents_of
+from greenop.report.estimates import Estimates
 from greenop.report.metrics import arguments, solve_splits
 from greenop.report.wording import error_table, percent
 
@@ -22,9 +23,13 @@ def run(config: Config) -> None:
     print_table(error_table({"test": figures}))
     estimates = {}
     if operator.verdict is not None and contents_of(operator).has_kernel:
-        errors = operator.error(**arguments(samples))
-        estimates["estimated_error"] = dict(zip(samples.names, errors.tolist(), strict=True))
-        print(f"Estimated beforehand: {percent(errors.mean())} on average, {percent(errors.max())} at most")
+        found = Estimates.of(operator, arguments(samples), len(samples))
+        measures = {"error": found.relative, "rel_variation": found.variation, "rms_error": found.absolute}
+        for key, values in measures.items():
+            estimates[f"estimated_{key}"] = dict(zip(samples.names, values.tolist(), strict=True))
+        mean, most, worst = percent(found.relative.mean()), percent(found.relative.max()), found.worst_first[0]
+        print(f"Estimated beforehand: {mean} on average, {most} at most")
+        print(f"For the least certain, {samples.names[worst]}: {found.in_words(worst)}")
     print(f"Coverage: {coverage.mean():.2f} on average, {coverage.min():.2f} at the lowest")
     if config["out"]:
         out = Path(str(config["out"])).expanduser()

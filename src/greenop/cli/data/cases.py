@@ -34,10 +34,6 @@ class Cases:
     paths: Sequence[Path]
 
 
-def _source_components(operator: Operator) -> int:
-    return len(contents_of(operator).setting.units.f) // (2 if operator.complex else 1)
-
-
 def _formulas(operator: Operator, config: Config) -> dict[str, np.ndarray]:
     """The inputs that were typed, each (n, components)."""
     nodes, result = contents_of(operator).domain.nodes, {}
@@ -49,7 +45,7 @@ def _formulas(operator: Operator, config: Config) -> dict[str, np.ndarray]:
         "g was given, but this operator has no Dirichlet boundary. Leave g out.",
     )
     for name in (name for name in NODAL if config[name] is not None):
-        width = _source_components(operator) if name == "f" else operator.components
+        width = contents_of(operator).source_components if name == "f" else operator.components
         values = nodal(name, config[name], operator.mesh, nodes[name], width).values[0].numpy()
         result[name] = np.zeros((len(operator.mesh.points), width), np.result_type(values, float))
         result[name][nodes[name]] = values
@@ -81,7 +77,7 @@ def _from_files(
     if columns and np.array_equal(valued(contents, columns), domain.fixed(contents.setting.components)):
         skipped.add("g")
     found = [
-        inputs_in(frame, names, domain, (operator.components, _source_components(operator)), skipped)
+        inputs_in(frame, names, domain, (operator.components, contents_of(operator).source_components), skipped)
         for frame in frames
     ]
     inputs: dict[str, np.ndarray] = {}
@@ -174,7 +170,7 @@ def cases(operator: Operator, layout: Layout, config: Config) -> Cases:
         layouts = [layout] * len(paths)
         _warn_of_zeros(operator, typed, columns)
         if not table:  # written beside u, so that the file can be read as an input
-            typed.setdefault("f", np.zeros((len(operator.mesh.points), _source_components(operator))))
+            typed.setdefault("f", np.zeros((len(operator.mesh.points), contents_of(operator).source_components)))
     written = {path.resolve() for path in paths}
     for path, what in read.items():
         require(path.resolve() not in written, f"out={out} would overwrite {what}. Choose another.")

@@ -22,6 +22,7 @@ from greenop.io.writers import write_fields
 from greenop.limits import GB, peak_memory
 from greenop.operator.operator import Operator
 from greenop.operator.storage import FILE_NAME
+from greenop.report.advice import NextRuns
 from greenop.report.metrics import Solved, solve_splits
 from greenop.report.report import Report
 from greenop.report.wording import SPLITS, error_table, verdict_sentence
@@ -79,11 +80,14 @@ def _notes(config: Config) -> list[str]:
     return [_UNREFINED] if config["case"]["name"] != "files" and not config["sampling"].get("refine") else []
 
 
-def _print_results(folder: Path, operator: Operator, metrics: Mapping[str, Any], rows: Rows, report: bool) -> None:
+def _print_results(folder: Path, next_runs: NextRuns, metrics: Mapping[str, Any], rows: Rows, report: bool) -> None:
+    operator = next_runs.operator
     print()
     print_table(error_table(rows))
     for note in metrics["notes"]:
         print(f"Note: {note}")
+    if next_runs.runs:
+        print(f"Next: {next_runs.sentence}", *next_runs.csv.splitlines(), *next_runs.fields, sep="\n")
     print(f"Run: {folder}")
     if report:
         print(f"Report: {folder / 'report.html'}")
@@ -114,6 +118,8 @@ def conclude(
             measured["default_model"] = _default_models(default_model, problem)
     metrics: dict[str, Any] = {"model": config["model"]["name"], "case": config["case"]["name"], "seed": config["seed"]}
     metrics |= {"verdict": operator.verdict, "held_out_error": operator.held_out_error, "equation": operator.equation}
+    metrics["identified"] = operator.identified
+    metrics |= {name: np.asarray(getattr(operator, name)).tolist() for name in ("held_out_rms_error", "noise")}
     metrics |= trained.facts | {"nodes": len(operator.mesh.points)} | measured
     metrics |= {"directions": operator.directions, "warnings": messages, "notes": _notes(config)}
     metrics["peak_memory_gb"] = peak_memory() / GB
@@ -124,9 +130,12 @@ def conclude(
         rows["For comparison: the default model"] = metrics["default_model"]["test"]
     rows |= metrics.get("baselines", {})
     text, pictures = write_config(folder, config), {}
+    report = Report(operator, solved, trained.history, split=judged)
+    with stage("Choosing the next runs"):
+        if report.next_runs.table:
+            write_file(folder / "next_runs.csv", report.next_runs.csv)
     if config["report"]:
         with stage("Writing the report") as writing:
-            report = Report(operator, solved, trained.history, split=judged)
             writing.advance(0, "kernels and modes")
             metrics |= {name: value for name, value in report.facts.items() if name != "points"}
             writing.advance(1 / 3, "the page")
@@ -137,4 +146,4 @@ def conclude(
             pictures = report.pictures if tracker.run else {}
     write_file(folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
     tracker.conclude(metrics, pictures, folder / FILE_NAME)
-    _print_results(folder, operator, metrics, rows, config["report"])
+    _print_results(folder, report.next_runs, metrics, rows, config["report"])

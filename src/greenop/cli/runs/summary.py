@@ -15,13 +15,14 @@ _PANELS = (
     ("step", "loss", "The networks' training loss"),
     ("step", "val_mse", "The networks' validation error (mse)"),
 )
+_FIGURES = ("mse", "rel_l2", "rel_variation", "rms_error")
 _NAMED = 30  # jobs in the legend
 
 
 def _row(folder: Path) -> dict[str, Any]:
     metrics = read_metrics(folder)
     splits = [split for split in ("train", "validation", "test") if split in metrics]
-    figures = {f"{split}_{key}": metrics[split][key] for split in splits for key in ("mse", "rel_l2")}
+    figures = {f"{split}_{key}": metrics[split][key] for split in splits for key in _FIGURES if key in metrics[split]}
     row = {"job": folder.name, "status": "done", **metrics.get("sweep", {}), **figures}
     return row | {"train_seconds": metrics.get("train_seconds"), "terms": " ".join(metrics.get("terms", []))}
 
@@ -58,7 +59,7 @@ def summarise(root: Path, failed: Mapping[str, str], done: set[str]) -> None:
             rows[path.parent.name] = _row(path.parent)
     ordered = [rows[name] for name in sorted(rows)]
     write_records(root / "summary.csv", ordered)
-    columns = ("validation_mse", "test_mse", "test_rel_l2")
+    columns = ("validation_mse", "test_mse", "test_rel_l2", "test_rel_variation", "test_rms_error")
     table = [
         [
             row["job"],

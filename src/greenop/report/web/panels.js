@@ -117,18 +117,19 @@ function agreement(element, pairs, chosen) {
   return plot(element, traces, "Measured against predicted u", 440, { xaxis: axisNamed("measured"), yaxis: axisNamed("predicted") });
 }
 
-function samplesPanel(panel, { labels, prediction, error, sensors }, shape) {
+function samplesPanel(panel, { labels, captions, prediction, error, sensors }, shape) {
   const read = (text) => new Fields(unpack(text), labels.length, shape.components, shape.complex), predictions = read(prediction);
   const named = labels.map((label, k) => (k && k === labels.length - 1 ? `${label} (worst)` : label));
   const sample = panel.stepper("Sample", named, labels.length >> 1);
   panel.button("Worst", sample, () => -1);
   const side = panel.choice("Show", shape.dim > 1 && error ? ["Predicted", "True"] : ["Predicted"]);
   const part = panel.partChoice(predictions), vectors = panel.vectorChoice(predictions), slicer = panel.slicer(shape.closed);
-  const left = new Viewer(panel.plots, shape);
+  const left = new Viewer(panel.plots, shape), caption = make(panel.plots.parentElement, "p", { className: "caption" });
   if (sensors) {
     const element = make(panel.plots, "div", { className: "plot" }), [measured, predicted] = [sensors.measured, sensors.predicted].map(read);
     panel.draw = async () => {
       const k = sample.selectedIndex, rows = predictions.rows(k), values = part(rows), cut = slicer.cut();
+      caption.textContent = captions[k];
       const pairs = labels.map((_, j) => {
         const found = part(predicted.rows(j));
         return part(measured.rows(j)).map((value, i) => [value, found[i]]);
@@ -145,6 +146,7 @@ function samplesPanel(panel, { labels, prediction, error, sensors }, shape) {
     const found = predictions.rows(sample.selectedIndex), wrong = errors.rows(sample.selectedIndex), cut = slicer.cut();
     const exact = found.map((row, node) => row.map((value, k) => value - wrong[node][k])), rows = side.value === "True" ? exact : found;
     const reference = part(exact), values = part(wrong);
+    caption.textContent = captions[sample.selectedIndex];
     await left.draw({ title: titled(`${side.value} u`, cut), values: part(rows), reference, colours: plainColours(reference), cut, ...vectors(rows) });
     await right.draw({ title: titled("Error", cut), values, colours: centredColours(values), cut });
   };
