@@ -47,7 +47,7 @@ def test_streamed_and_dense_solves_agree(flow, tmp_path):
     streamed, given = greenop.load(tmp_path), arguments(flow.test)
     streamed.memory_budget = 0
     assert distance(streamed.solve(**given), flow.op.solve(**given)) < 1e-5
-    assert streamed.nbytes == 0 < flow.op.nbytes
+    assert flow.op._single.stored and not streamed._single.stored
     assert flow.op.green([[0.2, 0.3]], [[0.5, 0.5], [0.7, 0.1], [0.9, 0.9]]).shape == (1, 3, 2, 2)
 
 

@@ -9,6 +9,7 @@ import torch
 from support import ROOT, distance, matrix_of, metrics_of
 
 import greenop
+from greenop.cli.runs.folder import read_history
 from greenop.io.atomic import write_file
 
 FIXTURES = ROOT / "tests" / "fixtures" / "v1"
@@ -29,7 +30,8 @@ def test_stored_operators_give_the_results_they_gave(name):
 
 
 @pytest.mark.parametrize("stage", ["search", "networks"])
-def test_a_version_2_checkpoint_ends_at_the_operator_it_would_have(cli, tmp_path, stage):
+def test_a_version_2_checkpoint_goes_on_from_its_step(cli, tmp_path, stage):
+    """The equation is found again, so the result agrees with the release's to within the error of either."""
     folder = FIXTURES.parent / "v2"
     (tmp_path / "run/checkpoints").mkdir(parents=True)
     shutil.copy(folder / f"{stage}.ckpt", tmp_path / "run/checkpoints/last.ckpt")
@@ -42,7 +44,12 @@ def test_a_version_2_checkpoint_ends_at_the_operator_it_would_have(cli, tmp_path
         "resume=true",
         "out=run",
     )
-    assert distance(matrix_of("run"), np.load(folder / "resumed.npy")) < 1e-4
+    before = torch.load(folder / f"{stage}.ckpt", weights_only=True).get("callbacks", {}).get("Supervisor", {})
+    rows = [row for row in read_history(tmp_path / "run") if "loss" in row]
+    assert [row["step"] for row in rows] == ["1", "8"] and "networks" in metrics_of("run")["terms"]
+    for row, stored in zip(rows, before.get("history", []), strict=False):
+        assert (float(row["seconds"]), float(row["loss"])) == (stored["seconds"], stored["loss"])
+    assert distance(matrix_of("run"), np.load(folder / "resumed.npy")) < metrics_of("run")["held_out_error"] < 0.007
 
 
 def test_a_version_1_checkpoint_resumes_on_a_version_1_data_set(cli, tmp_path):

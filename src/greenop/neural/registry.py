@@ -24,10 +24,11 @@ def _named(kind: type[Model]) -> dict[str, type[Model]]:
 def model_class(name: str) -> type[Model]:
     """The subclass of `Model` that has this `name`. Modules are imported only until it turns up."""
     folder = Path(__file__).parents[1]
-    for package in _PACKAGES:
-        for module in iter_modules([str(folder / package)]):
-            if name not in _named(Model):
-                import_module(f"greenop.{package}.{module.name}")
+    modules = [f"{package}.{module.name}" for package in _PACKAGES for module in iter_modules([str(folder / package)])]
+    # Solving must not import Lightning, which some of the others in neural do.
+    for module in sorted(modules, key=lambda module: (not module.endswith(f".{name}"), module)):
+        if name not in _named(Model):
+            import_module(f"greenop.{module}")
     models = _named(Model)
     require(name in models, f"model must be one of {listing(sorted([*models, 'networks']))}, not {name!r}.")
     return models[name]

@@ -6,7 +6,7 @@ import torch
 from greenop.operator.arguments import Given
 from greenop.operator.solving import Solving
 
-_ROUNDING = 1e-6  # a change below this share of u comes from the last digits of a file
+_ROUNDING = 1e-6  # a change in g below this share of it comes from the last digits of a file
 
 
 def against_variation(errors: np.ndarray, given: Given, solving: Solving) -> np.ndarray:
@@ -20,12 +20,10 @@ def against_variation(errors: np.ndarray, given: Given, solving: Solving) -> np.
     domain, inputs = solving.domain, {name: v.detach().cpu().double() for name, v in given.inputs.items()}
     fixed = torch.as_tensor(domain.fixed(solving.components)[domain.nodes["g"]])
     mean = inputs["g"].sum(dim=1, keepdim=True) / fixed.sum(dim=0).clamp(min=1)
-    change = solving.response(inputs | {"g": inputs["g"] - mean * fixed})
-    sizes, wholes = (
-        given.joined(u.cpu().double()).abs().square().mean(dim=1).sqrt().numpy()
-        for u in (change, solving.predicted(inputs))
-    )
+    uneven = inputs["g"] - mean * fixed
+    uneven = uneven * (uneven.abs() > _ROUNDING * mean.abs())
+    change = given.joined(solving.response(inputs | {"g": uneven}).cpu().double())
+    sizes = change.abs().square().mean(dim=1).sqrt().numpy()
     if errors.shape[1] == domain.dim:
-        errors, sizes, wholes = (np.linalg.norm(v, axis=1, keepdims=True) for v in (errors, sizes, wholes))
-    changed = sizes > _ROUNDING * wholes
-    return np.divide(errors, sizes, out=np.zeros(errors.shape), where=changed).max(axis=1)
+        errors, sizes = (np.linalg.norm(values, axis=1, keepdims=True) for values in (errors, sizes))
+    return np.divide(errors, sizes, out=np.zeros(errors.shape), where=sizes > 0).max(axis=1)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from greenop.cli.config.overrides import split_commas
 from greenop.cli.config.settings import Config
 from greenop.cli.data.loading import load_operator
 from greenop.errors import require
@@ -11,7 +12,9 @@ from greenop.operator.tabulate import tabulated, usual_fields
 
 
 def _names(value: object) -> list[str]:
-    """From a list, one name, or none."""
+    """From a list, one name, or none. A list that was typed comes as text, since a name may hold any character."""
+    if isinstance(value, str) and value.startswith("[") and value.endswith("]"):
+        value = [name.strip().strip("'\"") for name in split_commas(value[1:-1]) if name.strip()]
     if isinstance(value, list):
         return [str(name) for name in value]
     return [] if value is False or str(value).lower() == "none" else [str(value)]
