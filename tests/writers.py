@@ -1,6 +1,7 @@
 """Meshes as other programs write them, for the formats that greenop parses itself."""
 
 import numpy as np
+import scipy.io
 
 
 def rows(array, separator=" "):
@@ -117,3 +118,82 @@ OWN = {
     "tecplot0": lambda mesh: tecplot(mesh, 0),
     "abaqus": abaqus,
 }
+
+
+def netcdf(path, arrays, dimensions=None, **attributes):
+    """The classic format. An array's dimensions are its own unless they are named; `attributes` are by array."""
+    with scipy.io.netcdf_file(path, "w") as file:
+        for name, values in arrays.items():
+            values = np.asarray(values)
+            axes = (dimensions or {}).get(name, [f"{name}{axis}" for axis in range(values.ndim)])
+            for axis, size in zip(axes, values.shape, strict=True):
+                if axis not in file.dimensions:
+                    file.createDimension(axis, size)
+            variable = file.createVariable(name, {"i": "i4", "f": "f8", "S": "c"}[values.dtype.kind], axes)
+            variable[:] = values
+            for key, value in attributes.get(name, {}).items():
+                setattr(variable, key, value)
+    return path
+
+
+def foam_case(case, sizes, fields, binary=False):
+    """An OpenFOAM case on [0, 2] x [0, 1] x [0, 0.1], with the patches inlet (x = 0), floor (y = 0), rest and sides.
+
+    `fields` maps a time to T as a function of the points. T is fixed on inlet and floor. Returns the cells' centres.
+    """
+    points, hexes = lattice(*np.add(sizes, 1))
+    points, known = points * [2, 1, 0.1], {}
+    for cell, corners in enumerate(hexes):
+        for face in corners[[[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]]]:
+            known.setdefault(frozenset(face), [face]).append(cell)
+    inner = sorted((entry for entry in known.values() if len(entry) == 3), key=lambda entry: entry[1:])
+    patches = {"inlet": [], "floor": [], "rest": [], "sides": []}
+    for entry in (entry for entry in known.values() if len(entry) == 2):
+        x, y, z = points[entry[0]].T
+        patches["sides" if not np.ptp(z) else "inlet" if not x.any() else "rest" if y.any() else "floor"].append(entry)
+    faces = inner + [entry for entries in patches.values() for entry in entries]
+
+    def listed(values):
+        values = np.asarray(values)
+        if binary:
+            return b"%d\n(%b)\n" % (len(values), values.astype("<i4" if values.dtype.kind == "i" else "<f8").tobytes())
+        items = (str(v) if values.ndim == 1 else f"({' '.join(map(str, v))})" for v in values.tolist())
+        return f"{len(values)}\n({' '.join(items)})\n".encode()
+
+    def write(name, kind, body):
+        (path := case / name).parent.mkdir(parents=True, exist_ok=True)
+        form = 'binary; arch "LSB;label=32;scalar=64"' if binary else "ascii"
+        path.write_bytes(
+            f"FoamFile {{ version 2.0; format {form}; class {kind}; object {path.name}; }}\n".encode() + body
+        )
+
+    corners, side = np.array([entry[0] for entry in faces]), "empty" if sizes[2] == 1 else "patch"
+    write("system/controlDict", "dictionary", b"application laplacianFoam;\n")
+    write("constant/polyMesh/points", "vectorField", listed(points))
+    compact = listed(4 * np.arange(len(faces) + 1)) + listed(corners.ravel())
+    plain = f"{len(corners)}\n({' '.join(f'4({a} {b} {c} {d})' for a, b, c, d in corners)})\n".encode()
+    write("constant/polyMesh/faces", *(("faceCompactList", compact) if binary else ("faceList", plain)))
+    write("constant/polyMesh/owner", "labelList", listed([entry[1] for entry in faces]))
+    write("constant/polyMesh/neighbour", "labelList", listed([entry[2] for entry in inner]))
+    write(
+        "constant/polyMesh/cellZones",
+        "regIOobject",
+        b"1(heater { type cellZone; cellLabels List<label> %b; })" % listed([0]),
+    )
+    start, entries = len(inner), ""
+    for name, own in patches.items():
+        entries += f"{name} {{ type {side if name == 'sides' else 'patch'}; nFaces {len(own)}; startFace {start}; }}\n"
+        start += len(own)
+    write("constant/polyMesh/boundary", "polyBoundaryMesh", f"4\n(\n{entries})\n".encode())
+    for time, field in fields.items():
+        body = b"dimensions [0 0 0 1 0 0 0];\ninternalField nonuniform List<scalar> %b;\nboundaryField {\n"
+        body %= listed(field(points[hexes].mean(axis=1)))
+        for name in ("inlet", "floor"):
+            values = listed(field(points[[entry[0] for entry in patches[name]]].mean(axis=1)))
+            body += b"%b { type fixedValue; value nonuniform List<scalar> %b; }\n" % (name.encode(), values)
+        body += b"rest { type zeroGradient; }\nsides { type %b; } }\n" % (
+            b"empty" if side == "empty" else b"zeroGradient"
+        )
+        write(f"{time}/T", "volScalarField", body)
+        write(f"{time}/U", "volVectorField", b"this is never read")
+    return points[hexes].mean(axis=1)

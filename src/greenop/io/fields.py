@@ -136,7 +136,7 @@ class Frame:
         return self._joined(found)
 
     def on_dirichlet_nodes(self, names: Sequence[str], facets: np.ndarray) -> np.ndarray | None:
-        """(n, c) at the nodes of the boundary facets in the mask `facets`, from u on the file's faces, if it has that."""
+        """(n, c) at the nodes of the boundary facets in the mask `facets`, if the file has u on its faces."""
         parts = [(home.layout, home._on_faces("u", field, k)) for home, field, k in self._homes(names)]
         if not all(faces for _, faces in parts):
             return None
@@ -230,7 +230,7 @@ def cell_fields(raw: Raw) -> dict[str, np.ndarray]:
 def frames(raw: Raw, layout: Layout) -> list[Frame]:
     """The samples in a file. A field with no label belongs to all of them."""
     faces = [block for block in raw.blocks if block.shape and block.dim == raw.dim - 1 and len(block.cells)]
-    homes = [with_complex(fields) for fields in (raw.data, cell_fields(raw), *(block.data for block in faces))]
+    homes = [with_complex(raw.data), with_complex(cell_fields(raw)), *(with_complex(block.data) for block in faces)]
     grouped: dict[str, list[dict]] = {"": [{} for _ in homes]}
     for k, fields in enumerate(homes):
         for name, values in fields.items():

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from greenop.errors import InputWarning, listing, require
 from greenop.io.arrays.stacks import arranged
@@ -68,11 +69,21 @@ def _unexpanded(raw: Raw, mesh: Mesh) -> Raw:
     return raw
 
 
-def _measurements(raws: Sequence[Raw], layouts: Sequence[Layout | Foreign], names: Names) -> list[Raw]:
-    """The files of u, if all are lists of points that are not the mesh's nodes, and hold none of the inputs."""
-    solved = [(raw, found) for raw, found in zip(raws, layouts, strict=True) if holds(raw, "u", names)]
-    apart = all(isinstance(found, Foreign) and not raw.blocks and not holds(raw, "f", names) for raw, found in solved)
-    return [raw for raw, _ in solved] if apart else []
+def _on_nodes(raw: Raw, mesh: Mesh) -> bool:
+    points = np.asarray(raw.points)[:, : mesh.dim]
+    return points.shape[1] == mesh.dim and KDTree(mesh.points).query(points)[0].max() < 1e-4 * mesh.size
+
+
+def _measurements(raws: Sequence[Raw], layouts: Sequence[Layout | Foreign], mesh: Mesh, names: Names) -> list[Raw]:
+    """The files of u, if they are lists of points that are not the mesh's nodes, and hold none of the inputs.
+
+    Beside files that list every node, only those that merely lack some are measurements. Others are foreign.
+    """
+    solved = {raw: found for raw, found in zip(raws, layouts, strict=True) if holds(raw, "u", names)}
+    apart = [raw for raw, found in solved.items() if isinstance(found, Foreign)]
+    if not apart or any(raw.blocks or raw.points is None or holds(raw, "f", names) for raw in solved):
+        return []
+    return list(solved) if len(apart) == len(solved) or all(_on_nodes(raw, mesh) for raw in apart) else []
 
 
 def _leave_out(foreign: dict[str, Foreign], count: int, skip_foreign: bool) -> None:
@@ -141,7 +152,7 @@ def read_frames(
         if not suffixes or has_fields(raw) or (raw.path.suffix in suffixes and "mesh" not in raw.path.stem.lower())
     ]
     layouts = _layouts(raws, mesh)
-    measured = _measurements(raws, layouts, names)
+    measured = _measurements(raws, layouts, mesh, names)
     if any(isinstance(found, Foreign) for found in layouts) and any(
         holds(raw, "u", names) and not holds(raw, "f", names) for raw in raws
     ):

@@ -22,6 +22,7 @@ from greenop.io.raw import Raw
 _USUAL = ".vtu .pvtu .vtk .xdmf .xmf .msh .med .npz .csv .tsv .txt .dat .tec .mphtxt .gz".split()  # noqa: SIM905
 # Folders often hold such files beside the samples, so they are read only where the usual ones hold no solution.
 _OTHERS = ".vti .vtr .vts .vtp .vtkhdf .hdf .e .exo .ex2 .exii .frd .pos .npy .mat .h5 .hdf5 .nc .pt .pth".split()  # noqa: SIM905
+_TEXTS = (".txt", ".csv", ".dat", ".tsv")
 _INDEXES = (".pvd", ".vtm", ".pvtu", ".pvti", ".pvtr", ".pvts", ".pvtp")
 
 
@@ -56,7 +57,8 @@ def _in_folder(folder: Path, split: str, table: Path | None) -> list[Path]:
     files = [file for file in files if not file.is_dir() and not _is_log(file) and file.resolve() != table]
     if not files and (folder / split).is_dir():
         return _in_folder(folder / split, split, table)
-    files = files or [run for entry in entries if entry.is_dir() for run in _runs_in(entry)]
+    if all(file.suffix.lower() in _TEXTS for file in files):  # these may be notes or tables beside the runs
+        files += [run for entry in entries if entry.is_dir() for run in _runs_in(entry)]
     if not files:
         advice = [text for entry in entries if (text := unread.by_suffix(entry))][:1]
         advice += [f"For files in its folders, name one, or give '{folder}/*/*'."] * any(map(Path.is_dir, entries))
@@ -106,7 +108,7 @@ def _listed(source: str, split: str, table: Path | None, notes: list[str]) -> tu
     path = Path(source).expanduser()
     if os.path.isdir(path) and not openfoam.case_of(path):
         files = _without_parts(_of_split(_in_folder(path, split, table), split, notes))
-        spare = [file for file in files if file.suffix.lower() in _OTHERS]
+        spare = [file for file in files if file.suffix.lower() in _OTHERS or file.is_dir()]
         return [file for file in files if file not in spare], spare
     if os.path.exists(path) or not re.search(r"[*?\[]", source):
         return [path], []
@@ -160,9 +162,7 @@ def read_files(source: str, split: str = "train", names: Names | None = None, ta
         raws.remove(raw)
         warnings.warn(f"{raw.path} is not a sample, and was left out.", InputWarning, stacklevel=2)
     for path, problem in problems.items():
-        plain = path.suffix.lower() in (".txt", ".csv", ".dat", ".tsv") and all(
-            raw.path.suffix != path.suffix for raw in raws
-        )
+        plain = path.suffix.lower() in _TEXTS and all(raw.path.suffix != path.suffix for raw in raws)
         if not raws or not (plain or path.stem.lower().startswith(("readme", "notes"))):
             raise problem
         warnings.warn(f"{path} is not a sample, and was left out.", InputWarning, stacklevel=2)

@@ -64,6 +64,15 @@ def _misspelt(command: str, word: str, rest: Sequence[str], arguments: Sequence[
     )
 
 
+def _with_braces(pairs: list[tuple[str, str, str]]) -> list[tuple[str, str, str]]:
+    """Unless it is quoted, a shell makes data.dirichlet=A:x data.dirichlet=B:y of data.dirichlet={A:x,B:y}."""
+    parts = [pair for pair in pairs if pair[0] == "data.dirichlet" and re.fullmatch(r"[\w.-]+:[xyz]+", pair[2])]
+    if len(parts) < 2:
+        return pairs
+    joined = "{" + ",".join(value for _, _, value in parts) + "}"
+    return [*(pair for pair in pairs if pair not in parts), ("data.dirichlet", "=", joined)]
+
+
 def prepared(command: str, arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """The flags, which Hydra wants first, and the overrides."""
     flags, pairs, words = [], [], iter(arguments)
@@ -77,7 +86,7 @@ def prepared(command: str, arguments: Sequence[str]) -> tuple[list[str], list[st
         else:
             pairs.append(word.partition("="))
     sweep, overrides = bool({"-m", "--multirun"} & set(flags)), []
-    for key, equals, value in pairs:
+    for key, equals, value in _with_braces(pairs):
         name = key.lstrip("+")
         if name in _FORMULAS | _TEXTS and not (sweep and _SWEEP.fullmatch(value)):
             require(value.strip(), f"{name} has no value. If it came from a shell variable, is that set?")

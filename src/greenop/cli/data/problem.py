@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
 from greenop.mesh.loads import loads_named
 from greenop.mesh.mesh import Mesh
-from greenop.mesh.selection import dirichlet_facets
+from greenop.mesh.selection import dirichlet_facets, split_selection
 from greenop.mesh.shapes import SHAPES
 from greenop.mesh.supports import supported
 from greenop.pde.cache import generated
@@ -82,6 +83,10 @@ def _generate(config: Config, equation: Equation | None, shown: bool) -> Problem
     counts = {"train": case["n_train"], "test": case["n_test"]}
     require(counts["train"], "case.n_train must be 1 or more.")
     mesh = _mesh(config["mesh"])
+    require(
+        not isinstance(split_selection(mesh, data["dirichlet"]), Mapping),
+        f"case={case['name']} fixes all components on its Dirichlet boundary. Name its parts, as in [xmin,ymin].",
+    )
     domain, equation = Domain.of(mesh, dirichlet_facets(mesh, data["dirichlet"])), equation or Equation()
     drawn = built(Sampling, "sampling", sampling)
     with generating(mesh, equation, drawn.refine, shown) as progress:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -57,13 +58,19 @@ class _Card:
         ]
 
 
+class _Elements(NamedTuple):
+    kind: str
+    rows: np.ndarray  # each starts with its label
+    shell: bool
+
+
 @dataclass
 class _Part:
     labels: list[np.ndarray] = field(default_factory=list)
     points: list[np.ndarray] = field(default_factory=list)
-    elements: list[tuple[str, np.ndarray]] = field(default_factory=list)  # each row starts with its label
+    elements: list[_Elements] = field(default_factory=list)
     sets: dict[tuple[str, str], list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
-    faces: list[tuple[str, int, np.ndarray]] = field(default_factory=list)
+    faces: list[tuple[str, str, np.ndarray]] = field(default_factory=list)  # a surface, a side such as S2, elements
 
     def members(self, kind: str, word: str) -> np.ndarray:
         """The labels that `word` stands for: a number, or a set of `kind` NSET or ELSET."""
@@ -122,7 +129,8 @@ def _add_elements(part: _Part, card: _Card) -> np.ndarray:
         not len(numbers) % (width + 1), f"{card.place}: an element of type {name} lacks nodes. Is the file truncated?"
     )
     rows = numbers.reshape(-1, width + 1)
-    part.elements.append((kind, rows[:, [0, 1, -1]] if truss else rows))  # a truss lists its middle node second
+    rows = rows[:, [0, 1, -1]] if truss else rows  # a truss lists its middle node second
+    part.elements.append(_Elements(kind, rows, bool(re.match(r"D?S\d|M3D", name))))
     return rows[:, 0]
 
 
@@ -146,19 +154,36 @@ def _placed(card: _Card, points: np.ndarray) -> np.ndarray:
     return points
 
 
+def _side_numbers(side: str, shell: bool) -> list[int]:
+    """From 0, or negative for a shell's own face. No side means all that are free."""
+    if side in ("SPOS", "SNEG", "SP", "SN"):
+        return [-1]
+    if not side:
+        return list(range(6))
+    return [int(side[1]) - (3 if shell and side[0] == "S" else 1)]  # CalculiX calls a shell's edges S3 to S6
+
+
+def _add_side(raw: Raw, block: Block, name: str, sides: list[int], members: np.ndarray) -> None:
+    faces = _FACES.get(str(block.shape), []) if block.dim > 1 else []
+    for side in sides:
+        if side < 0 and block.dim == 2:  # in the plane, that is a region
+            block.sets[name] = np.union1d(block.sets.get(name, members), members)
+        elif 0 <= side < len(faces):
+            raw.blocks.append(face_block(block.cells[members][:, faces[side]], name))
+
+
 def _raw(path: Path, part: _Part, placement: _Card | None) -> Raw:
     labels, points = np.concatenate(part.labels), np.concatenate(part.points)
     raw = Raw(path, _placed(placement, points) if placement else points)
     shown = [(kind, name) for kind, name in part.sets if not name.startswith("_")]  # CAE's own sets start with _
-    for kind, rows in part.elements:
+    for kind, rows, shell in part.elements:
         block = Block(kind, positions(labels, rows[:, 1:], f"{path}: an element"))
         block.sets = {
             name: np.flatnonzero(np.isin(rows[:, 0], part.members(k, name))) for k, name in shown if k == "ELSET"
         }
         raw.blocks.append(block)
         for name, side, members in part.faces:
-            if block.dim > 1 and side < len(faces := _FACES.get(str(block.shape), [])):
-                raw.blocks.append(face_block(block.cells[np.isin(rows[:, 0], members)][:, faces[side]], name))
+            _add_side(raw, block, name, _side_numbers(side, shell), np.flatnonzero(np.isin(rows[:, 0], members)))
     raw.point_sets = {name: np.flatnonzero(np.isin(labels, part.members(k, name))) for k, name in shown if k == "NSET"}
     return raw
 
@@ -172,13 +197,10 @@ def _add_surface(card: _Card, current: _Part, instances: dict[str, tuple[_Part, 
         for part in parts:
             if card.options.get("TYPE", "").upper() == "NODE":
                 part.sets["NSET", name].append(part.members("NSET", inner if placed else word))
-            elif side.upper() in ("SPOS", "SNEG"):  # a shell's own face, which in the plane is a region
-                part.sets["ELSET", name].append(part.members("ELSET", inner if placed else word))
-            elif re.fullmatch(r"[SE]\d|", side.upper()):  # no side means all that are free
-                for k in [int(side[1]) - 1] if side else range(6):
-                    sides[id(part), k].append((part, part.members("ELSET", inner if placed else word)))
-    for (_, k), found in sides.items():
-        found[0][0].faces.append((name, k, np.concatenate([members for _, members in found])))
+            elif re.fullmatch(r"[SE]\d|S(POS|NEG|P|N)|", side.upper()):
+                sides[id(part), side.upper()].append((part, part.members("ELSET", inner if placed else word)))
+    for (_, side), found in sides.items():
+        found[0][0].faces.append((name, side, np.concatenate([members for _, members in found])))
 
 
 def read(path: Path) -> Raw:

@@ -53,7 +53,7 @@ def _values(array: Any) -> np.ndarray:
 
 
 def _fields(data: Any) -> dict[str, np.ndarray]:
-    arrays, fields = (data.GetArray(k) for k in range(data.GetNumberOfArrays())), {}
+    arrays, fields = (data.GetArray(k) for k in range(data.GetNumberOfArrays())), dict[str, np.ndarray]()
     for array in (array for array in arrays if array is not None and array.GetName()):
         components = [array.GetComponentName(k) or "" for k in range(array.GetNumberOfComponents())]
         fields |= by_components(array.GetName(), _values(array), components)

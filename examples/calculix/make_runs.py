@@ -1,0 +1,103 @@
+"""Write a deck for a heat spreader, solve ten load cases with CalculiX, and list their loads in a table.
+
+Usage: python make_runs.py [FOLDER]
+
+An aluminium plate of 80 x 48 x 4 mm carries five ceramic chips. Its left end is held at 295 K, and its underside is
+cooled by air at 295 K. The training runs heat chips A to D. The test run heats only chip E, which none of them does.
+"""
+
+import argparse
+import csv
+import random
+import shutil
+import subprocess
+from itertools import product
+from pathlib import Path
+
+PITCH = (0.004, 0.004, 0.002)  # of the bricks, in metres
+PLATE = (20, 12, 2)  # in bricks
+CHIP = (3, 3, 1)
+CHIPS = {"A": (3, 2), "B": (8, 7), "C": (11, 1), "D": (15, 8), "E": (16, 2)}  # where each one's first brick lies
+ALUMINIUM, CERAMIC = 170.0, 25.0  # W/(m K)
+FILM, AMBIENT = 40.0, 295.0  # W/(m^2 K), K
+CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+
+Brick = tuple[int, ...]
+
+
+def bricks() -> dict[str, list[Brick]]:
+    """The bricks of each part, by their lowest corners."""
+    parts = {"PLATE": list(product(*map(range, PLATE)))}
+    for name, (x, y) in CHIPS.items():
+        parts[f"CHIP_{name}"] = [(x + i, y + j, PLATE[2] + k) for i, j, k in product(*map(range, CHIP))]
+    return parts
+
+
+def deck() -> str:
+    """The mesh, its sets and its materials. greenop reads only the first two."""
+    nodes: dict[Brick, int] = {}
+    numbers: dict[Brick, int] = {}
+    elements = []
+    for name, own in bricks().items():
+        elements.append(f"*ELEMENT, TYPE=C3D8, ELSET={name}")
+        for x, y, z in own:
+            numbers[x, y, z] = len(numbers) + 1
+            corners = [nodes.setdefault((x + i, y + j, z + k), len(nodes) + 1) for i, j, k in CORNERS]
+            elements.append(", ".join(map(str, [numbers[x, y, z], *corners])))
+    lines = ["*NODE, NSET=NALL"]
+    for place, number in nodes.items():
+        lines.append(f"{number}, " + ", ".join(f"{k * pitch:.4f}" for k, pitch in zip(place, PITCH, strict=True)))
+    lines += elements
+    lines += ["*NSET, NSET=COLD", *(f"{number}," for place, number in nodes.items() if place[0] == 0)]
+    lines += ["*ELSET, ELSET=UNDERSIDE", *(f"{number}," for place, number in numbers.items() if place[2] == 0)]
+    for material, conductivity in (("ALUMINIUM", ALUMINIUM), ("CERAMIC", CERAMIC)):
+        lines += [f"*MATERIAL, NAME={material}", "*CONDUCTIVITY", str(conductivity)]
+    for name in bricks():
+        lines.append(f"*SOLID SECTION, ELSET={name}, MATERIAL={'ALUMINIUM' if name == 'PLATE' else 'CERAMIC'}")
+    lines += ["*INITIAL CONDITIONS, TYPE=TEMPERATURE", f"NALL, {AMBIENT}"]
+    return "\n".join(lines) + "\n"
+
+
+def step(watts: dict[str, float]) -> str:
+    volume = CHIP[0] * CHIP[1] * CHIP[2] * PITCH[0] * PITCH[1] * PITCH[2]
+    lines = ["*INCLUDE, INPUT=model.inp", "*STEP", "*HEAT TRANSFER, STEADY STATE"]
+    lines += ["*BOUNDARY", f"COLD, 11, 11, {AMBIENT}", "*FILM", f"UNDERSIDE, F1, {AMBIENT}, {FILM}", "*DFLUX"]
+    lines += [f"CHIP_{name}, BF, {power / volume:.8e}" for name, power in watts.items()]
+    return "\n".join([*lines, "*NODE FILE", "NT", "*END STEP"]) + "\n"
+
+
+def solve(folder: Path, runs: dict[str, dict[str, float]]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "model.inp").write_text(deck())
+    for name, watts in runs.items():
+        (folder / f"{name}.inp").write_text(step(watts))
+        done = subprocess.run(["ccx", name], cwd=folder, capture_output=True, text=True, check=False)
+        if done.returncode or "*ERROR" in done.stdout:
+            raise SystemExit(f"ccx failed on {folder / name}.inp:\n{done.stdout[-2000:]}{done.stderr}")
+
+
+def write_table(path: Path, runs: dict[str, dict[str, float]]) -> None:
+    with path.open("w", newline="") as file:
+        table = csv.writer(file)
+        table.writerow(["run", *(f"total:CHIP_{name}" for name in CHIPS)])
+        table.writerows([run, *(watts.get(name, 0) for name in CHIPS)] for run, watts in runs.items())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", nargs="?", default="spreader", type=Path)
+    folder = parser.parse_args().folder
+    if shutil.which("ccx") is None:
+        raise SystemExit("CalculiX's ccx is not on the PATH. On Debian or Ubuntu: sudo apt install calculix-ccx")
+    draw = random.Random(0)
+    train = {f"run_{k:02}": {name: round(draw.uniform(0, 4), 2) for name in "ABCD"} for k in range(10)}
+    test = {"only_e": {"E": 5.0}}
+    solve(folder / "train", train)
+    solve(folder / "test", test)
+    write_table(folder / "loads.csv", train)
+    write_table(folder / "new.csv", test)
+    print(f"Solved {len(train)} runs in {folder / 'train'} and one in {folder / 'test'}; see {folder / 'loads.csv'}.")
+
+
+if __name__ == "__main__":
+    main()
