@@ -1,9 +1,10 @@
-"""Write a deck for a heat spreader, solve ten load cases with CalculiX, and list their loads in a table.
+"""Write a deck for a heat spreader, solve its load cases with CalculiX, and list their loads in tables.
 
 Usage: python make_runs.py [FOLDER]
 
 An aluminium plate of 80 x 48 x 4 mm carries five ceramic chips. Its left end is held at 295 K, and its underside is
-cooled by air at 295 K. The training runs heat chips A to D. The test run heats only chip E, which none of them does.
+cooled by air at 295 K. The ten training runs heat chips A to D. Of the five test runs, one does the same with other
+powers, and four have loads that no training run has.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import random
 import shutil
 import subprocess
 from itertools import product
+from math import prod
 from pathlib import Path
 
 PITCH = (0.004, 0.004, 0.002)  # of the bricks, in metres
@@ -22,7 +24,17 @@ ALUMINIUM, CERAMIC = 170.0, 25.0  # W/(m K)
 FILM, AMBIENT = 40.0, 295.0  # W/(m^2 K), K
 CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 
+# Each run's loads, under the headings of greenop's table: watts in a set, or the temperature of the cold end.
+TESTS = {
+    "familiar": {"total:CHIP_A": 1.0, "total:CHIP_B": 3.5, "total:CHIP_C": 0.5, "total:CHIP_D": 2.0},
+    "only_e": {"total:CHIP_E": 5.0},
+    "plate": {"total:PLATE": 10.0},
+    "tip": {"total:TIP": 6.0},
+    "warm_end": {"value:COLD": 320.0},
+}
+
 Brick = tuple[int, ...]
+Loads = dict[str, float]
 
 
 def bricks() -> dict[str, list[Brick]]:
@@ -50,6 +62,7 @@ def deck() -> str:
     lines += elements
     lines += ["*NSET, NSET=COLD", *(f"{number}," for place, number in nodes.items() if place[0] == 0)]
     lines += ["*ELSET, ELSET=UNDERSIDE", *(f"{number}," for place, number in numbers.items() if place[2] == 0)]
+    lines += ["*SURFACE, NAME=TIP", *(f"{number}, S4" for place, number in numbers.items() if place[0] == PLATE[0] - 1)]
     for material, conductivity in (("ALUMINIUM", ALUMINIUM), ("CERAMIC", CERAMIC)):
         lines += [f"*MATERIAL, NAME={material}", "*CONDUCTIVITY", str(conductivity)]
     for name in bricks():
@@ -58,29 +71,42 @@ def deck() -> str:
     return "\n".join(lines) + "\n"
 
 
-def step(watts: dict[str, float]) -> str:
-    volume = CHIP[0] * CHIP[1] * CHIP[2] * PITCH[0] * PITCH[1] * PITCH[2]
+def step(loads: Loads) -> str:
     lines = ["*INCLUDE, INPUT=model.inp", "*STEP", "*HEAT TRANSFER, STEADY STATE"]
-    lines += ["*BOUNDARY", f"COLD, 11, 11, {AMBIENT}", "*FILM", f"UNDERSIDE, F1, {AMBIENT}, {FILM}", "*DFLUX"]
-    lines += [f"CHIP_{name}, BF, {power / volume:.8e}" for name, power in watts.items()]
+    lines += ["*BOUNDARY", f"COLD, 11, 11, {loads.get('value:COLD', AMBIENT)}"]
+    lines += ["*FILM", f"UNDERSIDE, F1, {AMBIENT}, {FILM}", "*DFLUX"]
+    for name, own in bricks().items():
+        lines.append(f"{name}, BF, {loads.get(f'total:{name}', 0) / (len(own) * prod(PITCH)):.8e}")
+    lines.append(f"TIP, S, {loads.get('total:TIP', 0) / (prod(PLATE[1:]) * prod(PITCH[1:])):.8e}")
     return "\n".join([*lines, "*NODE FILE", "NT", "*END STEP"]) + "\n"
 
 
-def solve(folder: Path, runs: dict[str, dict[str, float]]) -> None:
+def solve(folder: Path, runs: dict[str, Loads]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "model.inp").write_text(deck())
-    for name, watts in runs.items():
-        (folder / f"{name}.inp").write_text(step(watts))
+    for name, loads in runs.items():
+        (folder / f"{name}.inp").write_text(step(loads))
         done = subprocess.run(["ccx", name], cwd=folder, capture_output=True, text=True, check=False)
         if done.returncode or "*ERROR" in done.stdout:
             raise SystemExit(f"ccx failed on {folder / name}.inp:\n{done.stdout[-2000:]}{done.stderr}")
 
 
-def write_table(path: Path, runs: dict[str, dict[str, float]]) -> None:
+def write_table(path: Path, runs: dict[str, Loads]) -> None:
+    columns = list(dict.fromkeys(column for loads in runs.values() for column in loads))
     with path.open("w", newline="") as file:
         table = csv.writer(file)
-        table.writerow(["run", *(f"total:CHIP_{name}" for name in CHIPS)])
-        table.writerows([run, *(watts.get(name, 0) for name in CHIPS)] for run, watts in runs.items())
+        table.writerow(["run", *columns])
+        for run, loads in runs.items():
+            table.writerow([run, *(loads.get(column, AMBIENT if column == "value:COLD" else 0) for column in columns)])
+
+
+def make(folder: Path) -> None:
+    draw = random.Random(0)
+    train = {f"run_{k:02}": {f"total:CHIP_{name}": round(draw.uniform(0, 4), 2) for name in "ABCD"} for k in range(10)}
+    solve(folder / "train", train)
+    solve(folder / "test", TESTS)
+    write_table(folder / "loads.csv", train)
+    write_table(folder / "new.csv", TESTS)
 
 
 def main() -> None:
@@ -89,14 +115,8 @@ def main() -> None:
     folder = parser.parse_args().folder
     if shutil.which("ccx") is None:
         raise SystemExit("CalculiX's ccx is not on the PATH. On Debian or Ubuntu: sudo apt install calculix-ccx")
-    draw = random.Random(0)
-    train = {f"run_{k:02}": {name: round(draw.uniform(0, 4), 2) for name in "ABCD"} for k in range(10)}
-    test = {"only_e": {"E": 5.0}}
-    solve(folder / "train", train)
-    solve(folder / "test", test)
-    write_table(folder / "loads.csv", train)
-    write_table(folder / "new.csv", test)
-    print(f"Solved {len(train)} runs in {folder / 'train'} and one in {folder / 'test'}; see {folder / 'loads.csv'}.")
+    make(folder)
+    print(f"Solved the runs in {folder / 'train'} and {folder / 'test'}. Their loads are in loads.csv and new.csv.")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +11,11 @@ import numpy as np
 from greenop.errors import InputError, InputWarning, require
 from greenop.io import doubles
 from greenop.io.blocks import census, corner_points, solid_blocks
-from greenop.io.cells import facet_choices, split
+from greenop.io.cells import FACES, face_block, facet_choices, split
 from greenop.io.formats.detect import read_raw
 from greenop.io.names import USUAL, bare, resolve, split_label
 from greenop.io.planes import plane_axes
-from greenop.io.quadratic import midside_edges
+from greenop.io.quadratic import EDGES, further_points, midside_edges
 from greenop.io.raw import Block, Raw, check_coordinates, spanned
 from greenop.mesh.mesh import Mesh, Midsides, row_ids
 
@@ -98,6 +98,8 @@ def _merge_targets(
 
 def clean(raw: Raw, merge: bool | None = None, solution: Sequence[str] | None = None) -> Mesh:
     """`solution` names the fields that must be continuous where points are merged."""
+    for caution in raw.cautions:
+        warnings.warn(caution, InputWarning, stacklevel=3)
     solid = solid_blocks(raw)
     used = corner_points(solid)
     points = _coordinates(raw, solid, used)
@@ -115,7 +117,7 @@ def clean(raw: Raw, merge: bool | None = None, solution: Sequence[str] | None = 
     midsides, with_midsides = _midsides(solid, points, number)
     node_sets = {name: np.setdiff1d(with_midsides[members], -1) for name, members in raw.point_sets.items()}
     return mesh.named(
-        _groups(raw, mesh, number),
+        _groups(raw, solid, points, number),
         _regions(solid, parents, cell_number),
         _elements(solid, number),
         midsides,
@@ -132,16 +134,31 @@ def _regions(solid: Sequence[Block], parents: np.ndarray, cell_number: np.ndarra
     return {name: members for name, members in pieces.items() if len(members)}
 
 
-def _groups(raw: Raw, mesh: Mesh, number: np.ndarray) -> dict[str, np.ndarray]:
-    """The file's sets of faces; and for a set of nodes, the boundary facets that it covers."""
+def _covered_faces(solid: Sequence[Block], points: np.ndarray, members: np.ndarray) -> Iterator[Block]:
+    """The faces of the solver's cells that a set of points covers. If it has mid-side points, it needs a face's too."""
+    inside = np.isin(np.arange(len(points)), members)
+    for block in solid:
+        touched = Block(block.kind, block.cells[inside[block.corners].sum(axis=1) >= block.dim])
+        further = further_points(touched, points) if len(touched.cells) else None
+        for face in FACES[str(block.shape)]:
+            whole = inside[touched.corners[:, face]].all(axis=1)
+            if further is not None and inside[further].any():
+                edges = [k for k, edge in enumerate(EDGES[str(block.shape)]) if set(edge) <= set(face)]
+                whole &= inside[further[:, edges]].all(axis=1)
+            yield face_block(touched.corners[whole][:, face], "")
+
+
+def _groups(raw: Raw, solid: Sequence[Block], points: np.ndarray, number: np.ndarray) -> dict[str, np.ndarray]:
+    """The facets of the file's sets of faces, and of the faces that its sets of nodes cover."""
     groups = defaultdict(list)
-    for block in (block for block in raw.blocks if block.shape and block.dim == mesh.dim - 1 and len(block.cells)):
+    for block in (block for block in raw.blocks if block.shape and block.dim == solid[0].dim - 1 and len(block.cells)):
         for name, members in block.sets.items():
             facets = number[facet_choices(block, members)]
             groups[name].append(facets[(facets >= 0).all(axis=1)])
     for name, members in raw.point_sets.items():
         if name not in groups:
-            groups[name].append(mesh.boundary_facets[np.isin(mesh.boundary_facets, number[members]).all(axis=1)])
+            for faces in _covered_faces(solid, points, members):
+                groups[name].append(number[facet_choices(faces, faces.sets[""])])
     return {name: np.concatenate(parts) for name, parts in groups.items()}
 
 

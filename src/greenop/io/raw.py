@@ -72,6 +72,7 @@ class Raw:
         cell_data: values on the cells that fill the domain, for files that do not list them by block.
         jumping: the fields that were stored for each cell's corners, and differ between the cells at a point.
         notes: what was decided in reading it.
+        cautions: what the user must be warned of, if this file gives the mesh.
         letters: the axes that a table's columns name, or those of the arrays as in `data.axes`, if the file says.
         dirichlet_sets: the boundary groups on which u is given, if the file says.
         contact: the file says that bodies are in contact.
@@ -92,6 +93,7 @@ class Raw:
     cell_data: dict[str, np.ndarray] = field(default_factory=dict)
     jumping: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     letters: str = ""
     dirichlet_sets: list[str] | None = None
     contact: bool = False

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from greenop.errors import InputError, require
+from greenop.errors import InputError, listing, require
 from greenop.io.cells import FACES, face_block
 from greenop.io.raw import Block, Raw, positions
 from greenop.io.text import bad_number, check_count, read_text
@@ -33,6 +33,8 @@ _FACES = FACES | {
     "wedge": [[0, 1, 2], [3, 5, 4], [0, 3, 4, 1], [1, 4, 5, 2], [2, 5, 3, 0]],
     "hexahedron": [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
 }
+_CONTINUED = re.compile(r",[ \t]*\n(?=[ \t]*(?:[A-Za-z][\w ]*=|(?i:generate|internal|unsorted)\b))")  # a keyword's line
+_LINKS = ("TIE", "EQUATION", "MPC", "RIGIDBODY", "COUPLING", "TRANSFORM")
 
 
 @dataclass
@@ -72,6 +74,11 @@ class _Part:
     sets: dict[tuple[str, str], list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
     faces: list[tuple[str, str, np.ndarray]] = field(default_factory=list)  # a surface, a side such as S2, elements
 
+    def add(self, kind: str, name: str, members: np.ndarray) -> None:
+        """A set may be added to under any letter case, and keeps its first spelling."""
+        known = (own for k, own in self.sets if (k, own.upper()) == (kind, name.upper()))
+        self.sets[kind, next(known, name)].append(members)
+
     def members(self, kind: str, word: str) -> np.ndarray:
         """The labels that `word` stands for: a number, or a set of `kind` NSET or ELSET."""
         if word.isdecimal():
@@ -85,24 +92,49 @@ class _Part:
         return np.concatenate([np.zeros(0, np.int64), *found])
 
 
-def _cards(path: Path, depth: int = 0) -> Iterator[_Card]:
+def _pieces(path: Path, job: Path, depth: int = 0) -> Iterator[_Card]:
+    """A file's cards. Data lines that start a file, or follow an *INCLUDE, come as a card with no keyword."""
     require(depth < 10, f"{path} includes itself.")
-    line, *pieces = re.split(r"\n[ \t]*\*(?!\*)", re.sub(r"(?m)^[ \t]*\*\*.*", "", "\n" + read_text(path)))
-    number = line.count("\n")
+    opening, *pieces = re.split(r"\n[ \t]*\*(?!\*)", "\n" + _without_comments(path))
+    yield _Card(str(path), "", {}, opening)
+    number = opening.count("\n")
     for piece in pieces:
-        heading, _, body = piece.partition("\n")
+        heading, _, body = _CONTINUED.sub(",", piece).partition("\n")
         keyword, *given = heading.split(",")
         options = {
             key.strip().upper(): value.strip(' \t"') for key, _, value in (word.partition("=") for word in given)
         }
-        card = _Card(f"{path}, line {number + 1}", " ".join(keyword.upper().split()), options, body)
+        card = _Card(f"{path}, line {number + 1}", "".join(keyword.upper().split()), options, body)
         number += piece.count("\n") + 1
         if card.keyword == "INCLUDE":
-            yield from _cards(path.parent / options.get("INPUT", ""), depth + 1)
-            continue
-        if "INPUT" in options and card.keyword in ("NODE", "ELEMENT"):
-            card.body = read_text(path.parent / options["INPUT"])
+            yield from _pieces(_included(card, path, job), job, depth + 1)
+            card.keyword = ""
+        elif "INPUT" in options and card.keyword in ("NODE", "ELEMENT"):
+            card.body = _without_comments(_included(card, path, job))
         yield card
+
+
+def _without_comments(path: Path) -> str:
+    return re.sub(r"(?m)^[ \t]*\*\*.*", "", read_text(path))
+
+
+def _included(card: _Card, path: Path, job: Path) -> Path:
+    """The solver looks for a file from the job's folder, even if a file elsewhere names it."""
+    name = card.options.get("INPUT", "").replace("\\", "/")
+    found = [place for folder in (job, path.parent) if (place := folder / name).is_file()]
+    require(found, f"{card.place} includes {name!r}, but there is no such file in {job}.")
+    return found[0]
+
+
+def _cards(path: Path) -> list[_Card]:
+    """An *INCLUDE stands for its file's lines, so a card's data may go on in another file."""
+    cards: list[_Card] = []
+    for card in _pieces(path, path.parent):
+        if card.keyword:
+            cards.append(card)
+        elif cards:
+            cards[-1].body += "\n" + card.body
+    return cards
 
 
 def _add_nodes(part: _Part, card: _Card) -> np.ndarray:
@@ -196,17 +228,26 @@ def _add_surface(card: _Card, current: _Part, instances: dict[str, tuple[_Part, 
         parts = [placed[0]] if placed else [current] + [part for part, _ in instances.values() if not word.isdecimal()]
         for part in parts:
             if card.options.get("TYPE", "").upper() == "NODE":
-                part.sets["NSET", name].append(part.members("NSET", inner if placed else word))
+                part.add("NSET", name, part.members("NSET", inner if placed else word))
             elif re.fullmatch(r"[SE]\d|S(POS|NEG|P|N)|", side.upper()):
                 sides[id(part), side.upper()].append((part, part.members("ELSET", inner if placed else word)))
     for (_, side), found in sides.items():
         found[0][0].faces.append((name, side, np.concatenate([members for _, members in found])))
 
 
+def _add_instance_members(card: _Card, instances: dict[str, tuple[_Part, _Card]]) -> None:
+    """An assembly's set may list members as INSTANCE.label or INSTANCE.set."""
+    for word in (word for row in card.rows() for word in row if instances and "." in word):
+        owner, _, inner = word.partition(".")
+        if owner.upper() in instances:
+            part = instances[owner.upper()][0]
+            part.add(card.keyword, card.options.get(card.keyword, ""), part.members(card.keyword, inner))
+
+
 def read(path: Path) -> Raw:
     model, parts, instances = _Part(), dict[str, _Part](), dict[str, tuple[_Part, _Card]]()
-    current, opened, contact = model, list[_Card](), False
-    for card in _cards(path):
+    current, opened, cards = model, list[_Card](), _cards(path)
+    for card in cards:
         name, keyword = card.options.get("NAME", "").upper(), card.keyword
         if keyword in ("PART", "INSTANCE", "ASSEMBLY"):
             opened.append(card)
@@ -217,16 +258,16 @@ def read(path: Path) -> Raw:
             sets = defaultdict(list, {key: list(members) for key, members in source.sets.items()})
             current = _Part([*source.labels], [*source.points], [*source.elements], sets, [*source.faces])
             instances[name] = current, card
-        elif keyword in ("END PART", "END INSTANCE", "END ASSEMBLY"):
+        elif keyword in ("ENDPART", "ENDINSTANCE", "ENDASSEMBLY"):
             current, opened = model, opened[:-1]
         elif keyword in ("NODE", "ELEMENT", "NSET", "ELSET"):
             owner = instances.get(card.options.get("INSTANCE", "").upper(), (current,))[0]
             members = {"NODE": _add_nodes, "ELEMENT": _add_elements}.get(keyword, _add_set)(owner, card)
             kind = "NSET" if keyword[0] == "N" else "ELSET"
+            if keyword == kind and not card.options.get("INSTANCE"):
+                _add_instance_members(card, instances)
             if kind in card.options:
-                owner.sets[kind, card.options[kind]].append(members)
-        elif keyword in ("CONTACT PAIR", "CONTACT"):
-            contact = True
+                owner.add(kind, card.options[kind], members)
         elif keyword == "SURFACE":
             _add_surface(card, current, instances)
         elif keyword in ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY") or (keyword == "SYSTEM" and card.rows()):
@@ -238,4 +279,11 @@ def read(path: Path) -> Raw:
     placed = [(model, None), *(instances.values() if instances else [(part, None) for part in parts.values()])]
     bodies = [_raw(path, part, card) for part, card in placed if part.elements and part.labels]
     require(bodies, f"{path} has no nodes with solid or plane elements. Is it truncated?")
-    return replace(Raw.joined(path, bodies), contact=contact)
+    keywords = {card.keyword for card in cards}
+    raw = replace(Raw.joined(path, bodies), contact=bool(keywords & {"CONTACTPAIR", "CONTACT"}))
+    if links := [f"*{keyword}" for keyword in _LINKS if keyword in keywords]:
+        raw.cautions.append(
+            f"{path} has {listing(links)}, which greenop does not apply: it takes only the mesh and its sets. Parts "
+            "that share no nodes are not joined, and supports act along x, y and z."
+        )
+    return raw
