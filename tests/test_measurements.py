@@ -36,6 +36,12 @@ def test_sensors_may_differ_between_runs_repeat_and_be_blank(tmp_path):
     assert "3 of the 7 values of u are missing" in " ".join(found.notes)
 
 
+def test_a_table_of_sensors_without_u_lists_its_columns(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y,T\n0.3,0.2,1\n1.1,0.7,2\n")
+    with pytest.raises(InputError, match=r"has no field u\. Its fields are: T\."):
+        read_samples(tmp_path, MESH, f=0)
+
+
 def test_rows_may_be_left_out_and_the_source_be_in_files_of_its_own(tmp_path):
     for k, rows in enumerate((slice(None), slice(2, None))):
         (tmp_path / f"u_{k}.csv").write_text("x,y,u\n" + writers.rows(np.c_[MESH.points, U[k]][rows], ","))

@@ -23,6 +23,7 @@ from greenop.io.matching import Layout, Matcher
 from greenop.io.writers import write_fields
 from greenop.mesh.locate import locate
 from greenop.mesh.shapes import box
+from greenop.mesh.supports import supported
 
 needs_ccx = pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX's ccx is not installed")
 POINTS, HEXES = writers.lattice(3, 2, 2)
@@ -77,6 +78,63 @@ def test_a_run_folder_gives_supports_loads_and_samples(runs, checked):
 def test_supports_survive_the_shells_braces_and_a_sweep(runs, checked):
     assert checked(*KEYS[:3], "data.dirichlet=FIX:xyz", "data.dirichlet=TIP:z")[1].domain.fixed(3).sum() == 13
     assert prepared("train", ["-m", "data.dirichlet={A:x,B:y},FIX"])[1] == ["data.dirichlet='{A:x,B:y}','FIX'"]
+
+
+def test_an_included_file_may_hold_only_data_and_names_have_any_case(tmp_path, checked):
+    (tmp_path / "parts").mkdir()
+    Path("parts/nodes.txt").write_text("** the nodes\n" + writers.numbered(POINTS, ","))
+    Path("parts/ends.txt").write_text("*nset, nset=Fix\n1, 2\n*include, input=parts/more.txt\n4\n")
+    Path("parts/more.txt").write_text("3,\n")
+    text = f"*node\n*include, input=parts\\nodes.txt\n*element,\n type=c3d8\n{writers.numbered(HEXES + 1, ',')}"
+    Path("job.inp").write_text(text + "*include, input=parts/ends.txt\n*NSET, NSET=FIX, GENERATE\n9, 12, 3\n")
+    Path("job.frd").write_text(writers.frd(POINTS, HEXES, MOVES))
+    domain = checked("data.train=job.frd", "data.u=DISP", "data.f=0", "data.dirichlet=FIX")[1].domain
+    assert list(domain.mesh.node_sets) == ["Fix"] and domain.nodes["g"].tolist() == [0, 1, 2, 3, 8, 11]
+    Path("parts/more.txt").unlink()
+    with pytest.raises(InputError, match=r"ends\.txt, line 3 includes 'parts/more\.txt', but there is no such file"):
+        read_mesh("job.inp")
+
+
+def test_a_set_of_nodes_holds_only_the_faces_that_it_covers_whole(tmp_path):
+    points, hexes = writers.lattice(3, 3, 2)
+    rim = np.flatnonzero((points[:, 2] == 0) & (points[:, :2] != 0.5).any(axis=1))
+    (tmp_path / "m.inp").write_text(deck(points, hexes, "C3D8", f"*NSET, NSET=RIM\n{', '.join(map(str, rim + 1))}\n"))
+    domain = supported(read_mesh(tmp_path / "m.inp"), {"RIM": "z"}, None, np.zeros((1, 18, 3)))
+    assert not domain.dirichlet.any() and np.array_equal(np.argwhere(domain.fixed(3)), np.c_[rim, np.full(8, 2)])
+
+
+def test_a_decks_ties_are_not_passed_over_in_silence(tmp_path):
+    (tmp_path / "m.inp").write_text(deck(POINTS, HEXES, "C3D8", "*TIE, NAME=T\nA, B\n"))
+    with pytest.warns(InputWarning, match=r"has \*TIE, which greenop does not apply"):
+        read_mesh(tmp_path / "m.inp")
+
+
+def test_test_runs_that_are_numbered_afresh_are_pointed_out(runs, cli):
+    (other := runs.with_name("other")).mkdir()
+    (other / "run_0.frd").write_text(writers.frd(POINTS, HEXES, [MOVES.sum(axis=0)]))
+    assert "other/run_0.frd (line 3)" in " ".join(cli("check", *KEYS, "data.test=other").err.split())
+
+
+@needs_ccx
+@pytest.mark.parametrize("request_", ["*NODE FILE\nU\n*EL FILE\nS", "*NODE OUTPUT\nU\n*ELEMENT OUTPUT\nS"])
+def test_plane_elements_give_two_components_in_text_and_in_binary(request_, checked):
+    points, quads = quadratic(*writers.lattice(4, 3), [[0, 1], [1, 2], [2, 3], [3, 0]])
+    held = "".join(f"{k + 1}, 1\n" for k in np.flatnonzero(points[:, 0] == 0))
+    rest = "*MATERIAL, NAME=M\n*ELASTIC\n200, 0.25\n*SOLID SECTION, ELSET=ALL, MATERIAL=M\n1\n"
+    rest += f"*BOUNDARY\n{held}1, 2\n*STEP\n*STATIC\n*DLOAD\n5, P2, -2\n6, P2, -2\n{request_}\n*END STEP\n"
+    Path("job.inp").write_text(deck(points.round(8), quads, "CPS8", rest))
+    subprocess.run(["ccx", "job"], check=True, capture_output=True)
+    found = read_samples("job.frd", u="DISP", f=0)
+    assert found.u[0] == pytest.approx(found.mesh.points * [0.01, -0.0025], abs=1e-7)
+
+
+def test_a_solvers_heat_flux_is_not_taken_for_the_input_flux(checked):
+    Path("job.frd").write_text(writers.frd(POINTS, HEXES, MOVES[:1]).replace("DISP ", "FLUX "))
+    assert "Fields in the first: HFL" in checked("data.train=job.frd", "data.u=HFL", "data.f=0")[0]
+    mesh = box(3, (0, 0), (1, 1))
+    meshio.write("s.vtu", as_meshio(mesh.points, mesh.cells, u=mesh.points[:, 0], flux=np.ones((16, 2))))
+    said, problem = checked("data.train=s.vtu", "data.f=0", "data.dirichlet=xmin")
+    assert problem.train.flux is None and "is a result" in said
 
 
 def test_a_shells_surfaces_are_its_edges_or_a_region(tmp_path):
@@ -145,11 +203,24 @@ def test_one_row_does_not_serve_two_samples(tmp_path):
         ("Loads, March\n\nRun;total:Süd;B\n;W;W\na;1\u00a0250,5;-2\n;;\n", "cp1252"),
         ("run\ttotal:Süd\tB\r\na\t1'250.5\t\u22122\r\n", "utf-16"),
         ('"run","total:Süd","B",\n"a","1 250.5","-2e0",\n', "utf-8-sig"),
+        ('run,total:Süd,B\na,"1,250.5",-2.0\n', "utf-8"),
+        ("run;total:Süd;B\na;1.250,5;-2,0\n", "utf-8"),
     ],
 )
 def test_a_table_as_a_spreadsheet_saves_it(text, encoding, tmp_path):
     (path := tmp_path / "t.csv").write_bytes(text.encode(encoding))
     assert read_loads(path).paired(["a.frd"]).loads() == {"total:Süd": 1250.5, "B": -2}
+
+
+def test_marks_that_may_group_thousands_are_not_guessed_in_silence(tmp_path):
+    (path := tmp_path / "t.csv").write_text("run;A\na;12.000\nb;7\n")
+    with pytest.warns(InputWarning, match=r"line 2: '12\.000' may have a decimal mark or group thousands"):
+        assert read_loads(path).loads()["A"].tolist() == [12, 7]
+    path.write_text("run;A\na;12.000\nb;1.250.000\n")
+    assert read_loads(path).loads()["A"].tolist() == [12e3, 125e4]
+    path.write_text('run,A\na,"12,000"\nb,7\n')
+    with pytest.raises(InputError, match="group thousands"):
+        read_loads(path).loads()
 
 
 def quadratic(points, cells, edges):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from greenop.errors import InputError, require
+from greenop.errors import require
 from greenop.io import datasets
 from greenop.io.load_table import read_loads
 from greenop.io.names import Names
@@ -65,17 +65,12 @@ def _marked(found: Source) -> np.ndarray:
     return dirichlet_facets(found.mesh, found.dirichlet or False)
 
 
-def _flux_nodes(found: Source, components: int) -> np.ndarray | None:
+def _flux_nodes(found: Source) -> np.ndarray | None:
     """Where the flux must be finite, or None not to read one. Without a mask, `fit` will know and check."""
-    if found.dirichlet is not None:
-        fixed = _marked(found)
-        return None if fixed.all() and not found.names.flux else np.unique(found.mesh.boundary_facets[~fixed])
-    nowhere = np.zeros(0, int)
-    try:
-        flux = datasets.flux_input(found.frames[0], found.names, components, nowhere)
-    except InputError:  # solvers also write the vector -a grad u under this name
-        flux = None
-    return nowhere if found.names.flux or flux else None
+    if found.dirichlet is None:
+        return np.zeros(0, int)
+    fixed = _marked(found)
+    return None if fixed.all() and not found.names.flux else np.unique(found.mesh.boundary_facets[~fixed])
 
 
 def _plain(values: np.ndarray | None) -> np.ndarray | None:
@@ -150,5 +145,5 @@ def read_samples(
         table=table,
     )
     samples = datasets.solutions(found.frames, found.names, None, notes)
-    samples = datasets.with_inputs(samples, found.frames, found.names, _flux_nodes(found, samples.u.shape[2]))
+    samples = datasets.with_inputs(samples, found.frames, found.names, _flux_nodes(found))
     return _data_set(found, samples, notes, table)

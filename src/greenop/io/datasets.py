@@ -57,11 +57,22 @@ def source_input(frame: Frame, names: Names, components: int) -> tuple[str, np.n
     return "f", of_width(frame, "f", found, components, pairs=names.complex)
 
 
+def _is_vector(frame: Frame, fields: Sequence[str]) -> bool:
+    """Solvers write their result -a grad u under the name flux too."""
+    dim = frame.layout.mesh.dim
+    if dim == 1 or frame.width(fields) not in (dim, 3):
+        return False
+    frame.raw.notes.append(f"The field {listing(fields)} is a vector, so it is a result and not the input flux.")
+    return True
+
+
 def flux_input(frame: Frame, names: Names, components: int, needed: np.ndarray) -> tuple[str, np.ndarray] | None:
     """flux at the nodes, or facet_flux on the boundary facets. It must be finite at the nodes `needed`."""
     if (found := frame.names("flux", names.flux)) is None:
         if names.flux:
             raise missing("flux", names.flux, frame.present, frame.place)
+        return None
+    if not names.flux and not names.complex and components == 1 and _is_vector(frame, found):
         return None
     if (values := frame.on_facets(found, needed)) is not None:
         return "facet_flux", _fitted(frame, "flux", found, values, components, names.complex)
@@ -125,15 +136,19 @@ def solutions(found: Sequence[Frame], names: Names, components: int | None, note
         readings = _readings(found, names, components, notes)
         u = np.full((len(found), len(mesh.points), readings.values.shape[2]), np.nan, readings.values.dtype)
         return Samples(np.zeros(u.shape), u, names=places, readings=readings)
+    stored = [frame.read("u", own) for frame, own in zip(found, fields, strict=True)]
+    if components is None and not names.complex and {values.shape[1] for values in stored} == {mesh.dim, 3}:
+        components = 3  # the third happens to be zero in some samples
     nodal, midside = [], []
-    for frame, own in zip(found, fields, strict=True):
-        values = frame.read("u", own)
+    for frame, own, values in zip(found, fields, stored, strict=True):
         nodal.append(_fitted(frame, "u", own, values, components, names.complex))
         components = nodal[-1].shape[1]
         if mesh.midsides is not None:
             between = frame.at_midsides(own, values.shape[1])
             midside.append(_fitted(frame, "u", own, between, components, names.complex))
     u, known = np.stack(nodal), any(np.isfinite(values).any() for values in midside)
+    if (mesh.dim, components, len(fields[0])) == (2, 3, 1) and not np.nan_to_num(u[..., :2]).any():
+        notes.append(f"Only the z component of u is not zero. For a plate in bending, give data.u={fields[0][0]}:z.")
     return Samples(np.zeros(u.shape), u, names=places, midside=np.stack(midside) if known else None)
 
 

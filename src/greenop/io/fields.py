@@ -65,6 +65,14 @@ class Frame:
             return "points"
         return "cells" if all(field in home.cellwise for home, field, _ in homes) else "faces"
 
+    def width(self, names: Sequence[str]) -> int:
+        """How many components these fields are stored with."""
+        count = 0
+        for home, field, component in self._homes(names):
+            stored = next(own[field] for own in (home.nodal, home.cellwise, *home.facewise.values()) if field in own)
+            count += 1 if component is not None else int(np.prod(np.shape(np.asarray(stored))[1:]))
+        return count
+
     def _joined(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         values, dim = np.concatenate(parts, axis=1), self.layout.mesh.dim
         if len(parts) > 1 or values.shape[1] != 3:

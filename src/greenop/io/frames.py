@@ -15,12 +15,14 @@ from greenop.io.blocks import solid_blocks
 from greenop.io.fields import Frame, frames
 from greenop.io.matching import Foreign, Layout, Matcher
 from greenop.io.meshes import clean
-from greenop.io.names import Names
+from greenop.io.names import Names, missing
 from greenop.io.pairing import holds, moved_to, paired
 from greenop.io.planes import collapsed
-from greenop.io.raw import Raw
+from greenop.io.raw import Raw, check_coordinates
 from greenop.io.steps import chosen_steps
 from greenop.mesh.mesh import Mesh
+
+_FRD_PRECISION = 1e-5  # it has six digits
 
 
 def has_fields(raw: Raw) -> bool:
@@ -56,16 +58,18 @@ def common_mesh(raws: Sequence[Raw], merge: bool | None, solution: Sequence[str]
     return clean(max(meshed, key=lambda raw: votes[signature(raw)]), merge, solution)
 
 
-def _unexpanded(raw: Raw, mesh: Mesh) -> Raw:
-    """CalculiX solves shells and plane elements as one layer of solids, and by default writes those."""
-    if (
-        mesh.dim == 2
-        and raw.dim == 3
-        and raw.path.suffix.lower() == ".frd"
-        and (flat := collapsed(raw, solid_blocks(raw)))
-    ):
+def _in_plane(raw: Raw, mesh: Mesh) -> Raw:
+    """CalculiX solves shells and plane elements as one layer of solids. It may write those, and it leaves round-off
+    in the components that the plane elements do not have."""
+    if mesh.dim != 2 or raw.path.suffix.lower() != ".frd":
+        return raw
+    if raw.dim == 3 and (flat := collapsed(raw, solid_blocks(raw))):
         flat.notes.append("The results are on expanded elements, and are averaged through the thickness.")
-        return flat
+        raw = flat
+    for values in raw.data.values():
+        if isinstance(values, np.ndarray):
+            sizes = np.abs(np.nan_to_num(values)).max(axis=0)
+            values[:, sizes < _FRD_PRECISION * sizes.max()] = 0
     return raw
 
 
@@ -147,12 +151,17 @@ def read_frames(
     raws = unstacked(raws, names, mesh, components)
     suffixes = {raw.path.suffix for raw in raws if has_fields(raw)}
     raws = [
-        _unexpanded(raw, mesh)
+        _in_plane(raw, mesh)
         for raw in raws
         if not suffixes or has_fields(raw) or (raw.path.suffix in suffixes and "mesh" not in raw.path.stem.lower())
     ]
     layouts = _layouts(raws, mesh)
     measured = _measurements(raws, layouts, mesh, names)
+    if all(
+        isinstance(found, Foreign) and raw.lines is not None and not any(holds(raw, role, names) for role in "ufg")
+        for raw, found in zip(raws, layouts, strict=True)
+    ):
+        raise missing("u", names.u, raws[0].data, raws[0].path)
     if any(isinstance(found, Foreign) for found in layouts) and any(
         holds(raw, "u", names) and not holds(raw, "f", names) for raw in raws
     ):
@@ -162,6 +171,7 @@ def read_frames(
     found, foreign = list[Frame](), {}
     for raw, layout in zip(raws, layouts, strict=True):
         if raw in measured:
+            check_coordinates(raw, np.arange(len(np.asarray(raw.points))))
             found += [replace(frame, measured=True) for frame in frames(raw, Layout.of(mesh))]
         elif isinstance(layout, Foreign):
             foreign[raw.path.name] = layout

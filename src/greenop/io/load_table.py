@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,16 +12,7 @@ import numpy as np
 
 from greenop.errors import InputError, listing, require
 from greenop.io.formats import unread
-from greenop.io.spreadsheet import (
-    BLANKS,
-    NUMBER,
-    SEPARATORS,
-    column_values,
-    decimal_comma,
-    filled_lines,
-    is_comment,
-    split_row,
-)
+from greenop.io.spreadsheet import BLANKS, NUMBER, SEPARATORS, filled_lines, is_comment, split_row, with_points
 from greenop.io.text import read_text
 from greenop.mesh.loads import KINDS
 
@@ -45,14 +37,14 @@ class LoadTable:
     def loads(self) -> dict[str, np.ndarray]:
         """Each column's numbers, one for each row, as `fit` and `solve` take them."""
         cells = [[row[k] for row in self.rows] for k in range(1, len(self.columns) + 1)]
-        comma, loads = decimal_comma(self.path, cells, self.lines, self.separator), {}
-        for title, words in zip(self.columns, cells, strict=True):
+        loads = {}
+        for title, words in zip(self.columns, with_points(self.path, cells, self.lines, self.separator), strict=True):
             for run, line, word in zip(self.runs, self.lines, words, strict=True):
-                if not NUMBER.fullmatch(word) or not np.isfinite(float(word.replace(",", "."))):
+                if not NUMBER.fullmatch(word) or not np.isfinite(float(word)):
                     fault = "is blank" if not word else f"holds {word[:40]!r}, which is not a finite number"
                     advice = " Write 0 for a load that is off." if word in BLANKS or word == "-" else ""
                     raise InputError(f"{self.path}, line {line} ({run}): the column {title!r} {fault}.{advice}")
-            loads[title] = np.asarray(column_values(self.path, title, words, self.lines, comma))
+            loads[title] = np.array([float(word) for word in words])
         return loads
 
     def paired(self, samples: Sequence[str]) -> "LoadTable":
@@ -82,9 +74,14 @@ class LoadTable:
         return replace(self, rows=tuple(self.rows[k] for k in taken), lines=tuple(self.lines[k] for k in taken))
 
 
+def _folded(name: str) -> str:
+    """macOS stores the accents in a file's name apart from their letters."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
 def _spellings(sample: str) -> list[str]:
     """What a row may call the sample `runs/a/job.frd @ 2`, from the fullest name to the shortest."""
-    file, _, label = sample.casefold().partition(" @ ")
+    file, _, label = _folded(sample).partition(" @ ")
     parts = PurePath(file).parts
     paths = [PurePath(*parts[start:]) for start in range(len(parts))]
     names = [spelt.as_posix() for path in paths if path.name for spelt in (path, path.with_suffix(""))]
@@ -95,7 +92,7 @@ def _spellings(sample: str) -> list[str]:
 def _by_name(runs: Sequence[str], samples: Sequence[str]) -> list[list[int]]:
     rows = defaultdict[str, list[int]](list)
     for k, run in enumerate(runs):
-        rows[re.sub(r"\s*@\s*", "@", run.casefold().replace("\\", "/").removeprefix("./"))].append(k)
+        rows[re.sub(r"\s*@\s*", "@", _folded(run).replace("\\", "/").removeprefix("./"))].append(k)
     spellings = [_spellings(sample) for sample in samples]
     shared = set(spellings[0]).intersection(*spellings) if len(samples) > 1 else set()  # such as their folder
     return [next((rows[name] for name in own if name in rows and name not in shared), []) for own in spellings]
@@ -136,7 +133,9 @@ def _header(path: Path, lines: list[str], used: list[int]) -> tuple[int, str]:
             if not titles or any(NUMBER.fullmatch(title) and not title.isdecimal() for title in titles):
                 continue
             rows = [split_row(line, separator)[1:] for line in below]
-            numeric = any(len(row) >= len(titles) and any(map(NUMBER.fullmatch, row)) for row in rows)
+            numeric = any(
+                len(row) >= len(titles) and any(re.fullmatch(r"[-+\d.,eE]*\d", w) for w in row) for row in rows
+            )
             named = any(_LOAD.match(title) for title in titles)
             if named or numeric:
                 found.append(

@@ -4,51 +4,17 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from greenop.errors import InputError, InputWarning, listing, require
 from greenop.io.raw import span
 from greenop.io.samples import Readings
 from greenop.mesh.locate import Balls, locate
-from greenop.mesh.mesh import Mesh, incidence, local_edges
+from greenop.mesh.mesh import Mesh
+from greenop.mesh.walls import nearest_points, wall_play
 
 VIEWS = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 _UNITS = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "µm": 1e-6, "inches": 0.0254}
 _ROUNDING = 1e-3  # of the mesh's size: people type a sensor's position with three or four digits
-_SMOOTH = np.cos(np.pi / 4)  # facets that meet at a sharper angle make an edge, and not a curved wall
-
-
-def _nearest_on(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The nearest point of each simplex `corners` (..., k, d) to `points` (..., d)."""
-    if corners.shape[-2] == 1:
-        return corners[..., 0, :]
-    sides = corners[..., 1:, :] - corners[..., :1, :]
-    weights = np.einsum("...d,...dk->...k", points - corners[..., 0, :], np.linalg.pinv(sides))
-    inside = (weights >= 0).all(axis=-1) & (weights.sum(axis=-1) <= 1)
-    rims = np.stack([_nearest_on(np.delete(corners, k, axis=-2), points) for k in range(corners.shape[-2])])
-    best = np.linalg.norm(rims - points, axis=-1).argmin(axis=0)
-    foot = corners[..., 0, :] + np.einsum("...k,...kd->...d", weights, sides)
-    return np.where(inside[..., None], foot, np.take_along_axis(rims, best[None, ..., None], axis=0)[0])
-
-
-def _nearest_facets(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the nearest of the facets `corners`, and the nearest point of that facet."""
-    near = KDTree(corners.mean(axis=1)).query(points, range(1, min(len(corners), 24) + 1))[1]
-    feet = _nearest_on(corners[near], points[:, None])
-    best = np.arange(len(points)), np.linalg.norm(feet - points[:, None], axis=2).argmin(axis=1)
-    return near[best], feet[best]
-
-
-def _allowance(mesh: Mesh) -> np.ndarray:
-    """How far outside each boundary facet the true wall may lie: twice the height of the arc over a chord."""
-    facets, normals = mesh.boundary_facets, mesh.boundary_normals
-    ends = mesh.points[facets[:, local_edges(mesh.dim)]]
-    lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max(axis=1, initial=0)
-    around = incidence(facets, len(mesh.points))
-    own, other = (around @ around.T).nonzero()
-    cosines, turns = np.einsum("kd,kd->k", normals[own], normals[other]).clip(max=1), np.zeros(len(facets))
-    np.maximum.at(turns, own, np.where(cosines > _SMOOTH, np.arccos(cosines.clip(min=0)), 0))
-    return lengths * turns / 4 + _ROUNDING * mesh.size
 
 
 def _unit_hint(points: np.ndarray, mesh_points: np.ndarray) -> str:
@@ -79,9 +45,9 @@ def _within(mesh: Mesh, points: np.ndarray, label: str) -> np.ndarray:
     """`points`, with those that are just outside a wall moved onto it."""
     if not len(lost := np.flatnonzero(~locate(mesh, points).inside)):
         return points
-    facets, feet = _nearest_facets(mesh.points[mesh.boundary_facets], points[lost])
+    facets, feet = nearest_points(mesh.points[mesh.boundary_facets], points[lost])
     gaps = np.linalg.norm(feet - points[lost], axis=1)
-    if (far := gaps > _allowance(mesh)[facets]).any():
+    if (far := gaps > wall_play(mesh)[facets]).any():
         raise _outside(points, lost[far], gaps[far], mesh.points, label)
     moved = points.copy()
     moved[lost] = feet
@@ -106,13 +72,12 @@ def _seen(mesh: Mesh, pixels: np.ndarray, view: str, label: str) -> np.ndarray:
 
     heights, placed = first_hits(pixels), pixels.copy()
     if len(lost := np.flatnonzero(np.isinf(heights))):
-        placed[lost] = _nearest_facets(shadows, pixels[lost])[1]
+        placed[lost] = nearest_points(shadows, pixels[lost])[1]
         heights[lost] = first_hits(placed[lost])
         feet = np.insert(placed[lost], axis, heights[lost], axis=1)
-        walls = _nearest_facets(mesh.points[mesh.boundary_facets], feet)[0]
-        gaps, allowed = np.linalg.norm(placed[lost] - pixels[lost], axis=1), np.zeros(len(mesh.points))
-        np.maximum.at(allowed, mesh.boundary_facets, _allowance(mesh)[:, None])  # the rim is as round as its wall
-        if (far := gaps > allowed[mesh.boundary_facets[walls]].max(axis=1)).any():
+        walls = nearest_points(mesh.points[mesh.boundary_facets], feet)[0]
+        gaps = np.linalg.norm(placed[lost] - pixels[lost], axis=1)
+        if (far := gaps > wall_play(mesh)[walls]).any():
             raise _outside(pixels, lost[far], gaps[far], np.delete(mesh.points, axis, axis=1), label)
     return np.insert(placed, axis, heights, axis=1)
 

@@ -2,18 +2,25 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from greenop.errors import InputError, require
+from greenop.errors import InputError, InputWarning, require
 from greenop.io.text import COMPLEX, bad_number, complex_numbers
 
 SEPARATORS = (";", "\t", "|", ",", " ")
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 BLANKS = frozenset(("", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None"))
 _GROUPED = re.compile(r"[-+]?\d{1,3}([ '’\u2009])\d{3}(\1\d{3})*([.,]\d*)?")
+_MARKED = re.compile(r"[-+\d.,eE() ]*\d[.,]?[ij]?\)?")
+
+
+def _grouped_by(mark: str, word: str) -> bool:
+    """Whether `mark`, a point or a comma, may stand between the thousands of `word`."""
+    return bool(re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+((?![{mark}])[.,]\d*)?", word))
 
 
 def ungrouped(word: str) -> str:
@@ -40,34 +47,35 @@ def filled_lines(lines: Sequence[str]) -> list[int]:
     return [k for k, line in enumerate(lines) if line.strip(' \t;,|"')]
 
 
-def decimal_comma(path: Path, columns: Sequence[Sequence[str]], numbers: Sequence[int], separator: str) -> bool:
-    """Whether commas in numbers are decimal commas. It is an error if they could as well group thousands.
+def with_points(
+    path: Path, columns: Sequence[Sequence[str]], numbers: Sequence[int], separator: str
+) -> list[list[str]]:
+    """Columns of numbers with decimal points and no grouping. It is an error if the table leaves its marks open.
 
     `numbers` are the rows' line numbers.
     """
-    cells = [(numbers[k], word) for column in columns for k, word in enumerate(column)]
-    with_comma = [(line, word) for line, word in cells if "," in word and word.rstrip("ij")[-1:].isdigit()]
-    if not with_comma:
-        return False
-    line, word = with_comma[0]
-    for other_line, other in cells:
-        if other.count(".") == 1 and re.fullmatch(r"[-+\d.,eE]+", other):
-            raise InputError(
-                f"{path}, line {line}: {word!r} has a comma, but {other!r} on line {other_line} has a point, so one "
-                "of them may group thousands. Save the table with one decimal mark and no grouping."
-            )
-    require(
-        separator == ";" or not all(re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", word) for _, word in with_comma),
-        f"{path}, line {line}: {word!r} may have a decimal comma or group thousands. Save it with decimal points.",
-    )
-    return True
+    cells = [(numbers[k], word) for column in columns for k, word in enumerate(column) if _MARKED.fullmatch(word)]
+    commas, points = ([(line, word) for line, word in cells if mark in word] for mark in ",.")
+    for mark, marked in ((",", commas), (".", points)):
+        if marked and all(_grouped_by(mark, word) for _, word in marked):
+            if any(word.count(",") + word.count(".") > 1 for _, word in marked):
+                return [[word.replace(mark, "").replace(",", ".") for word in column] for column in columns]
+            doubt = f"{path}, line {marked[0][0]}: {marked[0][1]!r} may have a decimal mark or group thousands."
+            require(mark == "." or separator == ";", f"{doubt} Save it with decimal points and no grouping.")
+            if mark == "." and separator == ";" and not commas:
+                warnings.warn(f"{doubt} It is read as a decimal point.", InputWarning, stacklevel=2)
+    if commas and points:
+        (line, word), (other_line, other) = commas[0], points[0]
+        raise InputError(
+            f"{path}, line {line}: {word!r} has a comma, but {other!r} on line {other_line} has a point, so one of "
+            "them may group thousands. Save the table with one decimal mark and no grouping."
+        )
+    return [[word.replace(",", ".") for word in column] if commas else list(column) for column in columns]
 
 
-def column_values(
-    path: Path, title: str, words: Sequence[str], numbers: Sequence[int], comma: bool
-) -> np.ndarray | InputError:
+def column_values(path: Path, title: str, words: Sequence[str], numbers: Sequence[int]) -> np.ndarray | InputError:
     """A blank is NaN. A column that is not of numbers gives its error, which only matters if it is wanted."""
-    plain = ["nan" if word in BLANKS else word.replace(",", ".") if comma else word for word in words]
+    plain = ["nan" if word in BLANKS else word for word in words]
     try:
         if "_" not in "".join(plain):  # Python would read 1_0 as 10
             return np.array(plain, float)

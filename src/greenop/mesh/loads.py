@@ -71,7 +71,7 @@ def _members(mesh: Mesh, column: str, kind: str, name: str) -> tuple[str, np.nda
         nearest = get_close_matches(name.upper(), [own.upper() for own in known], 3, 0.4)
         hint = f"The nearest are {listing(own for own in known if own.upper() in nearest)}. " if nearest else ""
         raise InputError(f"The column {column!r} names no set of the mesh. {hint}It has: {listing(known, 40)}.")
-    condition = Expression(name, f"the column {column!r}")
+    condition = Expression(name.lower(), f"the column {column!r}")
     if kind in ("pressure", "value"):
         support, chosen = "facets", condition(mesh.points).astype(bool)[mesh.boundary_facets].all(axis=1)
     else:
@@ -87,9 +87,12 @@ def load_named(mesh: Mesh, column: str, components: int) -> Load:
     axis = parts.pop().lower() if len(parts) > 1 and parts[-1].lower() in ("x", "y", "z") else None
     name, axes = ":".join(parts), list("xyz"[:components])
     support, members = _members(mesh, column, kind, name)
-    sort = {"cells": "a volume", "facets": "a surface", "nodes": "a set of nodes"}[support]
+    sort = {"cells": "a volume" if mesh.dim == 3 else "a region", "facets": "a surface", "nodes": "a set of nodes"}[
+        support
+    ]
     allowed = {"total": support, "density": "cells facets", "pressure": "facets", "value": "facets nodes"}[kind]
-    require(support in allowed, f"The column {column!r} puts a {kind} on {name}, which is {sort}. Use total:{name}.")
+    instead = f"total:{name}" + (f" or density:{name}" if support == "cells" else "")
+    require(support in allowed, f"The column {column!r} puts a {kind} on {name}, which is {sort}. Use {instead}.")
     if kind == "pressure":
         require(axis is None, f"The column {column!r} has an axis, but a pressure acts along the normal.")
         require(

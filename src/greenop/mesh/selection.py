@@ -13,9 +13,16 @@ from greenop.mesh.mesh import Mesh, rows_in
 Selection = str | int | Sequence[str | int] | Callable[[np.ndarray], np.ndarray] | np.ndarray | None
 
 
+def set_named(mesh: Mesh, name: str) -> str | None:
+    """The mesh's own spelling of a boundary group or a set of nodes. Decks do not tell capitals from small letters."""
+    known = [*mesh.boundary_groups, *mesh.node_sets, *mesh.box_faces]
+    return name if name in known else next((own for own in known if own.upper() == name.upper()), None)
+
+
 def _says_none(mesh: Mesh, selection: object) -> bool:
-    named = {*mesh.box_faces, *mesh.boundary_groups, *mesh.node_sets}
-    return isinstance(selection, str) and selection not in named and selection.strip().lower() in ("none", "false")
+    if not isinstance(selection, str):
+        return False
+    return selection.strip().lower() in ("none", "false") and set_named(mesh, selection) != selection
 
 
 def split_selection(mesh: Mesh, selection: Any) -> Any:
@@ -24,8 +31,7 @@ def split_selection(mesh: Mesh, selection: Any) -> Any:
         return list(selection)
     if isinstance(selection, bool) or not isinstance(selection, str | int) or _says_none(mesh, selection):
         return selection
-    text, named = str(selection), {*mesh.box_faces, *mesh.boundary_groups, *mesh.node_sets}
-    if text in named:
+    if set_named(mesh, text := str(selection)):
         return [text]
     if text.strip().startswith("{"):
         entries = [entry.rpartition(":") for entry in re.split(r",(?![^\[(]*[\])])", text.strip("{} "))]
@@ -35,7 +41,19 @@ def split_selection(mesh: Mesh, selection: Any) -> Any:
         )
         return {name.strip(" '\""): letters for name, _, letters in entries}
     names = [name.strip(" '\"") for name in text.strip("[] ").split(",")]
-    return names if set(names) & named or not re.search("[<>=≤≥]", text) else Expression(text, "dirichlet")
+    listed = any(set_named(mesh, name) for name in names) or not re.search("[<>=≤≥]", text)
+    return names if listed else Expression(text, "dirichlet")
+
+
+def _no_group(mesh: Mesh, name: str) -> InputError:
+    groups = {**mesh.box_faces, **mesh.boundary_groups}
+    nodes = [own for own in mesh.node_sets if own not in groups]
+    return InputError(
+        f"dirichlet names {name!r}, {'which is a region; ' if name in mesh.regions else 'but '}the mesh's boundary "
+        f"groups are: {listing(groups, 40)}. "
+        + (f"Its other sets of nodes are: {listing(nodes, 40)}. " if nodes else "")
+        + "Name some of those, or give a condition such as 'z < 0.001'."
+    )
 
 
 def dirichlet_facets(mesh: Mesh, selection: Selection) -> np.ndarray:
@@ -61,13 +79,9 @@ def dirichlet_facets(mesh: Mesh, selection: Selection) -> np.ndarray:
     else:
         mask = np.zeros(len(facets), bool)
         for name in map(str, selection):
-            if name not in groups:
-                known = dict.fromkeys([*groups, *mesh.node_sets])
-                raise InputError(
-                    f"dirichlet names {name!r}, but the mesh's boundary groups are: {listing(known, 40)}. "
-                    "Name some of those, or give a condition such as 'z < 0.001'."
-                )
-            mask |= rows_in(facets, groups[name])
+            if (own := set_named(mesh, name)) not in groups:
+                raise _no_group(mesh, name)
+            mask |= rows_in(facets, groups[str(own)])
     require(
         mask.any(),
         f"dirichlet selects no boundary facet: all of a facet's vertices must meet the condition. "

@@ -10,7 +10,7 @@ from greenop.mesh.domain import Constraints, Domain
 from greenop.mesh.mesh import Mesh
 from greenop.mesh.periodic import period
 from greenop.mesh.seams import contact_facets, hanging_facets, seam_facets
-from greenop.mesh.selection import Selection, dirichlet_facets, split_selection
+from greenop.mesh.selection import Selection, dirichlet_facets, set_named, split_selection
 
 Supports = Selection | Mapping[str, str]
 
@@ -25,10 +25,11 @@ def _axes(letters: object, count: int, label: str) -> np.ndarray:
 
 def _set(mesh: Mesh, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The facets of a set, as a mask, and those of its nodes that none of them has."""
+    name = set_named(mesh, name) or name
     nodes = np.asarray(mesh.node_sets.get(name, []), int)
-    groups = {**mesh.box_faces, **mesh.boundary_groups}
-    if name in mesh.node_sets and name not in groups:
-        facets = np.isin(mesh.boundary_facets, nodes).all(axis=1)
+    if name in mesh.node_sets and name not in {**mesh.box_faces, **mesh.boundary_groups}:
+        plain = not mesh.elements and mesh.midsides is None  # or else a facet's corners are only part of a face
+        facets = np.isin(mesh.boundary_facets, nodes).all(axis=1) & plain
     else:
         facets = dirichlet_facets(mesh, name)
     return facets, np.setdiff1d(nodes[nodes < len(mesh.points)], mesh.boundary_facets[facets])

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from greenop.mesh.locate import Balls, Located, locate
-from greenop.mesh.mesh import Mesh
+from greenop.mesh.mesh import Mesh, incidence
 
 _SMOOTH = 0.25  # facets whose normals have a larger cosine may lie on one curved wall; the others meet at an edge
 _BULGE = 0.35  # a circle leaves a chord by 1/8 of its rise, and a fillet that is cut by a single chord by 0.29
@@ -27,9 +26,8 @@ class _Walls:
     @classmethod
     def of(cls, mesh: Mesh) -> "_Walls":
         facets, normals = mesh.boundary_facets, mesh.boundary_normals
-        corners, owners = mesh.points[facets], np.repeat(np.arange(len(facets)), mesh.dim)
-        incidence = sparse.csr_array((np.ones(facets.size), (owners, facets.ravel())))
-        own, other = (incidence @ incidence.T).nonzero()
+        corners, around = mesh.points[facets], incidence(facets, len(mesh.points))
+        own, other = (around @ around.T).nonzero()
         rise = np.ptp(np.einsum("pkd,pd->pk", corners[own], normals[other]), axis=1)
         smooth = np.einsum("pd,pd->p", normals[own], normals[other]) > _SMOOTH
         # By way of the nodes, because the rim of a flat face moves with the curved wall beside it.
@@ -69,11 +67,17 @@ def _steps(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return steps
 
 
-def onto_walls(mesh: Mesh, points: np.ndarray) -> np.ndarray:
-    """The nearest points of the boundary to `points`, which lie close to it."""
-    corners = mesh.points[mesh.boundary_facets]
-    nearest = KDTree(corners.mean(axis=1)).query(points, min(8, len(corners)))[1]
-    return points + _shortest(np.stack([_steps(points, corners[facets]) for facets in nearest.T]))
+def nearest_points(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `points`, the nearest of the facets `corners` (m, k, d), and the nearest point of that facet."""
+    near = KDTree(corners.mean(axis=1)).query(points, range(1, min(len(corners), 24) + 1))[1]
+    steps = np.stack([_steps(points, corners[facets]) for facets in near.T], axis=1)
+    best = np.arange(len(points)), np.linalg.norm(steps, axis=2).argmin(axis=1)
+    return near[best], points + steps[best]
+
+
+def wall_play(mesh: Mesh) -> np.ndarray:
+    """How far from each boundary facet a point of the true wall may lie, with its coordinates rounded."""
+    return _Walls.of(mesh).play + _ROUNDING * mesh.size / 2
 
 
 def stray_wall(mesh: Mesh, other: Mesh) -> np.ndarray | None:
@@ -103,7 +107,7 @@ def located_in(old: Mesh, points: np.ndarray) -> Located:
     """A finer mesh of a curved wall bulges out of the coarse one. Its nodes there count as on the wall."""
     where = locate(old, points)
     if (outside := ~where.inside).any():
-        moved = locate(old, onto_walls(old, points[outside]), 1e-3)
+        moved = locate(old, nearest_points(old.points[old.boundary_facets], points[outside])[1], 1e-3)
         where.cells[outside], where.weights[outside], where.inside[outside] = moved.cells, moved.weights, moved.inside
     return where
 

@@ -151,7 +151,20 @@ def _has_flux(samples: Samples) -> bool:
     return samples.flux is not None or "facet_flux" in samples.applied
 
 
-def _test_samples(domain: Domain, source: Source, train: Samples, data: Config, notes: list[str]) -> Samples:
+def _warn_of_shared_rows(train: LoadTable, test: LoadTable, names: tuple[str, ...]) -> None:
+    """Runs that are numbered afresh in each folder would take the training runs' loads unnoticed."""
+    if shared := [f"{name} (line {k})" for name, k in zip(names, test.lines, strict=True) if k in train.lines]:
+        message = (
+            f"These test samples take rows of {train.path} that training samples also take: {listing(shared, 3)}. "
+        )
+        warnings.warn(
+            message + "If their loads differ, give them names and rows of their own.", InputWarning, stacklevel=2
+        )
+
+
+def _test_samples(
+    domain: Domain, source: Source, train: Samples, rows: LoadTable | None, data: Config, notes: list[str]
+) -> Samples:
     components = train.u.shape[2]
     held = open_source(
         str(data["test"]),
@@ -163,7 +176,9 @@ def _test_samples(domain: Domain, source: Source, train: Samples, data: Config, 
         table=table_path(data),
     )
     solutions = datasets.solutions(held.frames, held.names, components, notes)
-    test = samples_on(domain, held, solutions, data, train.f.shape[2])[0]
+    test, own_rows = samples_on(domain, held, solutions, data, train.f.shape[2])
+    if rows and own_rows:
+        _warn_of_shared_rows(rows, own_rows, test.names)
     require(_has_flux(test) or not _has_flux(train), f"{test.names[0]} has no field flux, but the training samples do.")
     test = datasets.of_kind(test, np.iscomplexobj(train.u))
     warn_of_overlap(train, test)
@@ -181,7 +196,7 @@ def _remembered(source: Source, rows: LoadTable | None) -> dict[str, Any]:
 
 
 def problem_of(source: Source, config: Config, equation: Equation | None) -> Problem:
-    data, notes = config["data"], list[str]()
+    data, said, notes = config["data"], source.notes, list[str]()
     solutions = datasets.solutions(source.frames, source.names, None, notes)
     selection = source.dirichlet if data["dirichlet"] is None else data["dirichlet"]
     if data["dirichlet"] is None and isinstance(selection, list):
@@ -198,5 +213,6 @@ def problem_of(source: Source, config: Config, equation: Equation | None) -> Pro
             InputWarning,
             stacklevel=2,
         )
-    test = _test_samples(domain, source, train, data, notes) if data["test"] else None
+    test = _test_samples(domain, source, train, rows, data, notes) if data["test"] else None
+    notes += [note for note in source.notes if note not in said]
     return Problem(domain, equation, train, test, _remembered(source, rows), rows, tuple(dict.fromkeys(notes)))

@@ -1,13 +1,16 @@
-"""CalculiX's .frd results, in text: records of fixed width, in blocks that end with -3."""
+"""CalculiX's .frd results: blocks of nodes, elements and values, in text of fixed width or in binary."""
 
+import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from greenop.errors import InputError, require
 from greenop.io.raw import Block, Raw, positions
-from greenop.io.text import check_count, read_text
+from greenop.io.text import check_count, decode, read_bytes
 
 # Each type's kind and number of nodes.
 _TYPES = {1: ("hexahedron", 8), 2: ("wedge", 6), 3: ("tetra", 4), 4: ("hexahedron", 20), 5: ("wedge", 15)}
@@ -19,7 +22,18 @@ _FLOAT = re.compile(r"[-+]?(?:\d\.\d+E[-+]\d{2,3}?(?=\d\.|\D|$)|NAN(?:\(IND\))?|
 _IMAGINARY = {name + "I": name for name in ("DISP", "FORC", "STRESS", "ZZSTR", "ERROR", "HERROR", "EMFB", "EMFE")}
 _IMAGINARY |= {"TOSTRAII": "TOSTRAIN", "MESTRAII": "MESTRAIN", "CONTACTI": "CONTACT"}
 _TIME_STEP = "1"  # among the kinds of analysis
+_HEADING = re.compile(r" {4}[23]C|  100C")
+_BINARY = re.compile(rb"(?m)^ {4}2C.{67} ?[23]\s")
 Record = tuple[int, str, list[str]]  # the line's number, what follows its -1, and what follows each -2 after it
+
+
+class _Section(NamedTuple):
+    """`rows` are the coordinates or values at the nodes `labels`; or for elements, each type, material and nodes."""
+
+    heading: str
+    name: str
+    labels: np.ndarray
+    rows: np.ndarray | list[list[int]]
 
 
 def _records(path: Path, lines: list[str], start: int) -> list[Record]:
@@ -46,49 +60,92 @@ def _table(path: Path, records: list[Record], width: int) -> tuple[np.ndarray, n
     return np.array([int(first[:width]) for _, first, _ in records]), np.array(rows, float)
 
 
-def _blocks(path: Path, records: list[Record], width: int, labels: np.ndarray) -> list[Block]:
-    found: dict[int, list[list[int]]] = {}
-    for number, first, more in records:
-        kind, material = int(first[width : width + 5]), int(first[width + 10 : width + 15].strip() or 0)
-        nodes = [int(line[k : k + width]) for line in more for k in range(0, len(line.rstrip()), width)]
-        require(kind in _TYPES, f"{path}, line {number}: elements of type {kind} are not read.")
-        require(len(nodes) == _TYPES[kind][1], f"{path}, line {number}: this element has {len(nodes)} nodes.")
-        found.setdefault(kind, []).append([material, *nodes])
+def _element(path: Path, record: Record, width: int) -> list[int]:
+    number, first, more = record
+    kind, material = int(first[width : width + 5]), int(first[width + 10 : width + 15].strip() or 0)
+    nodes = [int(line[k : k + width]) for line in more for k in range(0, len(line.rstrip()), width)]
+    require(kind in _TYPES, f"{path}, line {number}: elements of type {kind} are not read.")
+    require(len(nodes) == _TYPES[kind][1], f"{path}, line {number}: this element has {len(nodes)} nodes.")
+    return [kind, material, *nodes]
+
+
+def _text_sections(path: Path, lines: list[str]) -> Iterator[_Section]:
+    for start, line in enumerate(lines):
+        if not _HEADING.match(line):
+            continue
+        form, place = line[73:75].strip(), f"{path}, line {start + 1},"
+        require(form in ("", "0", "1"), f"{path} mixes text and binary. Ask for *NODE FILE in every step.")
+        records, width = _records(path, lines, start), 10 if form == "1" else 5
+        if line.startswith("    3C"):
+            yield _Section(line, "", np.zeros(0, int), [_element(path, record, width) for record in records])
+            continue
+        declared = check_count(int(line[24:36].strip() or len(records)), "records", place)
+        require(len(records) == declared, f"{place} declares {declared} nodes, but has {len(records)}.")
+        name = next((text[5:13].strip() for text in lines[start + 1 : start + 9] if text.startswith(" -4")), "")
+        yield _Section(line, name, *_table(path, records, width))
+
+
+def _binary_sections(path: Path, file: io.BytesIO) -> Iterator[_Section]:
+    """The headings are lines of text, whose last digit tells single precision from double."""
+
+    def take(dtype: np.dtype | str, count: int) -> np.ndarray:
+        return np.frombuffer(file.read(np.dtype(dtype).itemsize * count), dtype, count)
+
+    while line := file.readline().decode("latin-1"):
+        if not _HEADING.match(line):
+            continue
+        count, name, width = check_count(int(line[24:36]), "records", path), "", 3
+        if line.startswith("    3C"):
+            rows = []
+            for _ in range(count):
+                _, kind, _, material = take("<i4", 4).tolist()
+                require(kind in _TYPES, f"{path}: elements of type {kind} are not read.")
+                rows.append([kind, material, *take("<i4", _TYPES[kind][1]).tolist()])
+            yield _Section(line, "", np.zeros(0, int), rows)
+            continue
+        if line.startswith("  100C"):
+            field = file.readline().decode("latin-1")
+            components = [file.readline() for _ in range(int(field[13:18]))]
+            name, width = field[5:13].strip(), sum(own[33:38].strip() != b"1" for own in components)  # 1: not stored
+        real = "<f8" if line[73:75].strip() == "3" else "<f4"
+        records = take(np.dtype([("label", "<i4"), ("values", real, (width,))]), count)
+        yield _Section(line, name, records["label"].astype(np.int64), records["values"].astype(float))
+
+
+def _sections(path: Path) -> Iterator[_Section]:
+    content = read_bytes(path)
+    if not _BINARY.search(content[: 1 << 16]):
+        return _text_sections(path, decode(content).split("\n"))
+    require(content.rstrip().endswith(b" 9999"), f"{path} has no closing line. It is truncated.")
+    return _binary_sections(path, io.BytesIO(content))
+
+
+def _blocks(path: Path, elements: list[list[int]], labels: np.ndarray) -> list[Block]:
     blocks = []
-    for kind, rows in found.items():
-        table = np.array(rows)
-        blocks.append(Block(_TYPES[kind][0], positions(labels, table[:, 1:], f"{path}: an element")))
-        blocks[-1].tag(table[:, 0])
+    for kind in dict.fromkeys(row[0] for row in elements):
+        table = np.array([row for row in elements if row[0] == kind])
+        blocks.append(Block(_TYPES[kind][0], positions(labels, table[:, 2:], f"{path}: an element")))
+        blocks[-1].tag(table[:, 1])
     return blocks
 
 
 def read(path: Path) -> Raw:
-    lines, raw, labels = read_text(path).split("\n"), Raw(path, None), np.zeros(0, int)
-    frequencies = set[str]()
-    for start, line in enumerate(lines):
-        if not (match := re.match(r" {4}[23]C|  100C", line)):
-            continue
-        key, form, place = match[0].strip(), line[73:75].strip(), f"{path}, line {start + 1},"
-        require(form in ("", "0", "1"), f"{path} is a binary .frd. Ask for *NODE FILE, not *NODE OUTPUT, to get text.")
-        records, width = _records(path, lines, start), 10 if form == "1" else 5
-        declared = check_count(int(line[24:36].strip() or len(records)), "records", place)
-        require(key == "3C" or len(records) == declared, f"{place} declares {declared} nodes, but has {len(records)}.")
-        if key == "2C":
-            labels, raw.points = _table(path, records, width)
-        elif key == "3C":
-            raw.blocks += _blocks(path, records, width, labels)
-        elif records:
-            numbers, values = _table(path, records, width)
-            nodal = np.full((len(labels), values.shape[1]), np.nan)
-            nodal[positions(labels, numbers, place)] = values
-            name = next(text for text in lines[start + 1 : start + 9] if text.startswith(" -4"))[5:13].strip()
-            label = str(int(line[58:63]))
-            if (real := f"{_IMAGINARY.get(name)} @ {label}") in raw.data:
+    raw, nodes, frequencies = Raw(path, None), np.zeros(0, int), set[str]()
+    for heading, name, labels, rows in _sections(path):
+        if isinstance(rows, list):
+            raw.blocks += _blocks(path, rows, nodes)
+        elif heading.startswith("    2C"):
+            nodes, raw.points = labels, rows
+        elif len(rows):
+            nodal, step = np.full((len(nodes), rows.shape[1]), np.nan), str(int(heading[58:63]))
+            name = "HFL" if name == "FLUX" else name  # as the deck calls it: it is a result, and not the input flux
+            nodal[positions(nodes, labels, f"{path}: field {name}")] = rows
+            if (real := f"{_IMAGINARY.get(name)} @ {step}") in raw.data:
                 raw.data[real] = raw.data[real] + 1j * nodal
-                frequencies.add(label)
-            raw.data[f"{name} @ {label}"] = nodal
-            if line[56:58].strip() == _TIME_STEP:
-                raw.times[label] = float(line[12:24])
+                frequencies.add(step)
+            raw.data[f"{name} @ {step}"] = nodal
+            if heading[56:58].strip() == _TIME_STEP:
+                raw.times[step] = float(heading[12:24])
     if frequencies:  # which the format also calls steps in time
         found = {raw.times.get(label) for label in frequencies}
         raw.times = {}

@@ -15,10 +15,10 @@ from greenop.io.spreadsheet import (
     NUMBER,
     SEPARATORS,
     column_values,
-    decimal_comma,
     filled_lines,
     is_comment,
     split_row,
+    with_points,
 )
 from greenop.io.text import check_count, read_text
 
@@ -26,6 +26,7 @@ _AXIS = re.compile(
     r"(?:(?:points?|coords?|coordinates?|pos|position|node)[ _:.-]*)?([xyz]|(?<=[s:_])[012])(?:[ "
     r"_-]*(?:coord\w*|pos\w*|location))?"
 )
+_NUMERIC = re.compile(r"(?!\d+\.\d\d?\.\d)\(?[-+\d.,eE ]+[ij]?\)?")  # not a date such as 1.12.2026
 _HEADER_LINES = 200
 
 
@@ -132,13 +133,10 @@ def read(path: Path) -> Raw:
             )
     columns = [[row[k] for row in rows] for k in range(len(titles))]
     firsts = [next((word for word in column if word not in BLANKS and word.lower() != "nan"), "") for column in columns]
-    numeric = [
-        column
-        for column, first in zip(columns, firsts, strict=True)
-        if re.fullmatch(r"[-+\d.,eE]+[ij]?", first) and first.count(".") < 2
-    ]
-    comma = decimal_comma(path, numeric, numbers, separator)
-    values = [column_values(path, title, column, numbers, comma) for title, column in zip(titles, columns, strict=True)]
+    numeric = [k for k, first in enumerate(firsts) if _NUMERIC.fullmatch(first)]
+    for k, column in zip(numeric, with_points(path, [columns[k] for k in numeric], numbers, separator), strict=True):
+        columns[k] = column
+    values = [column_values(path, title, column, numbers) for title, column in zip(titles, columns, strict=True)]
     axes, repeats = _axes(titles, 1), Counter(titles)
     for k in axes:
         if isinstance(error := values[k], InputError):
