@@ -67,6 +67,8 @@ so use it with quadrature, net, optimizer, blocks and trainer=ddp.""",
 
   out         ends in .npz, .mat or .onnx
   at          export u at these points only
+  loads       the loads that it takes, such as [total:U0,pressure:TOP]; by default the training table's
+  fields      the fields that it takes, of f, g, flux, cell_f and facet_flux
   mesh.path   export on this mesh of the same domain""",
 }
 
