@@ -78,8 +78,12 @@ def trainer_options(config: Config, ranks: Ranks | None, count: int, nodes: int)
 
 
 def _default_model(job: Job, lightning: Mapping[str, Any]) -> Operator:
-    """What the same samples give with no settings. It has a clock of its own, so its rows stay out of the history."""
-    usual = replace(job, recipe=Recipe(), net=Net(), quadrature=Quadrature(), options=Options(seed=job.options.seed))
+    """What the same samples give within the same limits, and with no other setting.
+
+    It has a clock of its own, so its rows stay out of the history.
+    """
+    options = Options(**{key: getattr(job.options, key) for key in (*_LIMITS, "seed")})
+    usual = replace(job, recipe=Recipe(), net=Net(), quadrature=Quadrature(), options=options)
     with stage("Fitting the default model, to compare"), Clock().running():
         trained = train(usual, {"accelerator": lightning.get("accelerator", "auto")})
     assert trained is not None
