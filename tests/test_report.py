@@ -20,7 +20,7 @@ from greenop.mesh.shapes import ball, box
 from greenop.report.decimation import Decimated, facet_owners
 from greenop.report.metrics import Solved, arguments, errors
 from greenop.report.report import Report
-from greenop.report.wording import error_table, percent
+from greenop.report.wording import error_table, in_units, percent
 
 HOSTILE = "</script><img src=x onerror=alert(1)><b>"
 
@@ -244,3 +244,29 @@ def test_sensors_are_drawn_on_the_part_and_against_the_prediction(page, tmp_path
     assert sorted(dots) == pytest.approx(sorted(points[:, 0]))
     x, y = page.run("const {x, y} = arguments[0].data[2]; return [x, y]", page.find("#samples .plot"))
     assert len(x) == 6 and x == pytest.approx(2 * np.array(y), rel=1e-5)
+
+
+def test_the_first_screen_has_it_all_and_every_estimate_is_the_same(page, cli, tmp_path):
+    folder = ROOT / "tests/fixtures/v3"
+    op, source = greenop.load(folder / "rollers.safetensors"), f"operator={folder / 'rollers.safetensors'}"
+    data = [f"data.test={folder / 'samples.npz'}", f"data.loads={folder / 'loads.csv'}"]
+    cli("inspect", source, *data, "modes=0", "out=look")
+    page.open(tmp_path / "look/report.html")
+    for part in (".verdict", ".equation", "#next-runs", "#part .plot"):
+        assert 0 < page.run("return document.querySelector(arguments[0]).getBoundingClientRect().bottom", part) < 650
+    assert re.search(r"E = [\d.]+ ± ", page.find(".equation").text)
+    assert page.find("#next-runs").text.splitlines()[0] == (folder / "loads.csv").read_text().splitlines()[0]
+
+    columns, *rows = (line.split(",")[1:] for line in (folder / "loads.csv").read_text().splitlines())
+    loads = dict(zip(columns, np.array(rows, float).T, strict=True))
+    relative, absolute = op.error(loads=loads), op.error(loads=loads, absolute=True)
+    cli("evaluate", source, *data, "out=errors.json")
+    evaluated = json.loads((tmp_path / "errors.json").read_text())
+    assert list(evaluated["estimated_error"].values()) == pytest.approx(relative)
+    assert np.array(list(evaluated["estimated_rms_error"].values())) == pytest.approx(absolute)
+    predicted = cli("predict", source, f"loads={folder / 'loads.csv'}").out
+    captions = page.run("return JSON.parse(document.getElementById('data').textContent).samples.captions")
+    assert page.find("#samples .caption").text in captions
+    for share, units in zip(map(percent, relative), map(in_units, absolute), strict=True):
+        assert any(f"The estimate was {share}: {units} in u's units" in caption for caption in captions)
+        assert any(share in line and line.endswith(units) for line in predicted.splitlines())

@@ -2,6 +2,7 @@
 
 import shutil
 
+import meshio
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -13,6 +14,7 @@ from greenop.cli.runs.folder import read_history
 from greenop.io.atomic import write_file
 
 FIXTURES = ROOT / "tests" / "fixtures" / "v1"
+THIRD = FIXTURES.parent / "v3"
 
 
 @pytest.mark.parametrize(
@@ -50,6 +52,34 @@ def test_a_version_2_checkpoint_goes_on_from_its_step(cli, tmp_path, stage):
     for row, stored in zip(rows, before.get("history", []), strict=False):
         assert (float(row["seconds"]), float(row["loss"])) == (stored["seconds"], stored["loss"])
     assert distance(matrix_of("run"), np.load(folder / "resumed.npy")) < metrics_of("run")["held_out_error"] < 0.007
+
+
+def test_a_version_3_operator_keeps_its_loads_rollers_and_posterior():
+    op, stored = greenop.load(THIRD / "rollers.safetensors"), np.load(THIRD / "rollers.npz")
+    given = {"f": stored["f"], "g": stored["g"], "loads": dict(zip(stored["columns"], stored["loads"], strict=True))}
+    assert distance(op.solve(**given), stored["u"]) < 1e-6
+    assert distance(op.green(stored["x"], stored["xi"]), stored["green"]) < 1e-6
+    assert op.coverage(**given) == pytest.approx(stored["coverage"], abs=1e-4)
+    assert op.error(**given) == pytest.approx(stored["error"], rel=0.01)
+    assert (op.verdict, op.identified) == (stored["verdict"], stored["identified"])
+    for name in ("young", "poisson"):
+        assert op.uncertainty()[name] == pytest.approx(stored[f"deviation_{name}"], rel=1e-4)
+
+
+def test_a_version_3_checkpoint_ends_at_the_operator_it_would_have(cli, tmp_path):
+    (tmp_path / "run/checkpoints").mkdir(parents=True)
+    shutil.copy(THIRD / "networks.ckpt", tmp_path / "run/checkpoints/last.ckpt")
+    data = [f"data.train={THIRD / 'samples.npz'}", f"data.loads={THIRD / 'loads.csv'}", "data.u=displacement"]
+    settings = ["net.hidden=[4,4]", "model.rank=2", "model.networks=true", "model.ridge=true", "trainer.max_steps=8"]
+    settings += ["data.dirichlet={xmin:x,ymin:y}", "trainer.precision=64-true", "report=false"]
+    out = cli("train", *data, *settings, "resume=true", "out=run").out
+    op, stored = greenop.load("run"), np.load(THIRD / "rollers.npz")
+    loads = dict(zip(stored["columns"], stored["loads"], strict=True))
+    assert distance(op.solve(stored["f"], stored["g"], loads=loads), stored["u"]) < 1e-4
+
+    assert (tmp_path / "run/next_runs.csv").read_text() in out
+    cli("predict", "operator=run", "loads=run/next_runs.csv")
+    assert meshio.read("predictions/next_2.vtu").point_data["u"][:, :2] == pytest.approx(op.solve(**op.suggest(2)[1]))
 
 
 def test_a_version_1_checkpoint_resumes_on_a_version_1_data_set(cli, tmp_path):

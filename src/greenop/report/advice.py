@@ -91,7 +91,8 @@ class NextRuns:
             first = "Solve for new inputs with greenop predict or op.solve. op.error estimates each answer's error."
         if not self.runs:
             return first
-        how = (
-            "add these rows to the table of loads" if self.table else f"op.suggest({len(self.runs)}) gives their inputs"
-        )
+        how = f"op.suggest({len(self.runs)}) gives their inputs"
+        if self.table:
+            wider = len(self.table[0]) > 1 + len(parts_of(self.operator).columns)
+            how = "add these rows to the table of loads" + (", with 0 for the old runs in new columns" if wider else "")
         return f"{first} These runs would teach it the most; {how}:"
