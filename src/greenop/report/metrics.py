@@ -1,5 +1,6 @@
 """Errors of predicted solutions, in the user's units. A true value that is NaN was not observed, and does not count."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -161,7 +162,11 @@ class Solved:
         return np.sqrt(squares / (~np.isnan(truth)).sum(axis=1).clip(min=1))
 
     def name(self, k: int) -> str:
-        return self.names[k] if self.names else f"sample {k}"
+        """Without the folder that all the samples share."""
+        if not self.names:
+            return f"sample {k}"
+        folder, slash, _ = os.path.commonprefix(self.names).rpartition(os.sep)
+        return self.names[k].removeprefix(folder + slash)
 
 
 def keywords(inputs: Mapping[str, np.ndarray | None]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from greenop.cli.console import print_table
 from greenop.cli.data.problem import Problem
 from greenop.cli.runs.folder import write_config
 from greenop.cli.runs.tracking import Tracker
-from greenop.clock import stage
+from greenop.clock import Stage, stage
 from greenop.io.atomic import write_file
 from greenop.io.matching import Layout
 from greenop.io.samples import Samples
@@ -53,16 +53,18 @@ def _complete(samples: Samples) -> bool:
     return samples.readings is None and bool(np.isfinite(samples.u).all())
 
 
-def _measured(operator: Operator, problem: Problem, trained: Trained) -> tuple[str, Solved, dict[str, Any]]:
+def _measured(operator: Operator, problem: Problem, trained: Trained, shown: Stage) -> tuple[str, Solved, dict[str, Any]]:
     """The least familiar split with its predictions, and the errors and times for metrics.json."""
     splits = trained.splits | ({"test": problem.test} if problem.test else {})
     if trained.scored:
         splits = {name: samples[: trained.scored if name == "test" else 1] for name, samples in splits.items()}
     judged = list(splits)[-1]
     wanted = {name: samples for name, samples in splits.items() if name == judged or name not in operator.metrics}
+    shown.advance(0, "solving")
     solved, metrics = _timed(operator, wanted, once=bool(trained.scored))
     # Where training has measured a split, its figure stands: it may be cross-validated.
     errors: dict[str, Any] = {name: part.errors() for name, part in solved.items()} | operator.metrics
+    shown.advance(0.7, "reference models")
     known, domain = problem.train if judged == "test" else trained.splits["train"], problem.domain
     if judged != "train" and _complete(known) and _complete(splits[judged]):
         errors["baselines"] = reference_errors(domain, known.folded(domain), splits[judged].folded(domain))
@@ -112,8 +114,8 @@ def conclude(
     with stage("Saving the operator"):
         trained.operator.save(folder / FILE_NAME)
     operator = trained.operator if trained.device.type == "cpu" else trained.operator.to(trained.device)
-    with stage("Measuring the errors"):
-        judged, solved, measured = _measured(operator, problem, trained)
+    with stage("Measuring the errors") as measuring:
+        judged, solved, measured = _measured(operator, problem, trained, measuring)
         if default_model:
             measured["default_model"] = _default_models(default_model, problem)
     metrics: dict[str, Any] = {"model": config["model"]["name"], "case": config["case"]["name"], "seed": config["seed"]}

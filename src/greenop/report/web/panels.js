@@ -124,7 +124,8 @@ function samplesPanel(panel, { labels, captions, prediction, error, sensors }, s
   panel.button("Worst", sample, () => -1);
   const side = panel.choice("Show", shape.dim > 1 && error ? ["Predicted", "True"] : ["Predicted"]);
   const part = panel.partChoice(predictions), vectors = panel.vectorChoice(predictions), slicer = panel.slicer(shape.closed);
-  const left = new Viewer(panel.plots, shape), caption = make(panel.plots.parentElement, "p", { className: "caption" });
+  const left = new Viewer(panel.plots, shape), caption = make(panel.plots, "p", { className: "caption" });
+  panel.plots.before(caption);
   if (sensors) {
     const element = make(panel.plots, "div", { className: "plot" }), [measured, predicted] = [sensors.measured, sensors.predicted].map(read);
     panel.draw = async () => {
