@@ -18,7 +18,7 @@ from experiments.harness import Run, launch, save, third_party
 
 @dataclass(frozen=True)
 class Model:
-    """`rest` is u with no load, and so also g. `sensors` names the tables that are trained on in place of the runs."""
+    """`rest` is u with no load. `sensors` names the tables that are trained on in place of the runs."""
 
     name: str
     u: str
@@ -49,7 +49,8 @@ class Model:
         mesh, table = self._file(data, "test/model.inp"), self._file(data, "loads.csv")
         test = greenop.read_samples(data / self.name / "test", mesh, self.u, self.f, loads=table)
         f = (test.f if test.cell_f is None else test.cell_f) if self.f else None
-        given = {"f": f, "g": self.rest if len(op.dirichlet_nodes) else None, "loads": test.loads}
+        g = test.u if test.at is None else test.g  # only its prescribed values are read
+        given = {"f": f, "g": np.nan_to_num(g) if len(op.dirichlet_nodes) else None, "loads": test.loads}
         rises = (test.u - self.rest).reshape(len(test), -1)
         misses = (op.solve(**given, at=test.at) - test.u).reshape(len(test), -1)
         estimates = np.linalg.norm(np.reshape(op.error(**given, absolute=True), (len(test), -1)), axis=1)

@@ -11,6 +11,7 @@ from experiments.exact import box_green
 from experiments.grids import fractional
 from greenop.fem.midpoints import bend
 from greenop.fem.space import Space
+from greenop.mesh.domain import Domain
 from greenop.mesh.refine import refined
 from greenop.mesh.shapes import box
 from greenop.operator.operator import contents_of
@@ -42,7 +43,7 @@ def mixed():
 def test_the_spline_is_of_higher_order_than_the_mean_of_the_ends():
     errors = []
     for resolution in (8, 16):
-        space = Space(mesh := box(resolution, (0, 0), (1, 1)), 2)
+        space = Space(Domain.of(mesh := box(resolution, (0, 0), (1, 1))), "P2")
         exact = 300 + np.sin(3 * space.points[:, 0] + 2 * space.points[:, 1])
         nodal = exact[: len(mesh.points)]
         errors.append(np.abs(space.lift @ nodal + bend(space, mesh.cells) @ nodal - exact).mean())
@@ -63,7 +64,7 @@ def test_every_scalar_coefficient_is_found_in_the_users_units(mixed):
 def test_the_simplest_equation_is_chosen_and_the_networks_are_skipped():
     found = learned(square(), model={})
     assert found.op.equation.startswith("-div(a grad u) = f; a = ")
-    assert contents_of(found.op).model.network is None
+    assert contents_of(found.op).names == ["backbone"]
     assert found.op.verdict == "good"
     assert not found.op.offset.any()
     assert not found.op.warnings
@@ -121,7 +122,7 @@ def test_the_backbone_is_dropped_where_none_fits():
     f = amplitudes @ np.sin(np.pi * np.outer(np.arange(1, 9), x))
     op = greenop.fit(box(39, (0,), (1,)), f, f[:, ::-1], max_steps=20)  # u(x) = f(1 - x)
     assert op.coefficients() == {}
-    assert "No second-order equation fits" in op.equation
+    assert "No equation fits" in op.equation
 
 
 def test_the_result_does_not_depend_on_units_position_or_node_order(mixed):
@@ -181,10 +182,10 @@ def test_large_meshes_get_linear_elements_and_no_matrix(monkeypatch):
     monkeypatch.setattr("greenop.identify.search._SLOWEST", 0.0)
     monkeypatch.setattr("greenop.operator.solving._SMALL", 0.0)
     found = learned(box(40, (0, 0), (1, 1)), train=5, model={})
-    assert contents_of(found.op).model.backbone.backbone.order == 1
+    assert contents_of(found.op).green.backbone.element == "P1"
     assert rel_l2(found.op, found) < 3e-3
     assert 0 < found.op.nbytes < len(found.mesh.points) ** 2
-    assert "_table" not in vars(contents_of(found.op).model.domain)  # which takes quadratic time
+    assert "_table" not in vars(contents_of(found.op).domain)  # which takes quadratic time
 
 
 @pytest.mark.parametrize("name", ["serpentine", "inclusions", "lug"])

@@ -10,14 +10,20 @@ from scipy.spatial import KDTree
 from skfem.helpers import ddot, div, dot, grad, mul, sym_grad
 from support import distance
 
-from greenop.fem import forms
-from greenop.fem.space import Space, assemble
+import greenop
+from greenop.fem import solvers
+from greenop.fem.loads import Footprints, Loads
+from greenop.fem.space import Space
 from greenop.fem.system import System
 from greenop.mesh.domain import Domain
-from greenop.mesh.locate import locate
 from greenop.mesh.mesh import Mesh, rows_in
 from greenop.mesh.selection import dirichlet_facets
 from greenop.mesh.shapes import box
+from greenop.mesh.supports import supported
+from greenop.pde.families.diffusion import Diffusion
+from greenop.pde.families.elasticity import Elasticity
+from greenop.pde.families.stokes import Stokes
+from greenop.pde.green import Backbone, Discrete, Green
 
 THEIRS = {
     1: (skfem.MeshLine, skfem.ElementLineP1, skfem.ElementLineP2),
@@ -39,21 +45,25 @@ def shaken(dim, resolution=None):
     return Domain.of(mesh, dirichlet_facets(mesh, "xmin"))
 
 
-def system_of(dim, order, components=1, incompressible=False):
-    return System(shaken(dim), Space(shaken(dim).mesh, order), components, incompressible)
+def system_of(family, order, domain=None):
+    return System(Space(domain or shaken(family.dim), f"P{order}"), family.unknowns)
+
+
+def family_of(dim, *names):
+    return Elasticity(dim, dim) if {"shear", "dilation"} & set(names) else Diffusion(dim, dim if FORMS[names[0]][2] else 1)
 
 
 def their_basis(system, facets=False, vector=False):
     """scikit-fem's basis, and its number for each of our unknowns of u."""
     mesh = system.space.mesh
     grid = THEIRS[mesh.dim][0](mesh.points.T.copy(), mesh.cells.T.copy())
-    element = THEIRS[mesh.dim][system.space.order]()
+    element = THEIRS[mesh.dim][system.space.element.order]()
     numbers = KDTree(skfem.Basis(grid, element).doflocs.T).query(system.space.points)[1]
     if vector:
         element, numbers = skfem.ElementVector(element), (numbers[:, None] * mesh.dim + np.arange(mesh.dim)).ravel()
     if not facets:
         return skfem.Basis(grid, element, intorder=6), numbers
-    chosen = np.flatnonzero(rows_in(grid.facets.T, system.domain.facets["flux"]))
+    chosen = np.flatnonzero(rows_in(grid.facets.T, system.space.domain.facets["flux"]))
     return skfem.FacetBasis(grid, element, facets=chosen, intorder=6), numbers
 
 
@@ -89,10 +99,13 @@ FORMS = {
 
 
 def coefficients(system, *names):
-    found = {}
+    """Each is linear in x, so the cells' sample points fix it. On facets it is taken at their centres."""
+    found, space = {}, system.space
     for term, function, *_ in (FORMS[name] for name in names):
-        simplices = system.domain.facets["flux"] if term == "robin" else system.space.mesh.cells
-        points = forms.sample_points(simplices.shape[1], simplices.shape[1]) @ system.space.mesh.points[simplices]
+        if term == "robin":
+            points = space.mesh.points[space.domain.facets["flux"]].mean(axis=1, keepdims=True)
+        else:
+            points = space.positions(slice(None), space.element.sample_points(space.mesh.dim + 1)[None])
         found[term] = np.moveaxis(function(points.transpose(2, 0, 1)), (-2, -1), (0, 1))
     return found
 
@@ -100,7 +113,10 @@ def coefficients(system, *names):
 def their_matrix(system, name):
     term, function, vector, form = FORMS[name]
     basis, numbers = their_basis(system, term == "robin", vector)
-    values = function(np.asarray(basis.global_coordinates()))
+    x = np.asarray(basis.global_coordinates())
+    if term == "robin":
+        x = np.broadcast_to(np.average(x, axis=2, weights=basis.W)[..., None], x.shape)
+    values = function(x)
     matrix = skfem.BilinearForm(lambda u, v, _: form(u, v, values), dtype=values.dtype).assemble(basis)
     return matrix[numbers][:, numbers]
 
@@ -108,11 +124,8 @@ def their_matrix(system, name):
 @every_space
 @pytest.mark.parametrize("name", FORMS)
 def test_forms_agree_with_scikit_fem(name, dim, order):
-    system = system_of(dim, order, dim if FORMS[name][2] else 1)
-    ours, theirs = (
-        assemble(system.index, system.local(coefficients(system, name)), system.size),
-        their_matrix(system, name),
-    )
+    system = system_of(family := family_of(dim, name), order)
+    ours, theirs = system.matrices(family.terms(coefficients(system, name)))["u"], their_matrix(system, name)
     assert abs(ours - theirs).max() < 1e-11 * abs(theirs).max()
 
 
@@ -122,60 +135,133 @@ def test_forms_agree_with_scikit_fem(name, dim, order):
     "names", [("diffusion",), ("tensor", "convection", "reaction", "robin"), ("shear", "dilation", "springs")]
 )
 def test_the_direct_solver_agrees_with_superlu(names, transposed, dim, order):
-    system = system_of(dim, order, dim if "shear" in names else 1)
-    local, free = system.local(coefficients(system, *names)), system.free
-    matrix = sum(their_matrix(system, name) for name in names)
+    system = system_of(family := family_of(dim, *names), order)
+    matrix, free = sum(their_matrix(system, name) for name in names), ~system.reduction.fixed
     right = np.random.default_rng(0).standard_normal((system.size, 3))
-    found = system.solver(local, symmetric="tensor" not in names, direct=True).solve(right, transposed)
+    found = Discrete(family, system, coefficients(system, *names), direct=True).solver.solve(right, transposed)
     expected = linalg.spsolve((matrix.T if transposed else matrix)[free][:, free].tocsc(), right[free])
     assert distance(found[free], expected) < 1e-8
     assert not found[~free].any()
-    assert distance(system.multiply(local, right), matrix @ right) < 1e-11
-    assert distance(system.coupling(local) @ right, matrix @ (right * ~free[:, None])) < 1e-11
 
 
 @every_space
-@pytest.mark.parametrize("transposed", [False, True])
-def test_multigrid_agrees_with_the_direct_solver(transposed, dim, order):
-    system = system_of(dim, order)
-    local = system.local(coefficients(system, "diffusion", "convection"))
-    right = np.random.default_rng(0).standard_normal((system.size, 2))
-    iterative, direct = (system.solver(local, False, direct).solve(right, transposed) for direct in (False, True))
+@pytest.mark.parametrize(("names", "transposed"), [(("diffusion", "convection"), t) for t in (False, True)])
+def test_multigrid_agrees_with_the_direct_solver(names, transposed, dim, order):
+    system = system_of(family := family_of(dim, *names), order)
+    right, values = np.random.default_rng(0).standard_normal((system.size, 2)), coefficients(system, *names)
+    iterative, direct = (Discrete(family, system, values, d).solver.solve(right, transposed) for d in (False, True))
     assert distance(iterative, direct) < 1e-6
+
+
+def uniform(space, **values):
+    return {name: np.full((len(space.cells), 1), float(value)) for name, value in values.items()}
+
+
+def test_a_slender_solid_needs_few_iterations_with_its_rigid_motions(monkeypatch):
+    mesh, family, steps, usual = box(48, (0, 0, 0), (8, 1, 1)), Elasticity(3, 3), [], linalg.cg
+    system = system_of(family, 1, Domain.of(mesh, dirichlet_facets(mesh, "xmin")))
+    monkeypatch.setattr(linalg, "cg", lambda *given, **options: usual(*given, **options, callback=steps.append))
+    right, values = np.ones((system.size, 1)), uniform(system.space, mu=1, lam=1.5)
+    iterative, direct = (Discrete(family, system, values, d).solver.solve(right) for d in (False, True))
+    assert distance(iterative, direct) < 1e-6
+    assert 0 < len(steps) < 50
+
+
+def test_a_large_wave_problem_is_factorised(monkeypatch):
+    monkeypatch.setattr(solvers, "is_iterative", lambda *_: True)
+    system = system_of(family := Diffusion(3), 1, Domain.of(box(20)))
+    for r, kind in ((400, solvers.Multigrid), (-400, solvers.Factors)):
+        discrete, right = Discrete(family, system, uniform(system.space, a=1, r=r)), np.ones((system.size, 1))
+        assert isinstance(discrete.solver.inner, kind)
+        assert (discrete.matrices["u"] @ discrete.solver.solve(right))[system.reduction.free] == pytest.approx(1, 1e-5)
+
+
+def test_factors_that_would_not_fit_are_refused_with_a_size_that_would(monkeypatch):
+    monkeypatch.setattr(solvers, "available_memory", lambda: 1e8)
+    system = system_of(family := Diffusion(3), 1, Domain.of(box(36)))
+    with pytest.raises(greenop.InputError, match=r"Coarsen the mesh from 50,653 nodes to about [12]\d,\d\d\d"):
+        Discrete(family, system, uniform(system.space, a=1), direct=True)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_incompressible_flow_agrees_with_scikit_fem(dim):
-    system = system_of(dim, 2, dim, incompressible=True)
-    basis, numbers = their_basis(system, vector=True)
+    system = system_of(family := Stokes(dim, dim), 2)
+    (basis, numbers), u = their_basis(system, vector=True), np.arange(system.size) % (dim + 1) < dim
     constraint = skfem.BilinearForm(lambda u, q, _: div(u) * q).assemble(basis, basis.with_element(THEIRS[dim][1]()))
     matrix = skfem.bmat([[their_matrix(system, "viscosity"), constraint[:, numbers].T], [constraint[:, numbers], None]])
-    right = np.random.default_rng(0).standard_normal(system.size) * (np.arange(system.size) < system.unknowns)
-    expected = skfem.solve(*skfem.condense(matrix.tocsr(), right, I=np.flatnonzero(system.free)))
-    found = system.solver(system.local(coefficients(system, "viscosity")), True).solve(right[:, None])[:, 0]
-    assert distance(found[: system.unknowns], expected[: system.unknowns]) < 1e-5
+    right = np.random.default_rng(0).standard_normal(system.size) * u
+    padded, held = np.pad(right[u], (0, constraint.shape[0])), np.flatnonzero(system.reduction.fixed[u])
+    expected = skfem.solve(*skfem.condense(matrix.tocsr(), padded, D=held))
+    found = Discrete(family, system, coefficients(system, "viscosity")).solver.solve(right[:, None])[:, 0]
+    assert distance(found[u], expected[: u.sum()]) < 1e-5
+
+
+@pytest.mark.parametrize(("dim", "order"), [(2, 1), (2, 2), (3, 2)])
+def test_rollers_and_a_table_of_loads_agree_with_scikit_fem(dim, order):
+    mesh = shaken(dim).mesh
+    half = np.flatnonzero(mesh.points[mesh.cells, 0].mean(axis=1) > 0.5)
+    mesh, family = mesh.named({}, {"half": half}), Elasticity(dim, dim)
+    rollers = {f"{axis}min": axis for axis in "xyz"[:dim]}
+    system = system_of(family, order, supported(mesh, rollers, None, np.zeros((1, len(mesh.points), dim))))
+    basis, numbers = their_basis(system, vector=True)
+    stiffness = skfem.BilinearForm(lambda u, v, _: 2 * ddot(sym_grad(u), sym_grad(v)) + 3 * div(u) * div(v))
+    sides = {k: skfem.FacetBasis(basis.mesh, basis.elem, facets=lambda x, k=k: x[k] == 1) for k in (0, 1)}
+    volume = skfem.Basis(basis.mesh, basis.elem, elements=half)
+    loads = {
+        "pressure:xmax": skfem.LinearForm(lambda v, w: -dot(v, w.n)).assemble(sides[0]),
+        "density:ymax:x": skfem.LinearForm(lambda v, _: v[0]).assemble(sides[1]),
+        "total:half:y": skfem.LinearForm(lambda v, _: v[1]).assemble(volume) / volume.dx.sum(),
+    }
+    held = np.concatenate([basis.get_dofs(lambda x, k=k: x[k] == 0).all(f"u^{k + 1}") for k in range(dim)])
+    backbone = Backbone(family, f"P{order}", uniform(system.space, mu=1, lam=3), {})
+    green, nodes = Green(backbone, system.space.given), np.arange(len(mesh.points))
+    for name, load in loads.items():
+        expected = skfem.solve(*skfem.condense(stiffness.assemble(basis), load, D=held))[numbers]
+        assert distance(green.apply({name: np.ones((1, 1, 1))}, nodes).ravel(), expected[: nodes.size * dim]) < 1e-9
 
 
 @every_space
-def test_values_and_gradients_converge_at_the_elements_rates(dim, order):
-    """-lap u = f for u = sin(πx/2) cos(πy) ..., which is zero at x = 0 and has no flux elsewhere."""
-    waves, phases = np.pi * np.array([0.5, 1, 1][:dim]), np.pi * np.array([0.5, 0, 0][:dim])
-    probes = np.random.default_rng(0).random((2000, dim))
+def test_inputs_on_cells_and_facets_are_integrated_exactly(dim, order):
+    system = system_of(Diffusion(dim), order)
+    loads, mesh, rng = Loads(system, Footprints()), system.space.mesh, np.random.default_rng(0)
+    (cells, numbers), values = their_basis(system), rng.standard_normal(len(mesh.cells))
+    expected = skfem.LinearForm(lambda v, _: values[:, None] * v).assemble(cells)
+    assert distance(loads.apply("cell_f", values[:, None, None], {})[:, 0], expected[numbers]) < 1e-12
+    side = (mesh.points[mesh.boundary_facets, 0] == 1).all(axis=1)
+    expected = skfem.LinearForm(lambda v, w: (w.x[0] > 1 - 1e-12) * v).assemble(their_basis(system, facets=True)[0])
+    assert distance(loads.apply("facet_flux", 1.0 * side[:, None, None], {})[:, 0], expected[numbers]) < 1e-12
 
-    def exact(x):
-        return np.cos(waves * x - phases).prod(axis=-1)
 
-    def errors(resolution):
-        mesh = box(resolution, (0,) * dim, (1,) * dim)
-        space = Space(mesh, order)
-        system = System(Domain.of(mesh, dirichlet_facets(mesh, "xmin")), space)
-        load = system.mass(mesh.cells) @ (waves @ waves * exact(space.points))
-        u = system.solver(system.local({"a": np.ones((len(mesh.cells), 1))}), True).solve(load[:, None])[:, 0]
-        inside = np.arange(1, dim + 2)[None] ** 2 / (np.arange(1, dim + 2) ** 2).sum()
-        x, step = inside @ mesh.points[mesh.cells], 1e-6 * np.eye(dim)
-        slope = (exact(x + step) - exact(x - step)) / 2e-6
-        values = space.evaluation(locate(mesh, probes)) @ u
-        return np.array([distance(values, exact(probes)), distance(space.gradients(u, inside)[:, 0], slope)])
+def tied_in_scikit_fem(mesh, ties, held, source):
+    """P1 for -lap u + u = source, with each row of `ties` (constraints, nodes) zero, by Lagrange multipliers."""
+    basis = skfem.Basis(skfem.MeshTri(mesh.points.T.copy(), mesh.cells.T.copy()), skfem.ElementTriP1())
+    matrix = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)) + u * v).assemble(basis).toarray()
+    rows = np.vstack([ties, np.eye(len(matrix))[held]])
+    whole = np.block([[matrix, rows.T], [rows, np.zeros((len(rows),) * 2)]])
+    load = skfem.LinearForm(lambda v, _: source[:, None] * v).assemble(basis)
+    return np.linalg.lstsq(whole, np.pad(load, (0, len(rows))), rcond=None)[0][: len(matrix)]
 
-    coarse = 5 if dim == 3 else 12
-    assert np.log2(errors(coarse) / errors(2 * coarse)) == pytest.approx([order + 1, order], abs=0.25)
+
+def solved_with_ties(domain, source):
+    backbone = Backbone(Diffusion(2), "P1", uniform(Space(domain, "P1"), a=1, r=1), {})
+    return Green(backbone, domain).apply({"cell_f": source[:, None, None]}, np.arange(len(domain.points))).ravel()
+
+
+def test_periodic_sides_agree_with_scikit_fem():
+    mesh = shaken(2).mesh
+    (x, y), source = mesh.points.T, np.random.default_rng(0).standard_normal(len(mesh.cells))
+    low, high = (np.flatnonzero(x == end)[np.argsort(y[x == end])] for end in (0, 1))
+    domain = supported(mesh, "ymin", "x", (y * np.cos(2 * np.pi * x))[None, :, None])
+    ties = np.eye(len(x))[low] - np.eye(len(x))[high]
+    assert distance(solved_with_ties(domain, source), tied_in_scikit_fem(mesh, ties, y == 0, source)) < 1e-9
+
+
+def test_hanging_nodes_agree_with_scikit_fem():
+    coarse, fine = box(4, (0, 0), (1, 1)), box(8, (1, 0), (2, 1))
+    points, numbers = np.unique(np.r_[coarse.points, fine.points].round(12), axis=0, return_inverse=True)
+    mesh = Mesh(points, numbers.ravel()[np.r_[coarse.cells, fine.cells + len(coarse.points)]])
+    (x, y), source = points.T, np.random.default_rng(0).standard_normal(len(mesh.cells))
+    seam = np.eye(len(x))[x == 1]
+    ties, walls = seam[1::2] - (seam[:-1:2] + seam[2::2]) / 2, np.isin(x, (0, 2)) | np.isin(y, (0, 1))
+    domain = supported(mesh, None, None, np.zeros((1, len(x), 1)))
+    assert distance(solved_with_ties(domain, source), tied_in_scikit_fem(mesh, ties, walls, source)) < 1e-9

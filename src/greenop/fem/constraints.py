@@ -20,7 +20,7 @@ Ties = tuple[np.ndarray, sparse.csr_array]  # some degrees of freedom, and the r
 def _periodic(space: Space) -> list[Ties]:
     """The far side follows the near one, by interpolation where their nodes do not pair."""
     ties, points = [], space.points[: space.nodes]
-    for axis in np.flatnonzero(space.domain.constraints.periods):
+    for axis in np.flatnonzero(space.domain.constraints.periods).tolist():
         far = side_nodes(points, axis, points[:, axis].max())
         ties.append((far, space.evaluation(across(space.mesh, points[far], axis, points[:, axis].min()))))
     return ties
@@ -102,6 +102,5 @@ class Reduction:
 def conforming(domain: Domain) -> sparse.csr_array:
     """(n, n): sets each node on a far periodic side, and each hanging node, from those that it follows."""
     space, n = Space(domain, "P1" if box_cells(domain.mesh) is None else "Q1"), len(domain.points)
-    return sparse.csr_array(
-        _resolved(space.size, _ties(space), _fixed(space, domain.constraints.components).all(axis=1))[0][:n, :n]
-    )
+    held = np.asarray(_fixed(space, domain.constraints.components).all(axis=1))
+    return sparse.csr_array(_resolved(space.size, _ties(space), held)[0][:n, :n])

@@ -118,7 +118,7 @@ class Element:
         return box_rule(self.dim, self.order + (not reduced))
 
     def sample_points(self, count: int) -> np.ndarray:
-        """(count, dim): the centre, for a coefficient that is constant in a cell; or Gauss points that fix a linear one."""
+        """(count, dim): the centre, for a coefficient that is constant in a cell; or points that fix a linear one."""
         if count == 1:
             return self.corners.mean(axis=0, keepdims=True)
         if not self.simplex:

@@ -142,7 +142,7 @@ def element_matrices(
 def element_actions(
     form: Form, coefficient: np.ndarray, points: Points, spread: np.ndarray, operand: np.ndarray, index: np.ndarray
 ) -> np.ndarray:
-    """(m, Q, k * fields, s): what the coefficient's value at each of its Q points adds to the matrix times `operand`."""
+    """(m, Q, k * fields, s): what the coefficient at each of its Q points adds to the matrix times `operand`."""
     count, width = coefficient.shape[1], points.dofs.shape[1] * form.test.shape[2]
     result = np.empty((len(index), count, width, operand.shape[1]), np.result_type(coefficient, operand))
     for part, test, trial in _chunks(form, points, operand.shape[1]):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 _LEAF = 72  # unknowns: smaller fronts spend their time in Python, larger ones on zeros
 
@@ -80,7 +81,7 @@ class Dissection:
         rest = touched[(self._slot[touched] < 0) & (touched < self._count)]
         self._slot[rest] = len(own) + np.arange(len(rest))
         span, self._done = slice(self._done, self._done + len(own)), self._done + len(own)
-        self.fronts.append(_Front(span, rest, [self._slot[part] for part in parts]))
+        self.fronts.append(_Front(span, rest, [self._slot[part].astype(np.intp) for part in parts]))
         self._order.append(own)
         return rest
 
@@ -99,6 +100,18 @@ class _Rows:
         front[self.rows[part][kept] - span.start, slots[columns[kept]]] += self.matrix.data[part][kept]
 
 
+def _inverse(block: np.ndarray, symmetric: bool) -> np.ndarray:
+    """By Cholesky's factors if it is positive definite, which takes a third of the time."""
+    if symmetric and block.dtype == float and block.size:
+        factor, failed = lapack.dpotrf(block)
+        if not failed:
+            upper = lapack.dpotri(factor, overwrite_c=True)[0]
+            whole = upper + upper.T
+            np.fill_diagonal(whole, upper.diagonal())
+            return whole
+    return np.linalg.inv(block)
+
+
 class Factors:
     """The block LU factors of a `matrix` that is in the plan's order. Raises LinAlgError if a front is singular."""
 
@@ -110,14 +123,12 @@ class Factors:
         for front in plan.fronts:
             span, k = front.span, front.span.stop - front.span.start
             dense = np.zeros((k + len(front.rest),) * 2, self.dtype)
-            if front.places:
-                first, second = front.places
-                dense[second[:, None], second] = updates.pop()
-                dense[first[:, None], first] += updates.pop()
+            for places in reversed(front.places):  # a flat index is three times as fast as a pair of them
+                np.add.at(dense.reshape(-1), (places[:, None] * len(dense) + places).ravel(), updates.pop().ravel())
             slots[span], slots[front.rest] = np.arange(k), np.arange(k, len(dense))
             rows.add(dense, span, span.start, slots)
             columns.add(dense.T, span, span.stop, slots)
-            inverse = np.linalg.inv(dense[:k, :k])
+            inverse = _inverse(dense[:k, :k], symmetric)
             upper = inverse @ dense[:k, k:]
             update = dense[k:, :k] @ upper
             updates.append(np.subtract(dense[k:, k:], update, out=update))

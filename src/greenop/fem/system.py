@@ -101,7 +101,7 @@ class System:
         return points, element.interpolation(np.zeros((points.weights.shape[1], 0)) if count == 1 else rule[0], count)
 
     def _operand(self, form: Form, points: Points) -> tuple[np.ndarray, int]:
-        """Each piece's entries of the operand, and how many it has in all. f has its own at each corner of each cell."""
+        """Each piece's entries of the operand, and how many it has in all. f has one at each corner of each cell."""
         if form.operand == "u":
             return interleaved(points.dofs, self.unknowns.fields), self.size
         if form.operand == "one":
@@ -138,7 +138,7 @@ class System:
 
     def matrices(self, terms: Iterable[Term]) -> dict[str, sparse.csr_array]:
         """For each operand that some term has, the sum of those terms' matrices."""
-        inner, found = [], {}
+        inner, found = [], dict[str, sparse.csr_array]()
         for form, values in terms:
             if form.operand == "u" and form.over != "contacts":
                 inner.append((form, values))
@@ -150,7 +150,7 @@ class System:
         return found
 
     def actions(self, term: Term, operand: np.ndarray) -> sparse.csc_array:
-        """(size * s, pieces * Q): what each value of the coefficient adds to its matrix times `operand` (entries, s)."""
+        """(size * s, pieces * Q): what each value of the coefficient adds to its matrix times `operand`."""
         (form, values), s = term, operand.shape[1]
         points, spread = self._rule(form, values.shape[1])
         local = forms.element_actions(form, values, points, spread, operand, self._operand(form, points)[0])

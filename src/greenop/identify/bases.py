@@ -11,12 +11,12 @@ from scipy.sparse.csgraph import connected_components
 
 from greenop.fem.space import Space
 from greenop.mesh.mesh import Mesh, measures, row_ids, rows_in
-from greenop.mesh.seams import contact_facets
+from greenop.mesh.seams import cells_beyond, contact_facets
 from greenop.pde.places import facets_under
 
 _MOST_PARTS = 48  # regions or faces that may get a value of their own
 _CREASE = np.cos(np.radians(40))  # facets that meet at a sharper angle belong to different faces
-DEGREES = {1: (4, 12, 32), 2: (2, 5, 8, 11), 3: (2, 4, 6)}  # of the polynomials at each level of detail
+DEGREES = {1: (4, 14, 34), 2: (2, 5, 8, 11), 3: (2, 4, 6)}  # of the polynomials at each level of detail
 
 
 def neighbours(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +66,14 @@ def _face_masks(mesh: Mesh) -> list[np.ndarray]:
     regions = region_labels(mesh)[mesh.facet_cells]
     pieces = _partition(len(regions), [*named, smooth_faces(mesh), regions], _MOST_PARTS // 2)
     return [*named, *facing, *(labels == k for labels in (pieces, regions) for k in np.unique(labels))]
+
+
+def _joint_masks(space: Space) -> list[np.ndarray]:
+    """For each pair of bodies or regions that touch, both sides of their joint."""
+    mesh, facets = space.mesh, facets_under(space, "contacts")
+    labels = region_labels(mesh) + _MOST_PARTS * space.domain.pieces[mesh.cells[:, 0]]
+    joints = row_ids(np.c_[labels[mesh.facet_cells[facets]], labels[cells_beyond(mesh)[facets]]])
+    return [joints == joint for joint in np.unique(joints)]
 
 
 def _layer_masks(space: Space) -> list[np.ndarray]:
@@ -123,6 +131,8 @@ class Bases:
         if (key := (over, space.element.simplex)) not in self._parts:
             if over == "cells":
                 masks = [space.cell_means() @ mask > 0.5 for mask in self._masks["cells"]]
+            elif over == "contacts":
+                masks = _joint_masks(space)
             else:
                 masks = [mask[space.cover.facets[facets_under(space, over)]] for mask in self._masks["facets"]]
             whole = self.whole(space, over) > 0
@@ -140,7 +150,10 @@ class Bases:
 
     def _legendre(self, points: np.ndarray, level: int) -> np.ndarray:
         low, high, dim = self.mesh.points.min(axis=0), self.mesh.points.max(axis=0), self.mesh.dim
-        values = legendre.legvander((2 * points - low - high) / (high - low), DEGREES[dim][level])
+        x = (2 * points - low - high) / (high - low)
+        values = legendre.legvander(x, DEGREES[dim][level])
+        if dim == 1:  # polynomials of such high degree would spend their detail on the two ends
+            values[..., 5:] = np.cos(np.arange(3, values.shape[-1] - 2) * (x[..., None] + 1) * np.pi / 2)
         return np.prod([values[:, axis, powers] for axis, powers in enumerate(_powers(dim, level).T)], axis=0)
 
     def modes(self, space: Space, level: int) -> np.ndarray:

@@ -93,7 +93,7 @@ def _passive_faces(green: Green, samples: Samples) -> list[str]:
 
     Free boundary data drives a flux, so there g follows from the sources.
     """
-    domain, system, found = green.domain, green.system, []
+    domain, system, found = green.domain, green.system, list[str]()
     inputs = {name: np.moveaxis(v - v.mean(axis=0), 0, 2) for name, v in samples.inputs(domain).items()}
     loads = [
         green.loads.apply(name, v, green.backbone.smoothing) for name, v in inputs.items() if name != "g" and v.any()

@@ -164,7 +164,8 @@ def smooth_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hyp
     shapes = [name for name in names if hypothesis.field(name).logarithmic]
     others = [name for name in names if not hypothesis.field(name).logarithmic]
     leaps = [replace(leading, linear_scale=True), leading, with_modes(plain, shapes)]
-    return leaps + [with_modes(hypothesis, others, leaps) for leaps in range(1, 4 if hypothesis.family.dim == 1 else 2)]
+    levels = {1: 3, 2: 2, 3: 1}[hypothesis.family.dim]
+    return leaps + [with_modes(plain, own, levels) for own in (others, ["scale", *others])]
 
 
 def variants(observations: Observations, hypothesis: Hypothesis) -> dict[str, Hypothesis]:

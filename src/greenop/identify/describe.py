@@ -12,12 +12,12 @@ _MOST_VALUES = 24  # distinct ones that are listed; more are given as a range
 _FINEST = 5e-5  # no interval is printed as narrower than this, relative to its value
 
 
-def _digits(value: float, step: float) -> str:
-    """`value` rounded to a power of ten, `step`."""
+def _digits(value: float, step: float, plain: bool) -> str:
+    """`value` rounded to a power of ten, `step`. Unless `plain`, it has an exponent."""
     rounded, places = round(value / step) * step + 0.0, round(-np.log10(step))
-    if max(abs(rounded), step) >= 1e6 or max(abs(rounded), step) < 1e-3:
-        return f"{rounded:.{max(0, int(np.floor(np.log10(abs(rounded) or step) + 1e-9)) + places)}e}"
-    return f"{rounded:.{max(places, 0)}f}"
+    if plain:
+        return f"{rounded:.{max(places, 0)}f}"
+    return f"{rounded:.{max(0, int(np.floor(np.log10(abs(rounded) or step) + 1e-9)) + places)}e}"
 
 
 def interval(value: complex, deviation: float) -> str:
@@ -27,11 +27,11 @@ def interval(value: complex, deviation: float) -> str:
         return "unknown"
     if not width:
         return "0"
-    step = 10.0 ** np.floor(np.log10(width / 2))
-    imaginary = (
-        f"{'-' if value.imag < 0 else '+'}{_digits(abs(value.imag), step)}i" if abs(value.imag) > step / 2 else ""
-    )
-    return f"{_digits(value.real, step)}{imaginary} ± {_digits(np.ceil(width / step - 1e-9) * step, step)}"
+    step, plain = 10.0 ** np.floor(np.log10(width / 2)), 1e-3 <= max(abs(value), width) < 1e6
+    text = _digits(value.real, step, plain)
+    if abs(value.imag) > step / 2:
+        text += f"{'-' if value.imag < 0 else '+'}{_digits(abs(value.imag), step, plain)}i"
+    return f"{text} ± {_digits(np.ceil(width / step - 1e-9) * step, step, plain)}"
 
 
 def _entry(value: np.ndarray, deviation: np.ndarray) -> str:
@@ -77,16 +77,17 @@ class _Places:
         self.sizes = measures(self.corners)
 
     def of(self, mask: np.ndarray, largest: bool) -> str:
-        names, covered = [], np.zeros(len(mask), bool)
+        names, covered = list[str](), np.zeros(len(mask), bool)
         for name, own in sorted(self.named.items(), key=lambda item: -item[1].sum()):
             if (own & ~covered).any() and mask[own].all():
                 names, covered = [*names, name], covered | own
-        if covered[mask].all():
+        if covered[mask].all() and not (largest and len(names) > 2):
             return f"{self.word} {listing(names, 6).replace(', ', ' and ')}"
         if largest:
             return "elsewhere"
         low, high = self.corners[mask].min(axis=(0, 1)), self.corners[mask].max(axis=(0, 1))
-        box = " to ".join("(" + ", ".join(f"{x:.4g}" for x in corner) + ")" for corner in (low, high))
+        ends = np.where(np.abs([low, high]) > 1e-9 * np.ptp(self.corners), [low, high], 0.0)
+        box = " to ".join("(" + ", ".join(f"{x:.4g}" for x in corner) + ")" for corner in ends)
         return f"{self.word} a part from {box}"
 
 
@@ -101,7 +102,7 @@ def _values(values: np.ndarray, deviations: np.ndarray, places: _Places, cellwis
         same, widths = keys == key, deviations.reshape(len(values), -1).max(axis=1)
         loose = same & (widths > max(5 * widths[same].min(), 0.05 * np.abs(values[same]).max())) & values[same].any()
         groups += [mask for mask in (same & ~loose, loose) if mask.any()]
-    groups.sort(key=lambda mask: places.sizes[mask].sum())
+    groups.sort(key=lambda mask: (not values[mask].any(), places.sizes[mask].sum()))
     entries = [_entry(values[mask][0], deviations[mask].max(axis=0)) if values[mask].any() else "0" for mask in groups]
     if len(groups) == 1:
         return "is unknown" if entries[0] == "unknown" else f"= {entries[0]}"

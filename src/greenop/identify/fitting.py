@@ -11,6 +11,7 @@ from greenop.identify.forward import ForwardModel, Linearisation, State
 from greenop.identify.hypothesis import Hypothesis, Parameters
 from greenop.identify.likelihood import ROUNDING, Misfit, prior_penalty, prior_precisions, student_weights, typical
 
+FAR = 0.02
 Spend = Callable[[int], bool]  # hears of each factorisation (0) and Jacobian (its columns), and says whether to go on
 
 
@@ -36,6 +37,11 @@ class Fit:
         """Without the noise."""
         return self.misfit.discrepancy**0.5
 
+    @property
+    def far(self) -> bool:
+        """Its linearisation is no guide, and the inputs' resolution is no excuse."""
+        return self.misfit.discrepancy > max(FAR**2, self.misfit.floor)
+
     def odds_on(self, other: Fit) -> float:
         """The logarithm of its posterior odds."""
         own, rival = self.hypothesis, other.hypothesis
@@ -50,6 +56,15 @@ def newton_step(hessian: np.ndarray, gradient: np.ndarray, charges: np.ndarray) 
     root = np.sqrt(np.abs(diagonal) + charges)
     scaled = (hessian + charges[..., None] * np.eye(root.shape[-1])) / (root[..., None] * root[..., None, :])
     return -np.linalg.solve(scaled, (gradient / root)[..., None])[..., 0] / root
+
+
+def prior_variance(misfit: Misfit, hessian: np.ndarray, gradient: np.ndarray, loss: float) -> float:
+    """What the samples' squares are divided by, to weigh them against the prior.
+
+    The discrepancy is taken as what a step could leave of it. Otherwise a far fit would be held where it is.
+    """
+    left = 1 + gradient @ newton_step(hessian, gradient, 1e-6 * hessian.diagonal()) / (loss + ROUNDING)
+    return replace(misfit, fitted=max(misfit.fitted * max(left, 0.01), misfit.noise)).variance
 
 
 def left_out(linear: Linearisation, weights: np.ndarray, charges: np.ndarray, pull: np.ndarray) -> np.ndarray:
@@ -79,13 +94,17 @@ def descend(
     for remaining in range(24, -1, -1):
         linear, weights, theta = model.linearised(state), student_weights(state.squares), state.theta
         misfit, loss = Misfit.of(model.observations, state.residual, floor), weights @ state.squares
-        charges = misfit.variance * prior_precisions(theta, spreads)
-        hessian, gradient = np.tensordot(weights, linear.hessians, 1), weights @ linear.gradients + charges * theta
+        hessian, gradient = np.tensordot(weights, linear.hessians, 1), weights @ linear.gradients
+        variance = prior_variance(misfit, hessian, gradient, loss)
+        charges = variance * prior_precisions(theta, spreads)
+        gradient = gradient + charges * theta
         promised = left_out(linear, weights, charges, charges * theta)
         gain = -gradient @ newton_step(hessian, gradient, charges)
         enough = tolerance * (loss * (1 - misfit.noise / misfit.fitted) + 10 * misfit.noise / misfit.values) + ROUNDING
         better, fall = None, 0.0
-        if spend(len(theta)) and remaining and gain > enough and not hopeless(replace(misfit, held=typical(promised))):
+        fitted = max(misfit.fitted * (1 - gain / (loss + ROUNDING)), misfit.noise) + ROUNDING
+        promise = replace(misfit, held=typical(promised), fitted=fitted)
+        if spend(len(theta)) and remaining and gain > enough and not hopeless(promise):
             for _ in range(5):
                 # A step of 1 in a logarithm is charged with the loss, which holds back what the data barely feels.
                 held_back = damping * (loss * model.logarithmic + 1e-3 * hessian.diagonal())
@@ -93,7 +112,7 @@ def descend(
                 going = spend(0)
                 if new is not None:
                     fall = loss - weights @ new.squares
-                    fall += misfit.variance * (prior_penalty(theta, spreads) - prior_penalty(new.theta, spreads))
+                    fall += variance * (prior_penalty(theta, spreads) - prior_penalty(new.theta, spreads))
                 if fall > 0:
                     better, damping = new, damping / (30 if fall > 0.5 * gain else 3)
                 if better or not going:

@@ -63,7 +63,7 @@ class ForwardModel:
 
     Attributes:
         slices: where each block stands in θ.
-        spreads, logarithmic: for each entry of θ, as in `Field`.
+        spreads, logarithmic: for each entry of θ, as in `Field`; and `modal`, whether it is a mode's.
     """
 
     def __init__(self, observations: Observations, hypothesis: Hypothesis) -> None:
@@ -77,6 +77,7 @@ class ForwardModel:
             b: slice(end - n, end) for b, n, end in zip(hypothesis.blocks, sizes, np.cumsum(sizes), strict=True)
         }
         self.spreads = np.repeat([field.spread / np.sqrt(n) for field, n in zip(fields, widths, strict=True)], sizes)
+        self.modal = np.repeat([block.kind == "modes" for block in hypothesis.blocks], sizes)
         self.logarithmic = np.repeat([field.logarithmic for field in fields], sizes)
 
     def flat(self, parameters: Parameters) -> np.ndarray:

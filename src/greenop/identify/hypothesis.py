@@ -102,4 +102,5 @@ class Hypothesis:
             ways += ["cells"] if self.cells and name == "scale" else []
             words.append(f"{name} ({', '.join(ways)})" if ways else name)
         words += ["fixed load"] if self.centred else []
-        return f"{'axisymmetric ' if self.family.axisymmetric else ''}{self.family.name} on {self.element}: {', '.join(words)}"
+        name = f"axisymmetric {self.family.name}" if self.family.axisymmetric else self.family.name
+        return f"{name} on {self.element}: {', '.join(words)}"

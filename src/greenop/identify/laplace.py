@@ -75,7 +75,7 @@ class Laplace:
     def root(self, least: float = 0.0, own: bool = True) -> np.ndarray:
         """Of the whole covariance, with no more columns than it needs. No rival is less probable than `least`."""
         root = np.hstack([self.own * own, *(np.sqrt(max(odds, least)) * part for odds, part in self.rivals)])
-        return np.linalg.qr(root.T, mode="r").T
+        return np.asarray(np.linalg.qr(root.T, mode="r")).T
 
     def _direction(self, column: np.ndarray) -> Fields:
         return {name: values for name, values in self.model.departures(column).items() if values.any()}
@@ -90,7 +90,7 @@ class Laplace:
         if root.shape[1] > count:
             mixes = np.linalg.qr(np.random.default_rng(0).standard_normal((root.shape[1], count)))[0]
             root = root @ mixes * np.sqrt(root.shape[1] / count)
-        fields, found = model.fields(model.flat(self.fit.parameters)), []
+        fields, found = model.fields(model.flat(self.fit.parameters)), list[Coefficients]()
         for column in root.T:
             size = np.abs(column).max()
             change = model.change(fields, self.fit.cells, self._direction(column / size))

@@ -30,7 +30,8 @@ from greenop.pde.family import Coefficients
 from greenop.pde.green import Backbone, Green
 from greenop.pde.places import facets_under, on_mesh
 
-_SEARCHED = 12  # samples that choose the equation: more would cost time, and change little
+_SEARCHED = 12  # samples that choose the equation: more would cost time and change little, unless they are small
+_SMALL = 4000  # values, up to which it takes more
 _VALUES = 2e7  # of one Jacobian, when the coefficients are then fitted to more samples
 _DRAWS = 8, 4  # from the posterior: for constants, and for a leading coefficient that varies smoothly
 _INEXCUSABLE = 0.5
@@ -202,7 +203,8 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
     # Small fronts run slower on several threads, and their rounding would depend on how many there are.
     with threadpool_limits(1 if len(domain.points) < 50_000 else None), stage("Finding the equation", until) as running:
         order, shared = np.random.default_rng(0).permutation(len(samples)), Discretisations(domain, samples)
-        searched = samples[np.sort(order[:_SEARCHED])]
+        count = int(np.clip(_SMALL // Observations(shared, samples[:1]).values.size, _SEARCHED, 4 * _SEARCHED))
+        searched = samples[np.sort(order[:count])]
         budget = Budget(Observations(shared, searched), running, journal)
         search, fit, faults = _searched(shared, searched, hints, budget)
         unsolved = [f"{name} could not be solved. {reason}" for name, reason in search.unsolved.items()]
@@ -221,10 +223,10 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
             posterior = _posterior(observations, fit, budget, scaled)
             outliers = _outliers(shared, samples, fit, posterior[0])
         kept = order[~np.isin(order, outliers)] if drop else order
-        most = max(_SEARCHED, min(200, int(_VALUES / (observations.values[0].size * max(20, width(fit.hypothesis))))))
+        most = max(count, min(200, int(_VALUES / (observations.values[0].size * max(20, width(fit.hypothesis))))))
         if budget.timely:
             fit = search.polish(fit, Observations(shared, samples[np.sort(kept[:most])]))
-            observations, posterior = Observations(shared, samples[np.sort(kept[:_SEARCHED])]), None
+            observations, posterior = Observations(shared, samples[np.sort(kept[:count])]), None
         whole, relative = posterior or _posterior(observations, fit, budget, scaled)
         formula, values = _in_words(whole.green, relative, fit.hypothesis.cells)
         factor = "" if scaled else ", all up to a common factor"
@@ -242,5 +244,5 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
         warnings=warnings,
         deviations=whole.deviations,
         draws=list(whole.draws),
-        nonlinearity=cause and cause.nonlinearity,
+        nonlinearity=cause.nonlinearity if cause else None,
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -192,7 +192,7 @@ class Observations:
 
     @cached_property
     def repeats(self) -> np.ndarray:
-        """(s, k): orthonormal combinations of the samples in which the inputs cancel, and so would a linear response."""
+        """(s, k): orthonormal combinations of the samples in which the inputs cancel, as a linear response would."""
         rows = [np.ones((len(self), 1))] + [v.reshape(len(v), -1) / np.abs(v).max() for v in self.inputs.values()]
         energies, mixes = np.linalg.eigh(sum(row @ row.T / np.linalg.norm(row) ** 2 for row in rows))
         return mixes[:, energies < 1e-11]
@@ -230,10 +230,11 @@ class Observations:
         if coupled := {form.operand for forms in family.forms.values() for form in forms} - {"u", "one"}:
             sources = {name: inputs.pop(name).reshape(-1, len(self)) for name in ("f", "cell_f") if name in inputs}
             sources = sources or {"f": np.zeros((self.samples.f[0].size, len(self)))}
-            operands |= {key: sum(loads.operand(name, key) @ v for name, v in sources.items()) for key in coupled}
+            for key in coupled:
+                operands[key] = np.sum([loads.operand(name, key) @ v for name, v in sources.items()], axis=0)
         parts = {name: loads.parts(name, values) for name, values in inputs.items() if name in NODAL}
         if exact := [name for name in inputs if name not in NODAL]:
-            parts["exact"] = [sum(loads.parts(name, inputs[name])[0] for name in exact)]
+            parts["exact"] = [reduce(np.add, (loads.parts(name, inputs[name])[0] for name in exact))]
         shares = np.ones(self.values.shape[2]) if family.vector or family.complex else component_sizes(self.values)
         sizes = self._sizes(shares)
         sizes = np.hypot(sizes, np.roll(sizes, 1)) / np.sqrt(2) if hypothesis.centred else sizes

@@ -6,7 +6,7 @@ One linearisation of a wider model shows which blocks promise that. They are the
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from greenop.errors import InputError
 from greenop.identify import candidates
 from greenop.identify.candidates import Hints
 from greenop.identify.cells import fit_cells
-from greenop.identify.fitting import Fit, descend
+from greenop.identify.fitting import FAR, Fit, descend
 from greenop.identify.forward import ForwardModel, State
 from greenop.identify.hypothesis import Hypothesis, Parameters
 from greenop.identify.likelihood import MESH_ERROR, Misfit, typical
@@ -29,8 +29,10 @@ from greenop.pde.family import Family
 
 log = logging.getLogger(__name__)
 
-_FAR = 0.02  # from an error above this a linearisation is no guide, and a new hypothesis also gets a start of its own
-_SLOWEST = 6.0  # seconds for a factorisation of each field, past which the elements are linear
+_HOPELESS = 0.3  # an error that no other elements would mend
+_SLOWEST = 10.0  # seconds for a factorisation of each field, past which the elements are linear
+
+Move = Callable[[Fit], Fit | None]
 
 
 class Step(NamedTuple):
@@ -55,7 +57,7 @@ class Search:
         self._tried: dict[object, float] = {}
         self._steps = 0
 
-    def _starts(self, step: Step, parent: Fit | None) -> list[tuple[ForwardModel, State]]:
+    def _starts(self, step: Step, parent: Fit | None, leaping: bool) -> list[tuple[ForwardModel, State]]:
         """From the parent, from what its linearisation promised, and from the equation error. The best is first."""
         observations, hypothesis = self.observations, step.hypothesis
         model = ForwardModel(observations, hypothesis if parent else scaled(observations, hypothesis))
@@ -68,31 +70,36 @@ class Search:
             if (state := model.state(theta, cells)) is None:
                 return False
             found.append((model, state))
-            return typical(state.squares) < max((_FAR / 2) ** 2, 1.1 * parent.misfit.noise if parent else 0.0)
+            return typical(state.squares) < max((FAR / 2) ** 2, 1.1 * parent.misfit.noise if parent else 0.0)
 
         if not (step.promised and near(model, model.flat(step.promised))) and not near(model, theta):
-            grown = parent is None or not set(hypothesis.blocks) <= set(parent.hypothesis.blocks) or hypothesis.centred
-            if grown and not hypothesis.cells and has_equation_error(observations, hypothesis):
+            fresh = leaping or parent is None or (parent.far and hypothesis.centred > parent.hypothesis.centred)
+            if fresh and not hypothesis.cells and has_equation_error(observations, hypothesis):
                 spend(0)
                 if start := from_equation(model, theta):
                     near(*start)
         return sorted(found, key=lambda start: typical(start[1].squares))
 
     def _fit(self, step: Step, parent: Fit | None, patient: bool = False) -> Fit | None:
-        """It is given up once its linearisation promises too little to beat `parent`; if `patient`, nothing."""
+        """It is given up once its linearisation promises too little to beat `parent`.
+
+        If `patient`, it may also go on for fitting its own samples better, since it may yet be pruned.
+        """
         hypothesis = step.hypothesis
 
         def hopeless(promised: Misfit) -> bool:
             if parent is None:
                 return False
-            needed = 0.0 if patient else hypothesis.cost() - parent.hypothesis.cost()
+            if patient:
+                return promised.held > parent.misfit.held and promised.fitted > parent.misfit.fitted / 2
+            needed = hypothesis.cost() - parent.hypothesis.cost()
             return promised.gain_on(parent.misfit) < min(0.6 * needed, 1.5 * needed) - 0.5
 
         def run() -> Fit | None:
-            starts, spend = self._starts(step, parent), self.budget.spender(self.observations, hypothesis)
+            starts, spend = self._starts(step, parent, patient), self.budget.spender(self.observations, hypothesis)
             fit = descend(*starts[0], spend, hopeless, optimism=parent.optimism if parent else 1.0) if starts else None
             # Near a resonance a start can be almost right and yet have the larger error.
-            if fit and len(starts) > 1 and fit.error > _FAR and self.budget.spent < self.budget.limit / 3:
+            if fit and len(starts) > 1 and fit.far and not step.promised and self.budget.spent < self.budget.limit / 3:
                 fit = min(fit, descend(*starts[1], spend, hopeless), key=lambda fit: fit.misfit.held)
             return fit
 
@@ -126,7 +133,7 @@ class Search:
             if step.hypothesis == best.hypothesis or not self.budget.affords(self.observations, step.hypothesis, 3):
                 continue
             fit = self._fit(step, best, patient=leaping)
-            if fit and leaping and fit.misfit.gain_on(best.misfit) > 3:
+            if fit and leaping and replace(fit.misfit, held=fit.misfit.fitted).gain_on(best.misfit) > 3:
                 fit = self._first_better(fit, self._proposals(fit, fit.hypothesis)) or fit
             if fit and (fit.admissible or not best.admissible) and fit.odds_on(best) > 0:
                 return fit
@@ -143,7 +150,7 @@ class Search:
     def _screened(self, best: Fit, widenings: Iterable[Hypothesis]) -> Fit | None:
         """By the first of the `widenings` that the budget allows."""
         wide = next((h for h in widenings if self.budget.affords(self.observations, h, 1, share=0.3)), None)
-        return wide and self._first_better(best, self._proposals(best, wide))
+        return self._first_better(best, self._proposals(best, wide)) if wide else None
 
     def _constants(self, best: Fit) -> Fit | None:
         hypothesis = best.hypothesis
@@ -153,32 +160,35 @@ class Search:
         )
 
     def _leaps(self, kind: Callable[[Observations, Hypothesis], list[Hypothesis]], best: Fit) -> Fit | None:
-        if best.error < _FAR or len(self.observations) < 2 or not self._is_new(kind, best):
+        if not best.far or len(self.observations) < 2 or not self._is_new(kind, best):
             return None
         found = None
         for leap in dict.fromkeys(kind(self.observations, best.hypothesis)):
             fit = self._first_better(best, [Step(leap)], leaping=True)
             found = fit if fit and (not found or fit.odds_on(found) > 0) else found
-            if found and found.error < _FAR:
+            if found and not found.far:
                 break
         return found
+
+    def _is_worth_trying(self, variant: Hypothesis, best: Fit) -> bool:
+        own = best.hypothesis
+        if variant.element == own.element:
+            return True
+        if variant.element[0] != own.element[0] and any(block.kind == "layer" for block in own.blocks):
+            return False  # other cells have other layers
+        finer = variant.element[1] > own.element[1]
+        return best.error < _HOPELESS and not (finer and (best.error < MESH_ERROR / 3 or not self._is_quick(variant)))
 
     def _variants(self, best: Fit) -> Fit | None:
         def fresh() -> Iterator[Step]:
             observations, own = self.observations, best.hypothesis
             for name, variant in candidates.variants(observations, own).items():
-                if variant.element[0] != own.element[0] and any(block.kind == "layer" for block in own.blocks):
-                    continue  # other cells have other layers
-                finer = variant.element[1] > own.element[1]
-                if (finer and (best.error < MESH_ERROR / 3 or not self._is_quick(variant))) or not self._is_new(
-                    name, best
-                ):
+                if not (self._is_worth_trying(variant, best) and self._is_new(name, best)):
                     continue
-                self._tried[own.element if variant.element != own.element else name, own.family] = best.misfit.held
-                if (
-                    variant.element[1] == "1" and variant.element != own.element
-                ):  # the solver's own may need no smoothing
-                    variant = variant.adding(candidates.smoothings(observations, variant))
+                if variant.element != own.element:
+                    self._tried[own.element, own.family] = best.misfit.held  # there is no need to try going back
+                    if variant.element[1] == "1":  # the solver's own elements may need no smoothing
+                        variant = variant.adding(candidates.smoothings(observations, variant))
                 yield Step(variant)
 
         return self._first_better(best, fresh())
@@ -199,13 +209,13 @@ class Search:
         if self._is_resolved(best):
             return None
         hypothesis, dim = best.hypothesis, self.observations.domain.dim
-        leaps = {1: 3, 2: 2 if best.error > _FAR else 1, 3: 1}[dim]
+        leaps = {1: 3, 2: 2 if best.far else 1, 3: 1}[dim]
         varying = list(dict.fromkeys(block.field for block in hypothesis.blocks if block.kind == "modes"))
         found = self._screened(best, [candidates.with_modes(hypothesis, varying)]) if varying and dim > 1 else None
         choices = [(list(hypothesis.family.fields), leaps), (list(hypothesis.family.fields), 1), (hypothesis.fields, 1)]
         return found or self._screened(best, [candidates.with_modes(hypothesis, *choice) for choice in choices])
 
-    def _climb(self, best: Fit, moves: list[Callable[[Fit], Fit | None]]) -> Fit:
+    def _climb(self, best: Fit, moves: Sequence[Move]) -> Fit:
         """Take the first move that pays, until none does."""
         while True:
             self._steps += 1
@@ -239,30 +249,34 @@ class Search:
         several explanations, the leaps are other places to climb from."""
         observations, moves = self.observations, [self._constants, self._variants]
         if has_equation_error(observations, seed.hypothesis):
-            return self._climb(seed, [partial(self._leaps, candidates.constant_leaps), *moves])
+            leaps = partial(self._leaps, candidates.constant_leaps)
+            return self._climb(leaps(seed) or seed, [*moves, leaps])
         best = self._climb(seed, moves)
         for leap in dict.fromkeys(candidates.constant_leaps(observations, seed.hypothesis)):
-            if best.error > _FAR or (len(observations.sensors) and best.misfit.noise > MESH_ERROR**2):
+            if best.far or (len(observations.sensors) and best.misfit.noise > MESH_ERROR**2):
                 fit = self._first_better(seed, [Step(leap)], leaping=True)
                 fit = fit and self._climb(fit, moves)
                 best = fit if fit and fit.odds_on(best) > 0 else best
         return best
+
+    def _may_rival(self, seed: Fit, best: Fit) -> bool:
+        """If the terms of a close fit only mimic another family, that one's seed is better than its own was."""
+        assert self.simplest is not None
+        if best.far:
+            return seed.error < 3 * self.simplest.error
+        return seed.error < (0.8 if self._is_resolved(best) else 1.2) * self.simplest.error
 
     def _best_family(self) -> Fit | None:
         """Another family is tried unless the fit so far is both close and plain."""
         best, best_cost = None, 0.0
         for cost, family in candidates.possible_families(self.observations, self.hints):
             if best is not None:
-                names = best.hypothesis.fields
-                plain = all(best.hypothesis.field(name).cost + best_cost <= cost for name in names)
-                if (
-                    (plain and self._is_resolved(best))
-                    or not self.budget.timely
-                    or self.budget.spent > self.budget.limit / 2
-                ):
+                plain = all(best.hypothesis.field(name).cost + best_cost <= cost for name in best.hypothesis.fields)
+                late = not self.budget.timely or self.budget.spent > self.budget.limit / 2
+                if late or (plain and self._is_resolved(best)):
                     break
             seed = self._seed(family)
-            if seed is None or (self.simplest and seed.error > max(3 * self.simplest.error, _FAR)):
+            if seed is None or (best and not self._may_rival(seed, best)):
                 continue
             grown = self._grown(seed)
             if best is None or grown.odds_on(best) > cost - best_cost:
@@ -294,13 +308,13 @@ class Search:
 
     def _varied(self, constants: Fit) -> Fit:
         """Let fields vary in layers or smoothly. The first step decides which, since each can mimic the other."""
-        smooth = [partial(self._leaps, candidates.smooth_leaps), self._modes]
+        smooth: list[Move] = [partial(self._leaps, candidates.smooth_leaps), self._modes]
         layered = self._layers(constants)
         layered = layered and self._climb(layered, [self._constants, self._variants, self._layers])
         if layered and self._is_resolved(layered):
             return layered
         varied = next(filter(None, (move(constants) for move in smooth)), None)
-        varied = varied and self._climb(varied, [self._variants, *smooth, self._constants])
+        varied = varied and self._climb(varied, [*smooth[::-1], self._variants, self._constants])
         if layered and (not varied or layered.odds_on(varied) > 0):
             return self._climb(layered, [*smooth, self._constants])
         return varied or constants
@@ -323,7 +337,7 @@ class Search:
                 self.budget.spender(observations, best.hypothesis),
             )
             state = model.state(model.flat(best.parameters), best.cells)
-            return state and descend(model, state, spend, tolerance=0.002, optimism=best.optimism)
+            return descend(model, state, spend, tolerance=0.002, optimism=best.optimism) if state else None
 
         self.budget.spent = min(self.budget.spent, self.budget.limit)
         return self.budget.recorded_fit(best.hypothesis, run) or best

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from greenop.identify.fitting import Fit, left_out, newton_step
+from greenop.identify.fitting import Fit, left_out, newton_step, prior_variance
 from greenop.identify.forward import ForwardModel, Linearisation
 from greenop.identify.hypothesis import Block, Parameters
 from greenop.identify.likelihood import prior_precisions, student_weights, typical
@@ -21,8 +21,9 @@ class Selection:
     def __init__(self, model: ForwardModel, linear: Linearisation, fit: Fit) -> None:
         self.model, self.linear, self.misfit, self.hypothesis = model, linear, fit.misfit, fit.hypothesis
         self.theta, self.weights = model.flat(fit.parameters), student_weights(linear.squares)
-        self.charges = fit.misfit.variance * prior_precisions(self.theta, model.spreads)
         self.hessian, self.gradient = np.tensordot(self.weights, linear.hessians, 1), self.weights @ linear.gradients
+        variance = prior_variance(fit.misfit, self.hessian, self.gradient, self.weights @ linear.squares)
+        self.charges = variance * prior_precisions(self.theta, model.spreads)
         self.current, self.optimism = frozenset(fit.hypothesis.blocks), fit.optimism
         # The linearisation says nothing of taking out a large logarithm.
         large = {

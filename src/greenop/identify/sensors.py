@@ -56,7 +56,7 @@ def faulty(observations: Observations, fit: Fit, samples: Samples) -> dict[int, 
     moves, should = _spreads(seen), _spreads(np.where(np.isfinite(seen), predicted, np.nan))
     if np.isnan(moves).all():
         return {}
-    stuck = np.flatnonzero((moves < 0.25 * should) & (should > 0.3 * np.nanmedian(moves)))
+    stuck = np.flatnonzero((moves < 0.25 * should) & (should > 0.3 * np.nanmedian(moves))).tolist()
     found = {
         k: f"{_named(points[k])} is stuck: it reads about {np.nanmean(seen[:, k]):.5g} in every run" for k in stuck
     }

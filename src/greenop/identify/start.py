@@ -10,17 +10,18 @@ from greenop.fem.solvers import Solver
 from greenop.identify.fitting import Fit
 from greenop.identify.forward import ForwardModel
 from greenop.identify.hypothesis import SMOOTHING, Block, Hypothesis, Parameters
-from greenop.identify.likelihood import student_weights
+from greenop.identify.likelihood import prior_precisions, student_weights
 from greenop.identify.observations import Observations
 from greenop.pde.family import Fields
 from greenop.pde.green import Discrete
 
+_PRIOR = 0.01  # its weight, against a sample's squared equation error
 _VALUES = 4e7  # of the equation error's columns
 
 
 def projected(model: ForwardModel, fields: Fields) -> Parameters:
     """The parameters nearest to `fields`, which are as the family takes them."""
-    found, hypothesis = {}, model.hypothesis
+    found, hypothesis = dict[Block, np.ndarray](), model.hypothesis
     for name in (name for name in hypothesis.fields if name in fields):
         field, blocks = hypothesis.field(name), [block for block in model.slices if block.field == name]
         target = fields[name].mean(axis=1)
@@ -54,7 +55,7 @@ def neutral(model: ForwardModel) -> np.ndarray:
 
 
 def scaled(observations: Observations, hypothesis: Hypothesis) -> Hypothesis:
-    """With the unit and the level that fit best, by u = level + u_g + u_f / unit. The unit is 1 if there are no loads."""
+    """With the unit and the level that fit best, by u = level + u_g + u_f / unit. With no loads the unit is 1."""
     g, resting = observations.inputs.get("g"), Block("ambient") in hypothesis.blocks
     level = float(np.median(g) if g is not None else np.nanmin(observations.values)) if resting else 0.0
     model = ForwardModel(observations, replace(hypothesis, level=level))
@@ -113,7 +114,7 @@ class EquationError:
         return Discrete(plain.family, plain.system, plain.coefficients(plain.fields(theta), None)).solver
 
     def fields(self, weighting: Solver | None) -> tuple[float, Fields]:
-        """The least-squares coefficients, as a sign and fields.
+        """The least-squares coefficients, as a factor on the unit and fields.
 
         `weighting` turns the equation's error into something like that of u.
         """
@@ -129,36 +130,43 @@ class EquationError:
         loaded, weights = bool(self.load.any()), np.ones(len(grams))
         known = len(norms) - 1 if loaded else model.slices[Block("scale")].start
         others = np.delete(np.arange(len(norms)), known)
+        charges, units = np.zeros(len(norms)), norms[known] / norms
         for _ in range(6):
-            gram, values = np.tensordot(weights, grams, 1), np.full(len(norms), -1.0 if loaded else 1.0)
+            gram = np.tensordot(weights, grams, 1) + np.diag(charges)
+            values = np.full(len(norms), -1.0 if loaded else 1.0)
             values[others] = np.linalg.lstsq(gram[others][:, others], -gram[others, known] * values[known], 1e-12)[0]
-            weights = student_weights(np.abs(grams @ values @ values))
-        shares = model.departures((values * norms[known] / norms)[:-1])
-        sign = 1.0 if np.median(shares["scale"]) >= 0 else -1.0
-        return sign, model.family.from_linear({name: sign * share for name, share in shares.items()})
+            squares, theta = np.abs(grams @ values @ values), (values * units)[:-1]
+            # The prior only holds back modes, which are free to swing where u hardly varies.
+            size, weights = abs(theta[model.slices[Block("scale")].start]) or 1.0, student_weights(squares)
+            precisions = prior_precisions(theta / size, model.spreads) * model.modal * (units[:-1] / size) ** 2
+            charges[:-1] = _PRIOR * np.median(squares) * precisions
+        shares = model.departures(theta)
+        factor = float(np.median(shares["scale"])) or 1.0
+        factor = factor if loaded else np.sign(factor)
+        return factor, model.family.from_linear({name: share / factor for name, share in shares.items()})
 
 
 def from_equation(model: ForwardModel, theta: np.ndarray) -> tuple[ForwardModel, np.ndarray] | None:
     """The best of several least-squares solutions: unweighted, which suits high contrast; weighted by an inverse
     Laplacian, which suits noise; and weighted by the inverse of the best operator so far.
 
-    What the equation error does not give is taken from `theta`. The model that comes back may have a unit of the
-    other sign.
+    What the equation error does not give is taken from `theta`. The model that comes back has a unit of its own,
+    so that the priors are about the leading coefficient that was found.
     """
 
-    def signed(model: ForwardModel, sign: float) -> ForwardModel:
-        return ForwardModel(model.observations, replace(model.hypothesis, unit=sign * model.hypothesis.unit))
+    def rescaled(model: ForwardModel, factor: float) -> ForwardModel:
+        return ForwardModel(model.observations, replace(model.hypothesis, unit=factor * model.hypothesis.unit))
 
     observations = model.observations
     if (most := max(3, int(_VALUES / (observations.samples.u[0].size * len(theta))))) < len(observations):
         observations = Observations(observations.shared, observations.samples[:most])
     problem, best, least, weighting = EquationError(observations, model.hypothesis), None, np.inf, None
     for attempt in range(4):
-        sign, fields = problem.fields(problem.laplacian() if attempt == 1 else weighting)
-        linear = signed(problem.model, sign)
+        factor, fields = problem.fields(problem.laplacian() if attempt == 1 else weighting)
+        linear = rescaled(problem.model, factor)
         state = linear.state(linear.flat(projected(linear, fields)))
         if state is not None and (loss := float(np.median(state.squares))) < least:
-            best, weighting, least = (sign, fields), state.discrete.solver, loss
+            best, weighting, least = (factor, fields), state.discrete.solver, loss
         elif attempt > 1:
             break
-    return best and (signed(model, best[0]), model.flat(model.parameters(theta) | projected(model, best[1])))
+    return best and (rescaled(model, best[0]), model.flat(model.parameters(theta) | projected(model, best[1])))

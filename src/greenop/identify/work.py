@@ -28,14 +28,14 @@ def seconds(observations: Observations, hypothesis: Hypothesis, columns: int) ->
         system.space.dofs.size * system.unknowns.fields,
     )
     entries = unknowns**2 / len(system.space.cells)
-    assembly = 3e-8 * entries * (2 if hypothesis.varying else 1)
-    solve, factors = 1.2e-10 * plan.entries + 2e-8 * system.size, plan.flops / 3e10 + 2.5e-8 * plan.entries
+    assembly = 8e-8 * entries * (2 if hypothesis.varying else 1)
+    solve, factors = 2e-10 * plan.entries + 5e-8 * system.size, plan.flops / 3e10 + 6e-8 * plan.entries
     if is_iterative(system, hypothesis.family.complex):
-        solve, factors = (4e-8 if system.unknowns.solid else 1e-8) * entries, 1e-7 * entries
+        solve, factors = (1e-7 if system.unknowns.solid else 2e-8) * entries, 2e-7 * entries
     if columns:
         channels = sum(hypothesis.field(name).channels for name in hypothesis.fields)
-        return wide * (s * columns * (solve + 1e-9 * unknowns) + channels * 2e-8 * s * unknowns) + 2e-3
-    return wide * (factors + assembly + s * solve) + 2e-3
+        return wide * (s * columns * (solve + 3e-9 * unknowns) + channels * 6e-8 * s * unknowns) + 3e-3
+    return wide * (factors + assembly + s * solve) + 3e-3
 
 
 def width(hypothesis: Hypothesis) -> int:
@@ -54,7 +54,7 @@ class Budget:
     def __init__(self, observations: Observations, stage: Stage, journal: Journal) -> None:
         self.stage, self.journal, self.spent, self.timely, self._done = stage, journal, 0.0, True, 0
         domain = observations.domain
-        self.limit = (60.0, 60.0, 100.0)[domain.dim - 1] + min(400.0, observations.samples.u[0].size / 700)
+        self.limit = (60.0, 70.0, 90.0)[domain.dim - 1] + min(450.0, observations.samples.u[0].size / 600)
 
     def spender(self, observations: Observations, hypothesis: Hypothesis) -> Spend:
         def spend(columns: int) -> bool:

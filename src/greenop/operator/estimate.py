@@ -68,7 +68,7 @@ class Estimator:
         """For each input, the nodal values that act as its bending between the nodes does."""
         domain, green, found = self.domain, self.contents.green, {}
         quadratic = green.system.space.element.order == 2 if green else len(domain.points) <= _QUADRATIC_NODES
-        footprint, cells = green and green.backbone.footprints.f, domain.mesh.cells
+        footprint, cells = green.backbone.footprints.f if green else None, domain.mesh.cells
         marked = np.ones(len(cells), bool) if footprint is None else footprint[cells].all(axis=1)
         system = System(Space(Domain.of(domain.mesh, np.zeros_like(domain.dirichlet)), "P2")) if quadratic else None
         pieces = {"f": marked, "g": domain.dirichlet, "flux": domain.open}

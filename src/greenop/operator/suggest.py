@@ -54,7 +54,7 @@ def _candidates(contents: Contents, count: int) -> Inputs:
 def _novelties(contents: Contents, inputs: Inputs) -> np.ndarray:
     """(candidates, k): the part of each that the samples did not span, relative to the whole."""
     nodal = folded(contents.setting, {name: torch.tensor(values) for name, values in inputs.items()})
-    whole, outside = [], []
+    whole, outside = list[np.ndarray](), list[np.ndarray]()
     for name, tensor in nodal.items():
         values, masses = tensor.numpy(), contents.domain.masses[name]
         span: Span | None = contents.spans.get(name)

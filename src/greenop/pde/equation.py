@@ -89,9 +89,9 @@ class Equation:
         return self.family(dim).components
 
     def formulas(self, name: str) -> list[tuple[str | None, Expression]]:
-        given, options = self.setting(name), {"imaginary": name != "poisson", "matrix": name == "a"}
+        given = self.setting(name)
         return [
-            (part, Expression(formula, self.label(name), **options))
+            (part, Expression(formula, self.label(name), imaginary=name != "poisson", matrix=name == "a"))
             for part, formula in pieces({} if given is None else given)
         ]
 

@@ -28,6 +28,7 @@ from greenop.training.plan import Plan, trusted
 _NAMES = {"networks": "BsNN kernels", "ridge": "ridge regression", "offset": "an offset for a fixed load"}
 _PROBES = 10
 _UNIDENTIFIED = 0.1  # the posterior's relative deviation for local loads, past which the samples do not fix them
+_DIGITS = 3e-4  # of u's variation. Noise below this is the files' rounding, and no answer is claimed to be closer.
 _NOISE = 0.7  # the share of the networks' error that must be white before any of it is taken for noise
 
 
@@ -190,7 +191,9 @@ class _Assessor:
         if noise and self.contents.posterior:
             inputs = self.samples[held[:12]].inputs(self.domain)
             open_ = self.estimator.variances(inputs, nonlinear=False).mean(axis=0) / len(self.domain.free)
-        own = (1 - noise) * squares + open_
+        rounding = (_DIGITS / max(observed.relative(differences, held).mean(), _DIGITS)) ** 2
+        kept = float(np.clip(1 - noise + rounding, 1e-4, 1))
+        own = kept * squares + open_
         clean = float(np.sqrt((own / observed.shares**2).sum() / ((squares / observed.shares**2).sum() + 1e-300)))
         error, unidentified = clean * float(observed.relative(differences, held).mean()), self.unidentified()
         causes = self.causes(error, clean * float(observed.relative(all_errors[fitted], fitted).mean()))
@@ -200,7 +203,7 @@ class _Assessor:
             warnings=more_warnings + causes + unidentified,
             metrics=metrics,
             unseen=self.unseen(),
-            calibration=self.calibration(held, differences, max(1 - noise, 1e-4) ** 0.5),
+            calibration=self.calibration(held, differences, kept**0.5),
             material=self.material,
             identified=not unidentified,
             noise=self._by_component(noise * np.nan_to_num(np.nanmean(all_errors[fitted] ** 2, axis=(0, 1)))),

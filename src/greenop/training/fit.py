@@ -29,7 +29,8 @@ def _field(name: str, value: Any, mesh: Mesh, nodes: np.ndarray, shape: tuple[in
     """f or the flux for `shape` (samples, components): its name as in `mesh.loads`, and (samples, places, c)."""
     (count, c), n = shape, len(mesh.points)
     other, places = ("cell_f", len(mesh.cells)) if name == "f" else ("facet_flux", len(mesh.boundary_facets))
-    if len(given := getattr(value, "shape", ())) > 1 and given[0] == count and given[1] in (n, places):
+    given: tuple[int, ...] = getattr(value, "shape", ())
+    if len(given) > 1 and given[0] == count and given[1] in (n, places):
         values = number_array(name, value).reshape(count, given[1], -1)
         if given[1] != n:
             require(np.isfinite(values).all(), f"{name} has a NaN or an infinite value.")
@@ -125,7 +126,8 @@ def fit(
         view: the side from which points with x and y alone see a 3D mesh; by default zmax, from above.
         g: u on the Dirichlet boundary, where `u` does not hold it.
         model, net, quadrature: a name, or a mapping of "name" and the options in docs/configuration.md.
-        pde: the equation's coefficients, for physics-informed baselines. The default model reads `plane` and `axisymmetric`.
+        pde: the equation's coefficients, for physics-informed baselines. The default model reads `plane` and
+            `axisymmetric`.
         max_steps, max_time: training ends at whichever comes first. `max_time` is in seconds.
         validation: the share of the samples that is held out to choose the best step.
         outliers: "drop" or "keep" the samples that disagree with the rest.

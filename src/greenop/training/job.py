@@ -44,7 +44,7 @@ class Job:
     def complex(self) -> bool:
         samples = self.samples
         arrays = [samples.f, samples.u, samples.flux, *samples.applied.values()]
-        return any(np.iscomplexobj(values) for values in arrays)
+        return any(np.iscomplexobj(values) for values in arrays if values is not None)
 
     @property
     def columns(self) -> dict[str, np.ndarray]:

@@ -139,7 +139,7 @@ def _learned(job: Job, samples: Samples, journal: Journal) -> Learned | None:
     hints = Hints(
         complex=job.complex,
         plane_strain=equation is not None and equation.plane == "strain",
-        axisymmetric=equation and equation.axisymmetric,
+        axisymmetric=equation.axisymmetric if equation else None,
         names=job.fields.get("solution") or (),
     )
     found = learn(job.domain, samples, hints, journal, job.options.outliers == "drop", 0.6 if terms.networks else 0.8)

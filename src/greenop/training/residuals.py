@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from greenop.fem.space import Where
 from greenop.identify.observations import component_sizes, variations
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
@@ -35,6 +36,7 @@ class Observed:
 
     def __init__(self, domain: Domain, samples: Samples, vector: bool = False) -> None:
         self.domain, self.at_nodes = domain, samples.readings is None
+        self.where: Where
         if samples.readings is None:
             self.where, self.points = domain.free, domain.mesh.points[domain.free]
             self.given = domain.fixed(samples.u.shape[2])[domain.free]

@@ -34,7 +34,7 @@ class Elasticity(Family):
     """`scale` is the logarithm of the shear modulus, and `ratio` that of the bulk modulus over it."""
 
     name = "elasticity"
-    keys = ("young", "poisson", "plane")
+    keys: ClassVar[tuple[str, ...]] = ("young", "poisson", "plane")
     symbols: ClassVar = {"young": "E", "poisson": "ν", **Family.symbols}
     revolves = vector = True
 

@@ -1,4 +1,4 @@
-"""A solid that a temperature deforms: div σ = 0, with σ = C : (ε(u) - α (f - T₀) I). The input f is that temperature."""
+"""A solid that a temperature deforms: div σ = 0, with σ = C : (ε(u) - α (f - T₀) I). That temperature is f."""
 
 from dataclasses import replace
 from typing import ClassVar
