@@ -20,6 +20,7 @@ def blocks(language):
     return [
         block
         for page in PAGES
+        if page.name != "tutorial.md"  # which needs CalculiX, and is run in test_runs.py
         for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     ]
 

@@ -11,6 +11,7 @@ import meshio
 import numpy as np
 import pytest
 import writers
+from scipy.io import loadmat
 from support import ROOT, as_meshio
 
 from greenop import InputError, InputWarning, read_mesh, read_samples
@@ -375,13 +376,23 @@ def test_the_shared_solvers_commands_read_as_typed(shared_data, checked, monkeyp
     assert np.std(values[0, :, 0] - truth) < 0.015 * (truth.max() - 298)
 
 
+def commands_on(page):
+    blocks = re.findall(r"```bash\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    return [shlex.split(line) for block in blocks for line in block.splitlines()]
+
+
 @needs_ccx
-def test_the_calculix_example_predicts_a_load_that_no_run_had(cli):
-    example = ROOT / "examples/calculix"
-    script, *commands = re.search(r"```bash\n(.*?)```", (example / "README.md").read_text(), re.DOTALL)[1].splitlines()
-    subprocess.run([sys.executable, example / script.split()[1], *script.split()[2:]], check=True)
-    for command in commands:
-        cli(*shlex.split(command)[1:], *(["report=false"] if " train " in command else []))
-    answer = read_samples("spreader/test", u="NDTEMP", f=0)
-    rise, predicted = answer.u - 295, read_samples("spreader/only_e.vtu", answer.mesh, u="u", f=0).u - 295
-    assert np.linalg.norm(predicted - rise) < 0.02 * np.linalg.norm(rise)
+def test_the_tutorial_predicts_loads_that_no_calculix_run_had(cli):
+    (_, folder), (_, script, *arguments), *commands = tutorial = commands_on("docs/tutorial.md")
+    assert all(command in tutorial for command in commands_on(f"{folder}/README.md"))
+    subprocess.run([sys.executable, ROOT / folder / script, *arguments], check=True)
+    for _, command, *keys in commands:
+        cli(command, *keys, *["report=false"] * (command == "train"))
+    answers = read_samples("spreader/test", u="NDTEMP", f=0)
+    predicted = read_samples("spreader/predicted", answers.mesh, u="u", f=0)
+    assert [Path(name).stem for name in predicted.names] == [Path(name).stem for name in answers.names]
+    errors = np.linalg.norm(predicted.u - answers.u, axis=1) / np.linalg.norm(answers.u - 295, axis=1)
+    assert len(errors) == 5 and errors.max() < 0.02
+    file, only_e = loadmat("spreader/chip_e.mat"), read_samples("spreader/test/only_e.frd", u="NDTEMP", f=0)
+    rise = (locate(only_e.mesh, file["at"]).interpolation(only_e.mesh) @ only_e.u[0]).item() - 295
+    assert (file["L"] @ [0, 5, 295] + file["offset"].ravel()).item() - 295 == pytest.approx(rise, rel=0.05)
