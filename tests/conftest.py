@@ -34,6 +34,8 @@ def shared_data():
 def cli(tmp_path, monkeypatch, capsys):
     """Run a command line in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    # Tests expect an empty stderr, where a slow machine would print a line of progress.
+    monkeypatch.setattr("greenop.training.progress._FIRST_LINE_SECONDS", float("inf"))
 
     def call(*arguments, status=0):
         capsys.readouterr()

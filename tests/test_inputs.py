@@ -11,9 +11,7 @@ TRAIN = ["train", "report=false", "out=run"]
 
 
 @pytest.fixture
-def inputs(shared_data, monkeypatch):
-    # These tests expect an empty stderr, where a slow machine would print a progress line.
-    monkeypatch.setattr("greenop.training.progress._LINE_SECONDS", float("inf"))
+def inputs(shared_data):
     return shared_data / "inputs"
 
 
@@ -44,7 +42,8 @@ def test_a_fin_in_kelvin(cli, inputs):
 
 
 def test_coordinates_in_another_order_than_the_mesh(cli, inputs):
-    assert not cli(*TRAIN, f"data.train={inputs / 'convection_coords.npz'}", f"mesh.path={inputs / 'square.vtu'}").err
+    files = f"data.train={inputs / 'convection_coords.npz'}", f"mesh.path={inputs / 'square.vtu'}"
+    assert not cli(*TRAIN, *files, "model.networks=false").err
     assert predicted(cli, [(0.8, 0.5), (0.5, 0.8)], f=1, g=0) == pytest.approx([0.0582, 0.0351], abs=2e-4)
 
 
