@@ -192,6 +192,14 @@ def test_rows_are_paired_by_name_or_else_by_number(rows, samples, tmp_path):
     ]
 
 
+def test_a_column_of_remarks_must_be_marked(tmp_path):
+    (path := tmp_path / "loads.csv").write_text("run,Notes,A\na,first try,1\nb,,2\n")
+    with pytest.raises(InputError, match=r"line 2 \(a\): the column 'Notes' holds 'first try'.*heading with #"):
+        read_loads(path).loads()
+    path.write_text(path.read_text().replace("Notes", "# Notes"))
+    assert {name: values.tolist() for name, values in read_loads(path).loads().items()} == {"A": [1, 2]}
+
+
 def test_one_row_does_not_serve_two_samples(tmp_path):
     (path := tmp_path / "t.csv").write_text("run,A\n0,1\n1,2\n")
     with pytest.raises(InputError, match=r"line 2 \(0\) would serve several samples"):

@@ -43,6 +43,8 @@ class LoadTable:
                 if not NUMBER.fullmatch(word) or not np.isfinite(float(word)):
                     fault = "is blank" if not word else f"holds {word[:40]!r}, which is not a finite number"
                     advice = " Write 0 for a load that is off." if word in BLANKS or word == "-" else ""
+                    if not _LOAD.match(title) and not any(map(NUMBER.fullmatch, words)):
+                        advice = " If the column holds remarks, begin its heading with #."
                     raise InputError(f"{self.path}, line {line} ({run}): the column {title!r} {fault}.{advice}")
             loads[title] = np.array([float(word) for word in words])
         return loads
@@ -151,7 +153,10 @@ def _header(path: Path, lines: list[str], used: list[int]) -> tuple[int, str]:
 
 
 def read_loads(path: str | os.PathLike[str]) -> LoadTable:
-    """The cells are checked only when `loads` is called, so a row that no sample needs may hold anything."""
+    """The cells are checked only when `loads` is called, so a row that no sample needs may hold anything.
+
+    A column whose heading begins with # holds remarks.
+    """
     path = Path(path).expanduser()
     require(not (known := unread.by_suffix(path)), str(known))
     lines = read_text(path).split("\n")
@@ -172,6 +177,7 @@ def read_loads(path: str | os.PathLike[str]) -> LoadTable:
             hint = " Decimal commas need semicolons between the columns." if separator == "," else ""
             raise InputError(f"{path}, line {line + 1}: column {stray[0] + 1} has a value but no heading.{hint}")
         row += [""] * (len(titles) - len(row))
+    kept = [k for k in kept if not titles[k].startswith("#")]
     columns = tuple(titles[k] for k in kept)
     for title in columns:
         require(columns.count(title) == 1, f"{path} has {columns.count(title)} columns named {title!r}. Keep one.")

@@ -11,7 +11,7 @@ from greenop.mesh.domain import Domain
 from greenop.pde.family import Corners
 from greenop.pde.green import Columns, Green
 
-_QUADRATIC_NODES = 30_000  # on a finer mesh, with no equation, the slope of each cell is good enough
+_QUADRATIC_NODES = 30_000  # on a finer mesh, the slope of each cell is good enough
 
 
 def _at_nodes(space: Space, values: np.ndarray) -> np.ndarray:
@@ -31,6 +31,25 @@ def _source(green: Green, inputs: Columns, count: int) -> np.ndarray:
     return source.reshape(*space.cells.shape, -1, count)
 
 
+def _curved(space: Space, field: np.ndarray) -> tuple[Space, np.ndarray]:
+    """A Q1 field (size, c, s) with a spline's mid-side values. Its own slopes are only of first order at a wall.
+
+    Each region has a spline of its own, since u has a kink where materials meet.
+    """
+    quadratic, mesh, flat = Space(space.given, "S2"), space.mesh, field.reshape(len(field), -1)
+    members = np.zeros((len(mesh.cells), len(mesh.regions) + 1), bool)
+    for k, cells in enumerate(mesh.regions.values()):
+        members[cells, k] = True
+    labels, bends = (
+        np.unique(members, axis=0, return_inverse=True)[1].ravel(),
+        np.zeros((quadratic.size, flat.shape[1])),
+    )
+    for label in np.unique(labels):
+        own = bend(quadratic, mesh.cells[labels == label])
+        bends = np.where(np.diff(own.indptr)[:, None] > 0, own @ flat, bends)
+    return quadratic, (quadratic.lift @ flat + bends).reshape(-1, *field.shape[1:])
+
+
 def derived_fields(domain: Domain, green: Green | None, inputs: Columns, u: np.ndarray) -> dict[str, np.ndarray]:
     """From `inputs` and their solutions `u` (n, c, s). Each result is (s, n, ...); gradient[..., i, j] is ∂u_i/∂x_j.
 
@@ -43,6 +62,8 @@ def derived_fields(domain: Domain, green: Green | None, inputs: Columns, u: np.n
     rest = (u - field[nodes, :c]).reshape(n, -1)[space.cover.nodes]
     field[:, :c] += (space.lift @ rest + bend(space, space.mesh.cells) @ rest).reshape(-1, c, s)
     element, at_nodes = space.element, partial(_at_nodes, space)
+    if element.name == "Q1" and n <= _QUADRATIC_NODES:
+        space, field = _curved(space, field)
     gradients = in_cells(space, (element.corners, np.ones(len(element.corners)))).gradients(slice(None))
     slopes = np.einsum("mvkd,mkcs->mvcds", gradients, field[space.dofs], optimize=True)
     found = {"gradient": at_nodes(slopes[:, :, :c])}

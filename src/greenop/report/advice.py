@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -71,13 +72,13 @@ class NextRuns:
 
     @property
     def fields(self) -> list[str]:
-        """A sentence for each run that has inputs for which a table has no place."""
-        lines = []
+        """Sentences for the inputs for which a table has no place. Runs that agree in those share one."""
+        sharing = defaultdict[str, list[str]](list)
         for name, run in zip(self.names, self.runs, strict=True):
             words = [_field_in_words(self.operator.mesh, key, run[key]) for key in _NAMES if run.get(key) is not None]
             if any(words):
-                lines.append(f"{name}: {'; '.join(filter(None, words))}.")
-        return lines
+                sharing["; ".join(filter(None, words))].append(name)
+        return [f"{', '.join(names)}: {words}." for words, names in sharing.items()]
 
     @property
     def sentence(self) -> str:

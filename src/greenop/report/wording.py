@@ -40,6 +40,19 @@ def in_units(values: ArrayLike) -> str:
     return figures[0] if len(figures) == 1 else f"({', '.join(figures)})"
 
 
+def _noisy(operator: Solver) -> bool:
+    noise, absolute = operator.noise, operator.held_out_rms_error
+    return noise is not None and absolute is not None and bool(np.any(np.greater(noise, _NOISY * absolute)))
+
+
+def noise_notes(operator: Solver) -> list[str]:
+    """Why the table of errors may show held-out samples as better fitted than the training ones."""
+    train, held_out = (operator.metrics.get(split, {}).get("rel_variation") for split in ("train", "validation"))
+    if train is None or held_out is None or train < 1.1 * held_out or not _noisy(operator):
+        return []
+    return ["The held-out error against u's variation leaves out the samples' noise. The other figures include it."]
+
+
 def verdict_sentence(operator: Solver) -> str:
     """What follows the word good, fair or poor."""
     if operator.verdict is None:
@@ -51,7 +64,7 @@ def verdict_sentence(operator: Solver) -> str:
     sentence = f"On {samples} the error is {percent(error)} of u's variation"
     if absolute is not None:
         sentence += f", or {in_units(absolute)} in u's units"
-        if noise is not None and np.any(np.greater(noise, _NOISY * absolute)):
+        if noise is not None and _noisy(operator):
             sentence += f", apart from noise of {in_units(noise)} on the samples"
     if operator.verdict == "poor":
         return f"{sentence}.{_MEANINGS['poor']}"

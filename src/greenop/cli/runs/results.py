@@ -25,7 +25,7 @@ from greenop.operator.storage import FILE_NAME
 from greenop.report.advice import NextRuns
 from greenop.report.metrics import Solved, solve_splits
 from greenop.report.report import Report
-from greenop.report.wording import SPLITS, error_table, verdict_sentence
+from greenop.report.wording import SPLITS, error_table, noise_notes, verdict_sentence
 from greenop.training.job import Trained
 
 Rows = Mapping[str, Mapping[str, float]]
@@ -53,7 +53,9 @@ def _complete(samples: Samples) -> bool:
     return samples.readings is None and bool(np.isfinite(samples.u).all())
 
 
-def _measured(operator: Operator, problem: Problem, trained: Trained, shown: Stage) -> tuple[str, Solved, dict[str, Any]]:
+def _measured(
+    operator: Operator, problem: Problem, trained: Trained, shown: Stage
+) -> tuple[str, Solved, dict[str, Any]]:
     """The least familiar split with its predictions, and the errors and times for metrics.json."""
     splits = trained.splits | ({"test": problem.test} if problem.test else {})
     if trained.scored:
@@ -123,7 +125,11 @@ def conclude(
     metrics["identified"] = operator.identified
     metrics |= {name: np.asarray(getattr(operator, name)).tolist() for name in ("held_out_rms_error", "noise")}
     metrics |= trained.facts | {"nodes": len(operator.mesh.points)} | measured
-    metrics |= {"directions": operator.directions, "warnings": messages, "notes": _notes(config)}
+    metrics |= {
+        "directions": operator.directions,
+        "warnings": messages,
+        "notes": _notes(config) + noise_notes(operator),
+    }
     metrics["peak_memory_gb"] = peak_memory() / GB
     if "sweep" in config:
         metrics["sweep"] = config["sweep"]["settings"]
