@@ -120,6 +120,20 @@ def test_a_stokes_run_from_files_with_a_flux_and_its_inspection(cli):
     assert op.directions["flux"] == metrics_of("run")["train"]["samples"] >= 3
 
 
+def test_a_familys_own_coefficients_are_keys_too(cli):
+    plate = ["generate", *TINY, "case.n_train=1", "case.n_test=0", "pde.kind=plate", "pde.young=1e3"]
+    assert "pde.coefficients.thickness" in cli(*plate, "out=none", status=2).err
+    cli(*plate, "pde.coefficients.thickness=max(0.1, 0)", "out=dotted")
+    cli(*plate, "pde.coefficients={thickness:0.1}", "out=braces")
+    assert greenop.read_samples("dotted/train").u == pytest.approx(greenop.read_samples("braces/train").u)
+
+
+def test_generated_files_keep_components_that_are_no_vector(cli):
+    cli("generate", "case=warp", "mesh.resolution=8", "case.n_train=2", "case.n_test=0", "out=data")
+    u = greenop.read_samples("data/train").u
+    assert u.shape[2] == 3 and 0 < abs(u[..., 1:]).max() < 1e-4 * abs(u[..., 0]).max()
+
+
 def test_users_names_stay_text(tiny_run, cli, tmp_path):
     shutil.copytree(tiny_run / "data/train", "in")
     shutil.copy("in/train_0000.vtu", tmp_path / "<script>x.vtu")
@@ -147,6 +161,7 @@ def test_users_names_stay_text(tiny_run, cli, tmp_path):
         (["train", *QUICK, "pde.a=x"], "pde.a must be positive"),
         (["train", *QUICK, "trainer.num_nodes=2"], "needs torchrun or srun"),
         (["generate", *TINY, "mesh.resolution=99999"], "needs about .* GB.*mesh.resolution"),
+        (["generate", "case=warp", "pde.a=2"], "takes no pde settings"),
         (["predict", "f=1"], "operator=RUN"),
         (["predict", "operator=.", "f=1"], "operator.safetensors does not exist"),
     ],

@@ -48,7 +48,7 @@ def test_quadrilaterals_derived_fields_and_warnings(cli, tmp_path):
     assert written.point_data["u"] == pytest.approx(np.sin(x + y), abs=1e-3)
     assert written.point_data["gradient"] == pytest.approx(slope, abs=0.02)
     assert written.point_data["heat_flux"] == pytest.approx(-5 * slope, abs=0.1)
-    assert float(re.search(r"estimated error (?:under )?([\d.]+)%; lowest coverage", said.out)[1]) < 1
+    assert float(re.search(r"estimated error <?([\d.]+)%; lowest coverage", said.out)[1]) < 1, said.out
 
     (tmp_path / "s.csv").write_text("x,y,f\n" + writers.rows(np.c_[points, x][::-1], ","))
     cli("predict", "operator=run", "inputs=s.csv", "g=0", "out=s.vtu")

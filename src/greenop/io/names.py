@@ -218,8 +218,10 @@ def resolve(
 
 
 def missing(role: str, given: Sequence[str] | None, present: Collection[str], place: object) -> InputError:
-    way_out = f"Name it with data.{role}=NAME" + (
-        ", or say that there is no source with data.f=0." if role == "f" else "."
-    )
+    way_out = f"Name it with data.{role}=NAME."
+    if role == "f":
+        way_out += " If there is no source, say data.f=0, or give a table of loads with data.loads."
+    elif any(":" in name for name in given or ()):
+        way_out += " One component is NAME:x, NAME:y or NAME:z."
     absent = [name for name in given or [role] if not _with_component(name, present, place)]
     return InputError(f"{place} has no field {listing(absent)}. Its fields are: {listing(present, 20)}. {way_out}")

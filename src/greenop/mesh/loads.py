@@ -67,7 +67,7 @@ def _members(mesh: Mesh, column: str, kind: str, name: str) -> tuple[str, np.nda
                     found = np.flatnonzero(rows_in(mesh.boundary_facets, members)) if support == "facets" else members
                     return support, np.unique(found)
     if not re.search("[<>=≤≥]", name):
-        known = [own for _, named in sets for own in named]
+        known = list(dict.fromkeys(own for _, named in sets for own in named))
         nearest = get_close_matches(name.upper(), [own.upper() for own in known], 3, 0.4)
         hint = f"The nearest are {listing(own for own in known if own.upper() in nearest)}. " if nearest else ""
         raise InputError(f"The column {column!r} names no set of the mesh. {hint}It has: {listing(known, 40)}.")

@@ -17,8 +17,8 @@ _RUNS = 3
 _NAMES = {"f": "a source f", "g": "boundary values g", "flux": "a flux"}
 
 
-def _place(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{value:.3g}" for value in point) + ")"
+def _place(mesh: Mesh, point: np.ndarray) -> str:
+    return "(" + ", ".join(f"{value:.3g}" for value in np.where(abs(point) < 1e-9 * mesh.size, 0, point)) + ")"
 
 
 def _field_in_words(mesh: Mesh, name: str, value: Any) -> str | None:
@@ -34,7 +34,7 @@ def _field_in_words(mesh: Mesh, name: str, value: Any) -> str | None:
     rows = values.reshape(len(values), -1)
     peak = int(np.linalg.norm(rows, axis=1).argmax())
     point = mesh.points[peak] if len(rows) == len(mesh.points) else mesh.points[elsewhere[peak]].mean(axis=0)
-    return f"{_NAMES[name]} with its peak of {', '.join(map(number, rows[peak]))} at {_place(point)}"
+    return f"{_NAMES[name]} with its peak of {', '.join(map(number, rows[peak]))} at {_place(mesh, point)}"
 
 
 @dataclass(frozen=True, eq=False)

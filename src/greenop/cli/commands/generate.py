@@ -16,10 +16,10 @@ from greenop.io.writers import write_fields
 from greenop.mesh.domain import Domain
 
 
-def _named(role: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    """Vectors are written by components, as in the paper's files."""
+def _named(role: str, values: np.ndarray, dim: int) -> dict[str, np.ndarray]:
+    """Vectors in space are written by components, as in the paper's files."""
     names = {"u": "uvw", "f": ("fx", "fy", "fz")}.get(role)
-    return dict(zip(names, values.T, strict=False)) if names and values.shape[1] > 1 else {role: values}
+    return dict(zip(names, values.T, strict=False)) if names and values.shape[1] == dim > 1 else {role: values}
 
 
 def _boundary(domain: Domain) -> dict[str, np.ndarray]:
@@ -29,9 +29,9 @@ def _boundary(domain: Domain) -> dict[str, np.ndarray]:
     return {"dirichlet": marks.astype(float)} if telling else {}
 
 
-def _fields(samples: Samples, k: int) -> dict[str, np.ndarray]:
+def _fields(samples: Samples, k: int, dim: int) -> dict[str, np.ndarray]:
     arrays = {role: values[k] for role in ("u", "f", "flux") if (values := getattr(samples, role)) is not None}
-    return {key: column for role, values in arrays.items() for key, column in _named(role, values).items()}
+    return {key: column for role, values in arrays.items() for key, column in _named(role, values, dim).items()}
 
 
 def run(config: Config) -> float:
@@ -49,7 +49,8 @@ def run(config: Config) -> float:
             if not samples:
                 continue
             for k, name in enumerate(samples.names):
-                write_fields(Path(staging, split, f"{name}.vtu"), layout, _fields(samples, k) | boundary, regions=True)
+                fields = _fields(samples, k, layout.mesh.dim) | boundary
+                write_fields(Path(staging, split, f"{name}.vtu"), layout, fields, regions=True)
         for entry in Path(staging).iterdir():
             shutil.move(entry, out / entry.name)
     print(f"Wrote {len(problem.train)} training and {len(problem.test or ())} test samples on {layout.mesh} to {out}")

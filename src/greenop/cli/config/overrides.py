@@ -15,6 +15,7 @@ _FORMULAS = {"f", "g", "flux", "data.f", "data.g", "pde.a", "pde.r", "pde.robin"
 _FORMULAS |= {"sampling.f", "sampling.g", "sampling.flux", "pde.young", "pde.poisson", "pde.ambient", "pde.load"}
 _TEXTS = {"out", "operator", "inputs", "mesh.path", "data.train", "data.test", "data.u", "data.flux", "data.dirichlet"}
 _TEXTS |= {"loads", "data.loads", "data.periodic", "data.steps", "logger.project", "logger.entity", "logger.group"}
+_COEFFICIENTS = "pde.coefficients"
 _SWITCHES = {"-m", "--multirun", "--resolve"}
 _OPTIONS = {"-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-cn", "--config-name", "-i", "--info"}
 # The key that a bare path is most likely meant for.
@@ -73,6 +74,16 @@ def _with_braces(pairs: list[tuple[str, str, str]]) -> list[tuple[str, str, str]
     return [*(pair for pair in pairs if pair not in parts), ("data.dirichlet", "=", joined)]
 
 
+def _with_coefficients(pairs: list[tuple[str, str, str]]) -> list[tuple[str, str, str]]:
+    """conf/ does not list each family's own coefficients, and Hydra can add a key only to a mapping that exists."""
+    own = [pair for pair in pairs if pair[0].lstrip("+").startswith(f"{_COEFFICIENTS}.")]
+    if not own:
+        return pairs
+    rest = [pair for pair in pairs if pair not in own]
+    start = [] if any(key.lstrip("+") == _COEFFICIENTS for key, _, _ in rest) else [(_COEFFICIENTS, "=", "{}")]
+    return [*rest, *start, *((f"++{key.lstrip('+')}", equals, value) for key, equals, value in own)]
+
+
 def prepared(command: str, arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """The flags, which Hydra wants first, and the overrides."""
     flags, pairs, words = [], [], iter(arguments)
@@ -86,12 +97,13 @@ def prepared(command: str, arguments: Sequence[str]) -> tuple[list[str], list[st
         else:
             pairs.append(word.partition("="))
     sweep, overrides = bool({"-m", "--multirun"} & set(flags)), []
-    for key, equals, value in _with_braces(pairs):
+    for key, equals, value in _with_coefficients(_with_braces(pairs)):
         name = key.lstrip("+")
-        if name in _FORMULAS | _TEXTS and not (sweep and _SWEEP.fullmatch(value)):
+        formula = name in _FORMULAS or name.startswith(f"{_COEFFICIENTS}.")
+        if (formula or name in _TEXTS) and not (sweep and _SWEEP.fullmatch(value)):
             require(value.strip(), f"{name} has no value. If it came from a shell variable, is that set?")
             values = split_commas(value) if sweep and name != "out" else [value]
-            value = ",".join(_quoted(part, name in _FORMULAS) for part in values)
+            value = ",".join(_quoted(part, formula) for part in values)
         overrides.append(key + equals + value)
     given = {key.lstrip("+") for key, _, _ in pairs}
     if command in ("train", "generate"):  # these keys mean nothing under the default groups

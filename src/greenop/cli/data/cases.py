@@ -60,7 +60,13 @@ def _expected(operator: Operator, columns: Collection[str]) -> list[str]:
 
 
 def _warn_of_zeros(operator: Operator, typed: Collection[str], columns: Collection[str]) -> None:
-    if absent := [name for name in _expected(operator, columns) if name not in typed]:
+    contents, absent = contents_of(operator), [name for name in _expected(operator, columns) if name not in typed]
+    level = np.ravel(contents.assessment.calibration.get("level", 0) if contents.assessment else 0)
+    if "g" in absent and operator.directions.get("g") == 1 and len(level) == 1 and level[0]:
+        absent.remove("g")
+        message = f"g was about {level[0]:.6g} in training, but is left out and taken as zero. Say g={level[0]:.6g}, "
+        warnings.warn(message + "or g=0 if that is meant.", InputWarning, stacklevel=1)
+    if absent:
         message = f"{' and '.join(absent)} varied in training, but {'is' if len(absent) == 1 else 'are'} left out and "
         message += f"taken as zero. If that is meant, say {' '.join(f'{name}=0' for name in absent)}."
         warnings.warn(message, InputWarning, stacklevel=1)

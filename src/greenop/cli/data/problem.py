@@ -26,6 +26,7 @@ from greenop.mesh.selection import dirichlet_facets, split_selection
 from greenop.mesh.shapes import SHAPES
 from greenop.mesh.supports import supported
 from greenop.pde.cache import generated
+from greenop.pde.coupled import COUPLED, coupled_samples
 from greenop.pde.equation import Equation
 from greenop.pde.generate import Sampling
 from greenop.training.statement import completed
@@ -87,12 +88,14 @@ def _generate(config: Config, equation: Equation | None, shown: bool) -> Problem
         not isinstance(split_selection(mesh, data["dirichlet"]), Mapping),
         f"case={case['name']} fixes all components on its Dirichlet boundary. Name its parts, as in [xmin,ymin].",
     )
-    domain, equation = Domain.of(mesh, dirichlet_facets(mesh, data["dirichlet"])), equation or Equation()
-    drawn = built(Sampling, "sampling", sampling)
-    with generating(mesh, equation, drawn.refine, shown) as progress:
-        splits = generated(
-            domain, equation, drawn, counts, config["solver"], switch(config["cache"], "cache"), progress
-        )
+    domain, drawn = Domain.of(mesh, dirichlet_facets(mesh, data["dirichlet"])), built(Sampling, "sampling", sampling)
+    with generating(mesh, equation or Equation(), drawn.refine, shown) as progress:
+        if case["name"] in COUPLED:
+            require(equation is None, f"case={case['name']} has equations of its own, so it takes no pde settings.")
+            splits = coupled_samples(case["name"], domain, drawn, counts, progress)
+        else:
+            equation, cached = equation or Equation(), switch(config["cache"], "cache")
+            splits = generated(domain, equation, drawn, counts, config["solver"], cached, progress)
     return Problem(domain, equation, splits["train"], splits["test"] if counts["test"] else None)
 
 
