@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 import skfem
-from skfem.io import to_meshio
+from skfem.io.meshio import to_meshio
 from support import distance, problem, quiet_fit, rel_l2
 
 import greenop

@@ -151,7 +151,9 @@ def constant_leaps(observations: Observations, hypothesis: Hypothesis) -> list[H
     shapes = [
         Block(name) for name in names if hypothesis.field(name).logarithmic and hypothesis.field(name).cost < _UNUSUAL
     ]
-    return [solid, solid.adding(Block(name) for name in names), hypothesis.adding(shapes)]
+    walls = [b.field for b in usual if hypothesis.field(b.field).over == "facets"]
+    films = solid.adding(block for name in walls for block in _parts(observations, hypothesis, name))
+    return [solid, films, solid.adding(Block(name) for name in names), hypothesis.adding(shapes)]
 
 
 def smooth_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hypothesis]:

@@ -55,26 +55,43 @@ def white_share(points: np.ndarray, errors: np.ndarray) -> float:
     return _uncorrelated(np.nan_to_num(errors), nearest_pairs(points, errors))
 
 
-def _noise_share(observations: Observations, residual: np.ndarray) -> float:
-    """Of the squared `residual` (rows, s).
+def _full_rank_share(residual: np.ndarray) -> float:
+    """Noise is independent from sample to sample too, so it has a flat spectrum. A missing term has a few shapes."""
+    unit = residual / (np.linalg.norm(residual, axis=0) + 1e-300)
+    energies = (np.abs(unit) ** 2).sum(axis=1)
+    aspect = unit.shape[1] * (energies @ energies) / (energies.sum() ** 2 + 1e-300)  # samples for each row that counts
+    if unit.shape[1] < 4 or aspect > 0.5:
+        return 1.0
+    return float(np.median(np.linalg.eigvalsh(unit.conj().T @ unit)) * (1 + 2 * np.sqrt(aspect)))
 
-    Far sensors have little in common anyway. But where runs are combinations of others, no more is noise than what
-    those combinations leave.
-    """
-    s, squares = residual.shape[1], (np.abs(residual) ** 2).sum(axis=0)
-    share = _uncorrelated(residual.T.reshape(s, len(observations.points), -1), observations.neighbours)
-    present = np.isfinite(observations.values).all(axis=(0, 2))
-    if (count := observations.repeats.shape[1]) and present.mean() > 0.5:
-        values = observations.values[:, present].reshape(s, -1)
-        pure = np.mean((observations.repeats.T @ values) ** 2) * (1 + 3 * np.sqrt(2 / (count * values.shape[1])))
-        share = min(
-            share,
-            pure
-            * np.isfinite(observations.values[0]).sum()
-            / typical(squares * observations.sizes**2 / np.median(observations.sizes) ** 2)
-            / np.median(observations.sizes) ** 2,
-        )
-    return float(share)
+
+def _widespread_share(residual: np.ndarray) -> float:
+    """Noise may be larger where u is, but it is not confined to a few places."""
+    counts = np.count_nonzero(residual, axis=1)
+    energies = (np.abs(residual) ** 2).sum(axis=1)[counts > 0] / counts[counts > 0]
+    return float(5 * np.median(energies) / energies.mean()) if len(energies) else 1.0
+
+
+def _unrepeatable_share(observations: Observations, residual: np.ndarray) -> float:
+    """Where runs are combinations of others, no more is noise than what those combinations leave."""
+    present, count = np.isfinite(observations.values).all(axis=(0, 2)), observations.repeats.shape[1]
+    if not count or present.mean() <= 0.5:
+        return 1.0
+    values, size = observations.values[:, present].reshape(len(observations), -1), np.median(observations.sizes)
+    variance = np.mean((observations.repeats.T @ values) ** 2) * (1 + 3 * np.sqrt(2 / (count * values.shape[1])))
+    squares = (np.abs(residual) ** 2).sum(axis=0) * (observations.sizes / size) ** 2
+    return float(variance * np.isfinite(observations.values[0]).sum() / (typical(squares) * size**2))
+
+
+def _noise_share(observations: Observations, residual: np.ndarray) -> float:
+    """Of the squared `residual` (rows, s). Each test gives a bound: far sensors, say, have little in common anyway."""
+    errors = residual.T.reshape(len(observations), len(observations.points), -1)
+    return min(
+        _uncorrelated(errors, observations.neighbours),
+        _full_rank_share(residual),
+        _widespread_share(residual),
+        _unrepeatable_share(observations, residual),
+    )
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from greenop.identify.hypothesis import Hypothesis, Parameters
 from greenop.identify.likelihood import MESH_ERROR, Misfit, typical
 from greenop.identify.observations import Observations
 from greenop.identify.selection import Selection
-from greenop.identify.start import from_equation, has_equation_error, inherited, neutral, scaled
+from greenop.identify.start import from_equation, has_equation_error, inherited, neutral, restarted, scaled
 from greenop.identify.work import Budget, seconds, width
 from greenop.pde.family import Family
 
@@ -101,6 +101,9 @@ class Search:
             # Near a resonance a start can be almost right and yet have the larger error.
             if fit and len(starts) > 1 and fit.far and not step.promised and self.budget.spent < self.budget.limit / 3:
                 fit = min(fit, descend(*starts[1], spend, hopeless), key=lambda fit: fit.misfit.held)
+            leading = fit and not fit.hypothesis.cells and (parent is None or fit.misfit.held < parent.misfit.held / 2)
+            if fit and leading and fit.error > MESH_ERROR and (again := restarted(self.observations, fit)):
+                fit = min(fit, descend(*again, spend), key=lambda fit: fit.misfit.held)
             return fit
 
         try:
@@ -216,16 +219,16 @@ class Search:
         return found or self._screened(best, [candidates.with_modes(hypothesis, *choice) for choice in choices])
 
     def _climb(self, best: Fit, moves: Sequence[Move]) -> Fit:
-        """Take the first move that pays, until none does."""
-        while True:
+        """Take the first move that pays, until none does. Odds between noisy fits can go round in a circle."""
+        visited = set()
+        while best.hypothesis not in visited:
+            visited.add(best.hypothesis)
             self._steps += 1
             self.budget.stage.record(
                 search_step=self._steps, held_out_error=best.misfit.held**0.5, terms=str(best.hypothesis)
             )
-            better = next(filter(None, (move(best) for move in moves)), None)
-            if better is None:
-                return best
-            best = better
+            best = next(filter(None, (move(best) for move in moves)), best)
+        return best
 
     def _is_quick(self, hypothesis: Hypothesis) -> bool:
         observations, fields = self.observations, hypothesis.family.unknowns.fields

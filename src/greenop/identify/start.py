@@ -8,7 +8,7 @@ import numpy as np
 
 from greenop.fem.solvers import Solver
 from greenop.identify.fitting import Fit
-from greenop.identify.forward import ForwardModel
+from greenop.identify.forward import ForwardModel, State
 from greenop.identify.hypothesis import SMOOTHING, Block, Hypothesis, Parameters
 from greenop.identify.likelihood import prior_precisions, student_weights
 from greenop.identify.observations import Observations
@@ -16,6 +16,7 @@ from greenop.pde.family import Fields
 from greenop.pde.green import Discrete
 
 _PRIOR = 0.01  # its weight, against a sample's squared equation error
+_STRAY = 4.0  # prior spreads
 _VALUES = 4e7  # of the equation error's columns
 
 
@@ -52,6 +53,20 @@ def neutral(model: ForwardModel) -> np.ndarray:
         if Block(name) in model.slices:
             theta[model.slices[Block(name)].start] = 1.0
     return theta
+
+
+def restarted(observations: Observations, fit: Fit) -> tuple[ForwardModel, State] | None:
+    """With the constants pulled back to their priors' spread, if one has run far beyond it.
+
+    The first steps of a far fit use whatever helps. They may leave a logarithm so low that nothing depends on it.
+    """
+    own, model, theta = fit.hypothesis, ForwardModel(observations, fit.hypothesis), fit.parameters
+    blocks = [b for b in theta if b.kind != "modes" and (own.is_required(b) or own.field(b.field).logarithmic)]
+    spreads = {block: own.field(block.field).spread for block in blocks if block != Block("scale")}
+    if all(abs(theta[block]).max() < _STRAY * spread for block, spread in spreads.items()):
+        return None
+    state = model.state(model.flat(theta | {b: theta[b].clip(-spread, spread) for b, spread in spreads.items()}))
+    return (model, state) if state else None
 
 
 def scaled(observations: Observations, hypothesis: Hypothesis) -> Hypothesis:
