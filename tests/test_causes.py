@@ -102,10 +102,11 @@ def test_a_flux_that_is_zero_outside_one_face_acts_on_that_face_alone():
     assert op.coefficients()["a"][:, 0, 0] == pytest.approx(1, rel=0.01)
 
 
-@pytest.mark.parametrize("model", [{"networks": False}, "ridge"])
-def test_nothing_is_fitted_to_an_input_that_only_rounding_varies(model):
+@pytest.mark.parametrize(("model", "response"), [({"networks": False}, 1), ("ridge", 0)])
+def test_nothing_is_fitted_to_an_input_that_only_rounding_varies(model, response):
+    """The equation still answers for it."""
     found = problem(MESH, 16, g=0, refine=1)
     u = found.train.u[..., 0] + 1e-15 * np.random.default_rng(0).standard_normal((16, NODES))
     with warnings.catch_warnings(action="ignore", category=greenop.InputWarning):
-        answer = greenop.fit(MESH, found.train.f[..., 0], u, model=model).solve(0, 1)
-    assert answer.min() > -0.01 and answer.max() < 1.01
+        op = greenop.fit(MESH, found.train.f[..., 0], u, model=model)
+    assert (op.solve(0, 1) - op.solve(0, 0))[found.domain.free] == pytest.approx(response, abs=1e-3)

@@ -96,7 +96,9 @@ def test_a_thick_pipe_under_pressure_converges_to_lames_solution():
         r, family = mesh.points[:, 0], families()["elasticity"](2, 2, axisymmetric=True)
         domain = supported(mesh, {"ymin": "y", "ymax": "y"}, None, np.zeros((1, len(r), 2)))
         moduli = {name: np.full((len(mesh.cells), 1), value) for name, value in {"mu": 1.0, "lam": 3.0}.items()}
-        u = Green(Backbone(family, "P1", moduli, {}), domain).apply({"pressure:xmin": np.ones((1, 1, 1))}, np.arange(len(r)))
+        u = Green(Backbone(family, "P1", moduli, {}), domain).apply(
+            {"pressure:xmin": np.ones((1, 1, 1))}, np.arange(len(r))
+        )
         return distance(u[..., 0], np.c_[r / (3 * 2 * (3 + 1)) + 4 / (3 * 2 * r), 0 * r])
 
     assert rate(error, 8) > 1.7

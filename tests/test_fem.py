@@ -50,7 +50,9 @@ def system_of(family, order, domain=None):
 
 
 def family_of(dim, *names):
-    return Elasticity(dim, dim) if {"shear", "dilation"} & set(names) else Diffusion(dim, dim if FORMS[names[0]][2] else 1)
+    return (
+        Elasticity(dim, dim) if {"shear", "dilation"} & set(names) else Diffusion(dim, dim if FORMS[names[0]][2] else 1)
+    )
 
 
 def their_basis(system, facets=False, vector=False):

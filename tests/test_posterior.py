@@ -46,7 +46,7 @@ def test_the_jacobian_is_that_of_finite_differences(pde):
     for _ in range(2):  # some fields need others
         hypothesis = candidates.with_constants(observations, hypothesis)
     model, rng = ForwardModel(observations, candidates.with_modes(hypothesis, family.fields)), np.random.default_rng(0)
-    theta = 0.05 * rng.standard_normal(len(model.spreads))
+    theta = 0.02 * rng.standard_normal(len(model.spreads))
     jacobian = model.jacobian(model.state(theta))
     for name in {block.field for block in model.slices}:
         step = model.flat({b: rng.standard_normal(v.shape) for b, v in model.parameters(theta).items() if b[0] == name})

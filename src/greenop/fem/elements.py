@@ -31,7 +31,8 @@ def simplex_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Points (q, dim) in the unit simplex, and weights that sum to 1, exact up to `degree`."""
     if dim == 0 or degree < 2:
         return np.full((1, dim), 1 / (dim + 1)), np.ones(1)
-    points, weights = _SIMPLEX_RULES[dim](degree)
+    # From degree 5 on, scikit-fem's rules for tetrahedra are exact to one degree less than they are listed under.
+    points, weights = _SIMPLEX_RULES[dim](degree + (dim == 3 and degree > 4))
     return points.T, weights / weights.sum()
 
 

@@ -16,7 +16,7 @@ from greenop.pde.places import facets_under
 
 _MOST_PARTS = 48  # regions or faces that may get a value of their own
 _CREASE = np.cos(np.radians(40))  # facets that meet at a sharper angle belong to different faces
-DEGREES = {1: (4, 14, 34), 2: (2, 5, 8, 11), 3: (2, 4, 6)}  # of the polynomials at each level of detail
+DEGREES = {1: (4, 14, 34, 64), 2: (2, 5, 8, 11), 3: (2, 4, 6)}  # of the polynomials at each level of detail
 
 
 def neighbours(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -62,17 +62,16 @@ def _faces(domain: Domain, among: np.ndarray) -> Iterator[tuple[np.ndarray, np.n
 
 def _rollers(domain: Domain, u: np.ndarray) -> dict[str, str]:
     """The flat faces on which only the normal component is zero in every sample, and which were not stated so."""
-    mesh, found, fixed = domain.mesh, {}, domain.fixed_facets(domain.dim)
+    mesh, found, fixed, sliding = domain.mesh, {}, domain.fixed_facets(domain.dim), False
     for facets, nodes in _faces(domain, ~domain.seams):
         normal = np.abs(mesh.boundary_normals[facets]).mean(axis=0)
         axis, sizes = int(normal.argmax()), np.array([_size(u[:, nodes, k]) for k in range(mesh.dim)])
         stated = (fixed[facets] == np.eye(mesh.dim, dtype=bool)[axis]).all()
-        # A wall that is driven along itself, like a lid, is no roller: its velocity ends at its rim.
-        rim = np.intersect1d(nodes, mesh.boundary_facets[~facets])
-        sliding = _size(u[:, rim]) > 0.05 * sizes.max() > 0
-        if normal[axis] > 0.999 and sizes[axis] < 1e-6 * sizes.max() and sliding and not stated:
+        if normal[axis] > 0.999 and sizes[axis] < 1e-6 * sizes.max() and not stated:
             found[_name(domain, facets)] = "xyz"[axis]
-    return found
+            sliding |= _size(u[:, np.intersect1d(nodes, mesh.boundary_facets[~facets])]) > 0.05 * sizes.max()
+    # A wall that is driven along itself, like a lid, is no roller. Its velocity ends at its rim, where no other slides.
+    return found if sliding or len(set(found.values())) > 1 else {}
 
 
 def _combinations(domain: Domain, samples: Samples) -> bool:

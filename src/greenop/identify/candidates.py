@@ -157,15 +157,19 @@ def constant_leaps(observations: Observations, hypothesis: Hypothesis) -> list[H
 
 
 def smooth_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hypothesis]:
-    """A leading coefficient that varies, for which other terms may have stood in; then all that may vary."""
+    """The terms that it has, smoothly and not by part. Then a leading coefficient that varies, for which those may
+    have stood in; and then all that may vary."""
     names = _offered(observations, hypothesis)
-    plain = hypothesis.having(
-        b for b in hypothesis.blocks if not hypothesis.field(b.field).smooth or b.field == "scale"
-    )
+    replaced = [name for name in hypothesis.fields if hypothesis.field(name).smooth and name != "scale"]
+    replaced += [name for name in hypothesis.fields if hypothesis.field(name).needs in replaced]
+    plain = hypothesis.having(block for block in hypothesis.blocks if block.field not in replaced)
     leading = with_modes(plain.adding([Block("r")]), ["scale"])
     shapes = [name for name in names if hypothesis.field(name).logarithmic]
     others = [name for name in names if not hypothesis.field(name).logarithmic]
     leaps = [replace(leading, linear_scale=True), leading, with_modes(plain, shapes)]
+    if replaced:
+        dependents = [Block(name) for name in names if hypothesis.field(name).needs in replaced]
+        leaps.insert(0, with_modes(plain.adding(dependents), replaced))
     levels = {1: 3, 2: 2, 3: 1}[hypothesis.family.dim]
     return leaps + [with_modes(plain, own, levels) for own in (others, ["scale", *others])]
 

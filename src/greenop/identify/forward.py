@@ -9,6 +9,7 @@ from itertools import groupby
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit, logit
 
 from greenop.fem.loads import default_smoothing
 from greenop.identify.bases import mode_count
@@ -21,6 +22,7 @@ from greenop.pde.green import Discrete
 _STEP = 1e-5
 _FORCINGS = 6_000_000  # values that are solved for at once
 _SMOOTHING_RANGE = (-0.3, 1.6)  # outside it, these weights would make up for a wrong equation
+_SMOOTHING_SLOPE = 2.5  # with which a weight moves about as fast as its entry of θ
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +125,17 @@ class ForwardModel:
     def coefficients(self, fields: Fields, cells: np.ndarray | None) -> dict[str, np.ndarray]:
         return self.family.coefficients(self.linked(fields, cells), self.scales)
 
+    def _weight(self, block: Block, theta: np.ndarray) -> tuple[float, float]:
+        """That of a correction to an input, and its derivative. A logistic curve keeps it within its range."""
+        low, high = _SMOOTHING_RANGE
+        start = (default_smoothing(self.system.space.element.order)[block.kind][block.number] - low) / (high - low)
+        share = expit(logit(start) + _SMOOTHING_SLOPE * theta[self.slices[block]][0])
+        return float(low + (high - low) * share), float((high - low) * _SMOOTHING_SLOPE * share * (1 - share))
+
     def smoothing(self, theta: np.ndarray) -> dict[str, list[float]]:
         weights = {name: list(values) for name, values in default_smoothing(self.system.space.element.order).items()}
-        for block, part in self.slices.items():
-            if block.field == SMOOTHING:
-                weights[block.kind][block.number] += float(theta[part][0])
+        for block in (block for block in self.slices if block.field == SMOOTHING):
+            weights[block.kind][block.number] = self._weight(block, theta)[0]
         return weights
 
     @cached_property
@@ -143,9 +151,7 @@ class ForwardModel:
     def admissible(self, theta: np.ndarray) -> bool:
         """No wall gives off heat for being cold. A little is allowed, for one that gives off none."""
         fields = [rows @ theta[entries] for entries, rows in self._signs]
-        weights = np.concatenate(list(self.smoothing(theta).values()))
-        within = _SMOOTHING_RANGE[0] < weights.min() and weights.max() < _SMOOTHING_RANGE[1]
-        return bool(within and all(values.min() >= -0.02 * values.max() for values in fields))
+        return all(values.min() >= -0.02 * values.max() for values in fields)
 
     def inputs(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The load vectors, and the part of x that g gives."""
@@ -224,7 +230,8 @@ class ForwardModel:
         yield from self.field_forcings(state.theta, state.cells, state.x)
         for block, part in self.slices.items():
             if block.field == SMOOTHING:
-                yield np.r_[part], self._correction(block, state.discrete)[..., None]
+                slope = self._weight(block, state.theta)[1]
+                yield np.r_[part], slope * self._correction(block, state.discrete)[..., None]
 
     def responses(self, state: State, forcing: np.ndarray) -> np.ndarray:
         """(s, rows, k): what loads (unknowns, s, k) add to the residuals."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, exprel
 
 from greenop.identify.fitting import Fit
 from greenop.identify.forward import ForwardModel, Linearisation
@@ -67,9 +67,10 @@ class Laplace:
             direction = np.eye(len(theta))[:, part] - own @ (own.T @ precision[:, part])
             root = _root(direction.T @ precision @ direction)
             occam = np.log(model.spreads[part]).sum() - np.linalg.slogdet(root)[1]
-            rivals.append(
-                (float(expit(cost - fit.hypothesis.cost([*fit.hypothesis.blocks, block]) - occam)), direction @ root)
-            )
+            odds = float(expit(cost - fit.hypothesis.cost([*fit.hypothesis.blocks, block]) - occam))
+            if jointly and block.kind == "part" and fit.hypothesis.field(block.field).logarithmic:
+                root = root * exprel(np.abs(root).max())  # an answer moves with the coefficient, not its logarithm
+            rivals.append((odds, direction @ root))
         return cls(model, fit, own, rivals)
 
     def root(self, least: float = 0.0, own: bool = True) -> np.ndarray:

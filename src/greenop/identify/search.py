@@ -197,9 +197,9 @@ class Search:
         return self._first_better(best, fresh())
 
     def _is_resolved(self, fit: Fit) -> bool:
-        """What is left is the mesh's error, which varying fields would only mimic."""
-        floor = 0.0 if fit.hypothesis.varying else fit.misfit.floor / 16
-        return len(self.observations) < 2 or fit.misfit.discrepancy < max(MESH_ERROR**2, floor)
+        """What is left is the mesh's error, which varying fields would only mimic. One that does vary is refined."""
+        least = (MESH_ERROR / 4) ** 2 if fit.hypothesis.varying else max(MESH_ERROR**2, fit.misfit.floor / 16)
+        return len(self.observations) < 2 or fit.misfit.discrepancy < least
 
     def _layers(self, best: Fit) -> Fit | None:
         layered = candidates.with_layers(self.observations, best.hypothesis)
@@ -333,14 +333,12 @@ class Search:
 
     def polish(self, best: Fit, observations: Observations) -> Fit:
         """The same hypothesis, fitted closely to other samples."""
+        hypothesis = best.hypothesis
 
         def run() -> Fit | None:
-            model, spend = (
-                ForwardModel(observations, best.hypothesis),
-                self.budget.spender(observations, best.hypothesis),
-            )
+            model, spend = ForwardModel(observations, hypothesis), self.budget.spender(observations, hypothesis)
             state = model.state(model.flat(best.parameters), best.cells)
             return descend(model, state, spend, tolerance=0.002, optimism=best.optimism) if state else None
 
         self.budget.spent = min(self.budget.spent, self.budget.limit)
-        return self.budget.recorded_fit(best.hypothesis, run) or best
+        return self.budget.recorded_fit(hypothesis, run) or best

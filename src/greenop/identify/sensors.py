@@ -84,8 +84,12 @@ def _offsets(observations: Observations, fit: Fit) -> dict[int, str]:
     size = np.nanmedian(_spreads(observations.values[:, -count:]))
     steady = pull**2 > 0.6 * alone * (residual**2).sum(axis=0)
     suspects = np.flatnonzero((gains > _SIGNIFICANT * variance) & steady & (np.abs(offsets) > _SMALLEST * size))
+    suspects = suspects[gains[suspects] > 0.5 * gains.max()]
+    # The test is one against noise. A discrepancy has peaks too, so beside one an offset must be much of the error.
+    if not fit.misfit.noise and gains[suspects].sum() < 0.3 * (residual**2).sum():
+        return {}
     points, found = observations.points[-count:], {}
-    for row in suspects[gains[suspects] > 0.5 * gains.max()]:
+    for row in suspects:
         # A model's own error is shared by the points around, and a sensor's is not.
         around = KDTree(points).query(points[row // c], k=min(4, count))[1][1:]
         if len(around) and np.median(gains.reshape(count, c)[around, row % c]) < 0.1 * gains[row]:

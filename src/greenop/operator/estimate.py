@@ -144,7 +144,9 @@ class Estimator:
         usual = {name: float(np.median(getattr(found, name) / size)) for name in ("rough", "jagged", "novel")}
         calibration = usual | {"strange": float(np.median(found.strange)), "level": level.tolist(), "outside": outside}
         # Samples that are rough and yet exact came from these very elements, and so will the user's next ones.
-        calibration["resolved"] = min(4.0, 50 * float(np.median(errors[some] / (found.rough + 1e-9 * size))))
+        calibration["resolved"] = min(
+            4.0, 50 * float(np.mean(errors[some] / size) / (np.mean(found.rough / size) + 1e-9))
+        )
         # Few held-out samples say less, and the best step was chosen on them.
         caution = _CAUTION["equation"] if self.contents.green else _CAUTION["networks"] + 1 / len(held)
         shape = self._shape(found._replace(size=size), calibration)

@@ -19,6 +19,7 @@ from greenop.operator.solving import Solving
 
 Inputs = dict[str, np.ndarray]  # (candidates, places, real components) for each input
 _BUMPS, _SETS, _ROWS = 16, 40, 2000
+_HIGHER = 3.0  # than any training field, the most that a local one peaks at
 
 
 def _columns(contents: Contents) -> list[str]:
@@ -29,7 +30,8 @@ def _columns(contents: Contents) -> list[str]:
     for load in loads:
         axis = f":{'xyz'[load.component]}" if c > 1 and load.kind != "pressure" else ""
         regions = [name for name, cells in mesh.regions.items() if len(cells) < len(mesh.cells)]
-        for name in {"cells": regions, "facets": list(mesh.boundary_groups), "nodes": []}[load.support]:
+        faces = [name for name, facets in mesh.boundary_groups.items() if len(facets) < len(mesh.boundary_facets)]
+        for name in {"cells": regions, "facets": faces, "nodes": []}[load.support]:
             try:
                 names.setdefault(load_named(mesh, f"{load.kind}:{name}{axis}", c).name)
             except InputError:  # a set of another sort has this name too
@@ -107,7 +109,7 @@ def _keywords(contents: Contents, inputs: Inputs) -> dict[str, Any]:
 
 
 def suggestions(contents: Contents, solving: Solving, count: int) -> list[dict[str, Any]]:
-    """Keyword arguments of `solve`. Each run moves u about as much as a training run did."""
+    """Keyword arguments of `solve`. Each run moves u about as much as a training run did, if its peak allows."""
     assert contents.assessment is not None
     inputs = _candidates(contents, count)
     responses = solving.response({name: torch.tensor(values) for name, values in inputs.items()})
@@ -123,5 +125,9 @@ def suggestions(contents: Contents, solving: Solving, count: int) -> list[dict[s
     step = -(-jacobians.shape[1] // _ROWS)
     jacobians = jacobians[:, ::step] * np.sqrt(step) / sizes[:, None, None]
     chosen = _chosen(jacobians, _novelties(contents, inputs), max(contents.assessment.error or 0.0, 1e-6), count)
-    usual = contents.assessment.calibration["size"]
-    return [_keywords(contents, {name: v[k] * usual / sizes[k] for name, v in inputs.items()}) for k in chosen]
+    calibration = contents.assessment.calibration
+    factors = calibration["size"] / sizes
+    for name, peak in calibration.get("peaks", {}).items():
+        if name in inputs:
+            factors = np.minimum(factors, _HIGHER * peak / np.abs(inputs[name]).max(axis=(1, 2)).clip(min=1e-300))
+    return [_keywords(contents, {name: v[k] * factors[k] for name, v in inputs.items()}) for k in chosen]

@@ -113,7 +113,9 @@ class Generator:
         """`count` samples of the split train or test. `advance` hears of each few that are done."""
         solver, sampling = self.solver, self.sampling
         require(isinstance(count, int) and count >= 0, f"The number of {split} samples cannot be {count!r}.")
-        kind: np.dtype = np.dtype(complex if solver.complex or any(s.expression.complex for s in self._inputs) else float)
+        kind: np.dtype = np.dtype(
+            complex if solver.complex or any(s.expression.complex for s in self._inputs) else float
+        )
         shape = (count, *solver.offset.shape)
         require_memory(3 * kind.itemsize * np.prod(shape, dtype=float), f"{count} samples", f"Lower case.n_{split}.")
         f, u = np.zeros((*shape[:2], solver.width("f")), kind), np.zeros(shape, kind)

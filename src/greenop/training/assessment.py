@@ -26,6 +26,7 @@ from greenop.training.outliers import outlier_warning
 from greenop.training.plan import Plan, trusted
 
 _NAMES = {"networks": "BsNN kernels", "ridge": "ridge regression", "offset": "an offset for a fixed load"}
+_NOT_IDENTIFIED = "The operator is not identified for loads unlike the samples'"
 _PROBES = 10
 _UNIDENTIFIED = 0.1  # the posterior's relative deviation for local loads, past which the samples do not fix them
 _DIGITS = 3e-4  # of u's variation. Noise below this is the files' rounding, and no answer is claimed to be closer.
@@ -94,21 +95,20 @@ class _Assessor:
         spreads = np.sqrt(self.estimator.variances({"f": f}, fixed_load=False, nonlinear=False).sum(axis=1))
         return float(np.quantile(spreads[sizes > 0] / sizes[sizes > 0], 0.7)) if sizes.any() else 0.0
 
-    def unidentified(self) -> list[str]:
+    def unidentified(self, poor: bool) -> list[str]:
         sensors, count = not self.observed.dense, int(np.isfinite(self.observed.u).sum(axis=(1, 2)).max())
         few = f"Too few sensors ({count}) to fix the operator. " if sensors else ""
+        if self.learned and not self.learned.linear:
+            return [f"{_NOT_IDENTIFIED}, since no one linear equation made them."]
         if not self.trusted:
-            return [few + message for message in identifiability_warnings(self.spans)]
+            narrow = [few + message for message in identifiability_warnings(self.spans)]
+            return narrow or ([f"{few}{_NOT_IDENTIFIED}, since it misses those too."] if poor else [])
         if not self.loads:
             return identifiability_warnings({"f": self.spans["f"]})
         if not self.varied:
             return [
                 "f is the same in every training sample, so the Green's function G cannot be identified apart from the "
                 "fixed load. Results hold only for that f. Add samples in which it varies."
-            ]
-        if self.learned and not self.learned.linear:
-            return [
-                "The operator is not identified for loads unlike the samples', since no one linear equation made them."
             ]
         if (doubt := self._doubt()) > _UNIDENTIFIED:
             remedy = "Add sensors in other places, or runs" if sensors else "Add runs"
@@ -164,6 +164,7 @@ class _Assessor:
             "fixed": fixed,
             "blind": sorted({*self.unseen(), *narrow}),
             "profile": (profile / np.linalg.norm(profile)).tolist(),
+            "peaks": {name: float(np.abs(values).max()) for name, values in self.loads.items()},
             "values": {name: float(np.median(values)) for name, values in self.job.columns.items()},
         }
 
@@ -195,7 +196,8 @@ class _Assessor:
         kept = float(np.clip(1 - noise + rounding, 1e-4, 1))
         own = kept * squares + open_
         clean = float(np.sqrt((own / observed.shares**2).sum() / ((squares / observed.shares**2).sum() + 1e-300)))
-        error, unidentified = clean * float(observed.relative(differences, held).mean()), self.unidentified()
+        error = clean * float(observed.relative(differences, held).mean())
+        unidentified = self.unidentified(poor=verdict_on(error) == "poor")
         causes = self.causes(error, clean * float(observed.relative(all_errors[fitted], fitted).mean()))
         return Assessment(
             error=error,

@@ -83,7 +83,7 @@ class Diffusion(Family):
         if self.dim > 1:
             fields["orthotropy"] = Field(channels=self.dim - 1, logarithmic=True, smooth=True)
             fields["shear"] = Field(cost=4.0, channels=self.dim * (self.dim - 1) // 2, logarithmic=True, smooth=True)
-            fields["upwind"] = Field(spread=0.02, parts=False, positive=True, needs="velocity")
+            fields["upwind"] = Field(cost=1.5, spread=0.02, parts=False, positive=True, needs="velocity")
         return fields
 
     def own_forms(self) -> dict[str, list[Form]]:
