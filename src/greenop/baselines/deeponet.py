@@ -71,7 +71,8 @@ class PhysicsInformedDeepONet(DeepONet):
         self.physics, self.weight = Physics(setting, "pi_deeponet"), physics
 
     def _outputs(self) -> int:
-        return self.components + (self.setting.equation is not None and self.setting.equation.kind == "stokes")
+        equation = self.setting.equation  # without one, `Physics` refuses
+        return equation.family(self.domain.dim).unknowns.fields if equation else self.components
 
     def loss(self, batch: Batch, step: int) -> Tensor:
         physics, coefficients, c = self.physics, self.coefficients(batch.inputs), self.components

@@ -22,7 +22,7 @@ class Physics(nn.Module):
 
     Attributes:
         stiffness: the mean of a, in model units.
-        outputs: how many a network needs: u's components, and for Stokes the pressure.
+        outputs: how many a network needs: u's components, and the pressure if the family has one.
     """
 
     points: Tensor  # (nodes, stencil, dim)
@@ -70,7 +70,7 @@ class Physics(nn.Module):
             pressure[nodes], scale[nodes] = 0, self.stiffness / reach / _FLUX_WEIGHT
             pressure[nodes, 0] = -normals * self.stiffness / reach
         self.components, self.reach = setting.components, reach
-        self.outputs = self.components + (equation.kind == "stokes")
+        self.outputs = equation.family(dim).unknowns.fields
         arrays = {
             "points": domain.points[:, None] + _STEP * steps,
             "weights": weights / scale[:, None],

@@ -17,14 +17,17 @@ from greenop.neural.rules import Quadrature
 from greenop.pde.green import Green
 
 _POWER_STEPS = 6
+_QUADRATIC_UNKNOWNS = 30_000  # on a finer mesh linear elements are as good, and their solves cost far less
 _LAPLACIAN_SHIFTS = (1 / 3, 2 / 3, 1.0)  # on a logarithmic scale, from the least eigenvalue to one of the mesh's size
 _EQUATION_SHIFTS = (1 / 2,)  # its factors cost more, and it is nearer the truth as it is
 
 
-def _laplacian(domain: Domain, components: int) -> Green:
-    """One component serves for all that are held alike."""
+def _laplacian(domain: Domain, components: int, order: int | None = None) -> Green:
+    """One component serves for all that are held alike. By default the mesh's size sets the elements' order."""
     alike = domain.constraints.facets is None and domain.constraints.pins is None
-    return Green.laplacian(domain, 1 if alike else components)
+    width = 1 if alike else components
+    small = width * len(domain.points) * 2**domain.dim <= _QUADRATIC_UNKNOWNS
+    return Green.laplacian(domain, width, order or (2 if small else 1))
 
 
 def _held(domain: Domain, components: int) -> bool:
@@ -179,6 +182,7 @@ class MeshBasis:
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         description = {name: vars(self)[name] for name in ("components", "seen", "asymmetry", "flats", "walls")}
         description |= {"quadrature": asdict(self.laplacian.quadrature), "laplacian": self.laplacian.description()}
+        description["order"] = self.laplacian.green.system.space.element.order
         arrays = {"features": self.features}
         if self.equation:
             description["green"], own = self.equation.green.stored()
@@ -193,11 +197,12 @@ class MeshBasis:
             own = {name.removeprefix("green."): v for name, v in arrays.items() if name.startswith("green.")}
             green = Green.restored(description["green"], own, domain)
             equation = Resolvents(green, quadrature=quadrature, **description["equation"])
+        laplacian = _laplacian(domain, components, description["order"])
         return cls(
             domain,
             components,
             arrays["features"],
-            Resolvents(_laplacian(domain, components), quadrature=quadrature, **description["laplacian"]),
+            Resolvents(laplacian, quadrature=quadrature, **description["laplacian"]),
             equation,
             seen=tuple(description["seen"]),
             asymmetry=description["asymmetry"],

@@ -59,8 +59,9 @@ class _Solve(torch.autograd.Function):
 class MeshKernels(Divisible):
     """Each ψ_k and χ_k has c slots for a constant matrix, and `rank` that the networks fill.
 
-    The networks give their outputs for each channel: the components of u, then those of f if they are others. The
-    first output of a channel is the logarithm of a gain on the rest, as 1/√a is where a varies.
+    The networks give their outputs for each channel: the components of u, then those of f if they are others. A
+    channel's first output is the logarithm of a gain on all envelopes, as 1/√a is where a varies. Then come the
+    logarithms of a gain on each one, which let the kernel's reach vary from place to place, and then the slots.
 
     Args:
         envelopes: how many of the Laplacian's five to use.
@@ -87,10 +88,11 @@ class MeshKernels(Divisible):
         self.channels = c if sources == c else c + sources
         self.reads = {"f": slice(self.channels - sources, self.channels), "g": slice(c), "flux": slice(c)}
         self.names = [name for name, nodes in self.domain.nodes.items() if len(nodes)]
-        self.width = self.channels * (1 + self.count * rank)
+        outputs = 1 + self.count * (1 + rank)  # for each channel
+        self.width = self.channels * outputs
 
-        def network(outputs: int) -> Network:
-            built = setting.net.build(self.basis.features.shape[1], outputs, (32, 32), "silu")
+        def network(width: int) -> Network:
+            built = setting.net.build(self.basis.features.shape[1], width, (32, 32), "silu")
             built.weights[-1].data *= 0.1  # start near constant modulations
             return built
 
@@ -99,18 +101,18 @@ class MeshKernels(Divisible):
         # Signs of both kinds, so that shared factors can form any symmetric modulation.
         self.signs = nn.Parameter(0.1 * (-1.0) ** torch.arange(rank).repeat(self.count))
         if "g" in self.basis.seen:
-            self.boundary_net = network(c * (2 + self.count * rank))
+            self.boundary_net = network(c * outputs)
             self.boundary_constants = nn.Parameter(torch.zeros(self.count * c * c))
         self.register_buffer("gains", torch.ones(sources + 2 * c))  # on the components of f, g and the flux
         self.register_buffer("mixing", None, persistent=False)
         # The gain's odd part is free: convection multiplies G by exp(t(x) - t(ξ)).
-        oddness = np.full((1 + self.count * rank, self.channels, 1), self.basis.asymmetry)
+        oddness = np.full((outputs, self.channels, 1), self.basis.asymmetry)
         oddness[0] = 1.0
         offsets = np.c_[np.eye(rank, c), np.eye(rank, self.channels - c)]
         constants = {
             "features": self.basis.features,
             "boundary_features": self.basis.features[self.domain.nodes["g"]],
-            "offsets": np.r_[np.zeros((1, self.channels)), np.tile(offsets, (self.count, 1))][..., None],
+            "offsets": np.r_[np.zeros((1 + self.count, self.channels)), np.tile(offsets, (self.count, 1))][..., None],
             "oddness": oddness.reshape(-1, 1),
             "identity": np.eye(c),
             "g_nodes": self.domain.nodes["g"],
@@ -169,19 +171,20 @@ class MeshKernels(Divisible):
         return Block(self._features(targets), shard, weights)
 
     def _factors(self, as_xi: Tensor, as_x: Tensor) -> tuple[Tensor, Tensor]:
-        """(1 + envelopes * rank, channels, points) on either side of G. One network gives both, in one call."""
+        """(envelopes * (1 + rank), channels, points) on either side of G. One network gives both, in one call."""
         even, odd = self.green_net(torch.cat([as_xi, as_x])).T.to(as_x.dtype).chunk(2)
         side = torch.cat([as_x.new_full((len(as_xi),), -1.0), as_x.new_ones(len(as_x))])
         outputs = torch.addcmul(even, odd * self.oddness, side).unflatten(0, (-1, self.channels))
-        log_gain, values = (outputs + self.offsets).split([1, len(outputs) - 1])
-        gain = log_gain.exp()
-        chi, psi = torch.cat([gain, values * gain]).split([len(as_xi), len(as_x)], dim=2)
+        log_gain, own, values = (outputs + self.offsets).split([1, self.count, self.count * self.rank])
+        gain = (log_gain + own).exp()
+        values = (values.unflatten(0, (self.count, self.rank)) * gain[:, None]).flatten(0, 1)
+        chi, psi = torch.cat([gain, values]).split([len(as_xi), len(as_x)], dim=2)
         return chi, psi
 
     def _psi(self, factors: Tensor) -> Tensor:
         """(envelopes, x points, c, slots)"""
-        gain, values = factors[:, : self.components].split([1, len(factors) - 1])
-        constant = (gain * self.identity[..., None]).expand(self.count, -1, -1, -1)
+        gain, values = factors[:, : self.components].split([self.count, len(factors) - self.count])
+        constant = gain[:, None] * self.identity[..., None]
         varying = (values * self.signs[:, None, None]).unflatten(0, (self.count, self.rank))
         return torch.cat([constant, varying], dim=1).permute(0, 3, 2, 1)
 
@@ -189,13 +192,13 @@ class MeshKernels(Divisible):
         """(envelopes, slots, the input's components, its nodes), from the factors at those nodes."""
         c, shape = self.components, (self.count, self.rank)
         # The offsets give the modulations a term that is linear in the outputs. Their own product is taken back.
-        offsets = self.offsets[1:, :, 0].unflatten(0, shape)
+        offsets = self.offsets[1 + self.count :, :, 0].unflatten(0, shape)
         product = (offsets[:, :, :c, None] * offsets[:, :, None] * self.signs.view(*shape, 1, 1)).sum(dim=1)
         constants = (self.constants.view(self.count, c, -1) - product)[..., self.reads[name]]
         if name == "g":
             constants = constants + self.boundary_constants.view(constants.shape)
-        gain, values = factors[:, self.reads[name]].split([1, len(factors) - 1])
-        return torch.cat([constants[..., None] * gain, values.unflatten(0, shape)], dim=1)
+        gain, values = factors[:, self.reads[name]].split([self.count, len(factors) - self.count])
+        return torch.cat([constants[..., None] * gain[:, None], values.unflatten(0, shape)], dim=1)
 
     def _at_sources(self, own: Tensor, shard: Shard, names: Sequence[str]) -> dict[str, Tensor]:
         """χ of each input, from G's factors at this rank's nodes."""

@@ -58,11 +58,11 @@ class Green:
         self.loads = loads or Loads(self.system, backbone.footprints)
 
     @classmethod
-    def laplacian(cls, domain: Domain, components: int = 1) -> Green:
-        """Of -lap u = f in the user's units, with linear elements. It is singular unless held or periodic."""
-        space = Space(domain, "P1" if box_cells(domain.mesh) is None or not domain.constraints.hanging else "Q1")
+    def laplacian(cls, domain: Domain, components: int = 1, order: int = 1) -> Green:
+        """Of -lap u = f in the user's units. It is singular unless held or periodic."""
+        space = Space(domain, f"P{order}" if box_cells(domain.mesh) is None or not domain.constraints.hanging else "Q1")
         family, unit = Diffusion(domain.dim, components), {"a": np.ones((len(space.cells), 1))}
-        backbone = Backbone(family, space.element.name, unit, default_smoothing(1))
+        backbone = Backbone(family, space.element.name, unit, default_smoothing(space.element.order))
         return cls(backbone, domain, Loads(System(space, family.unknowns), backbone.footprints))
 
     def shifted(self, shift: float) -> Green:
