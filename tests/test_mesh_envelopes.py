@@ -82,6 +82,22 @@ def test_the_kernel_integrates_to_the_response(kind):
     assert distance(integral, term.apply({"f": f[None]}, x)[0]) < 0.02
 
 
+@pytest.mark.parametrize("remainder", [False, True])
+@pytest.mark.parametrize("kind", [{}, {"c": 2, "sources": 2, "equation": True}, {"c": 3, "sources": 1}], ids=str)
+def test_u_tends_to_g_on_the_boundary_whatever_the_networks_give(kind, remainder):
+    model = disturbed(**kind)
+    model.remainder, inputs = remainder, random_inputs(model)
+    u = model.apply_to(inputs, locate(SQUARE, SQUARE.points[model.domain.nodes["g"]] + [1e-9, 0]))
+    torch.testing.assert_close(u, inputs["g"] * (not remainder), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("refine", [0, 1])
+def test_the_samples_tell_whether_their_solver_saw_smooth_inputs(refine):
+    found = problem(box(12, (0, 0), (1, 1)), 8, pde={"a": "1 + 3*x*y"}, refine=refine)
+    basis = prepare(job_of(found, max_steps=1), torch.float32).data.model.setting.basis
+    assert bool(basis.laplacian.green.backbone.smoothing) == bool(refine)
+
+
 def test_the_features_are_the_neumann_eigenfunctions_whatever_the_order_of_the_nodes():
     mesh = box(20, (0, 0), (2, 1))
     modes, lowest = neumann_modes(insulated_laplacian(Domain.of(mesh)))

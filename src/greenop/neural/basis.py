@@ -154,6 +154,24 @@ class MeshBasis:
         """The length of `envelopes(own)`, which takes solves to make."""
         return (len(self.equation.shifts) if self.equation else 0) + own + self.flats
 
+    def resolvents(self, own: int) -> int:
+        """How many of `envelopes(own)` are resolvents. They come first, and the last has the shortest reach."""
+        return (len(self.equation.shifts) if self.equation else 0) + min(own, len(self.laplacian.shifts))
+
+    def traces(self, own: int) -> np.ndarray:
+        """(envelopes, c, c): how much of each component of g each of `envelopes(own)` has on the boundary."""
+        c = self.components
+        kinds = [(self.equation, np.eye(c)), (self.laplacian, np.ones((c, c)))]
+        found = [scale / kind.scales[0] * mask for kind, mask in kinds if kind for scale in kind.scales]
+        count = self.resolvents(own)
+        return np.array(found[:count] + [np.zeros((c, c))] * (self.count(own) - count))
+
+    def with_linear_inputs(self) -> MeshBasis:
+        """For samples whose solver took the inputs as linear in each cell, and did not see smooth fields."""
+        green = self.laplacian.green
+        linear = Green(replace(green.backbone, smoothing={}), self.domain, green.loads)
+        return replace(self, laplacian=replace(self.laplacian, green=linear))
+
     def envelopes(self, count: int) -> list[Envelope]:
         """The equation's, then `count` of the Laplacian's five, then the flat ones."""
         own = self.laplacian.members
@@ -171,18 +189,27 @@ class MeshBasis:
 
     def on(self, domain: Domain, where: Located) -> MeshBasis:
         """On another mesh, whose nodes lie at `where` in this one."""
-        return replace(
+        moved = replace(
             self,
             domain=domain,
             features=where.interpolation(self.domain.mesh) @ self.features,
             laplacian=replace(self.laplacian, green=_laplacian(domain, self.components)),
             equation=self.equation and replace(self.equation, green=self.equation.green.on(domain, where)),
         )
+        return moved.with_linear_inputs() if self._linear else moved
+
+    @property
+    def order(self) -> int:
+        return self.laplacian.green.system.space.element.order
+
+    @property
+    def _linear(self) -> bool:
+        return not self.laplacian.green.backbone.smoothing
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         description = {name: vars(self)[name] for name in ("components", "seen", "asymmetry", "flats", "walls")}
         description |= {"quadrature": asdict(self.laplacian.quadrature), "laplacian": self.laplacian.description()}
-        description["order"] = self.laplacian.green.system.space.element.order
+        description |= {"order": self.order, "linear": self._linear}
         arrays = {"features": self.features}
         if self.equation:
             description["green"], own = self.equation.green.stored()
@@ -198,7 +225,7 @@ class MeshBasis:
             green = Green.restored(description["green"], own, domain)
             equation = Resolvents(green, quadrature=quadrature, **description["equation"])
         laplacian = _laplacian(domain, components, description["order"])
-        return cls(
+        basis = cls(
             domain,
             components,
             arrays["features"],
@@ -209,3 +236,4 @@ class MeshBasis:
             flats=description["flats"],
             walls=description["walls"],
         )
+        return basis.with_linear_inputs() if description["linear"] else basis

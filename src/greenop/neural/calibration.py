@@ -1,4 +1,5 @@
-"""What has a closed form before the kernels on mesh envelopes train: constant modulations, and the samples' weights."""
+"""What has a closed form before the kernels on mesh envelopes train: how the inputs vary between
+the nodes, constant modulations, and the samples' weights."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -6,12 +7,44 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from greenop.fem.loads import sharpening
+from greenop.neural.basis import MeshBasis
 from greenop.neural.model import Batch
 
 _SWEEPS = 20
 _DAMPING = 0.1  # times the misfit, the ridge on the constants: envelopes are nearly collinear
 _WHITENING = 0.3  # 0.5 would whiten fully, and give the least directions' noise as much weight as the largest's signal
 _FLOOR = 1e-5  # of the largest eigenvalue
+_TELLING_SAMPLES = 8
+_LINEAR = 0.97  # of the misfit with smooth inputs, which that with linear ones must get below
+
+
+def _detail_misfit(basis: MeshBasis, inputs: Mapping[str, np.ndarray], u: np.ndarray) -> float:
+    """What the best sum of the Laplacian's resolvents leaves of u's finest detail, where the inputs' detail shows."""
+    domain, width = basis.domain, basis.laplacian.width
+    responses = [
+        member.forward({name: np.repeat(part[:, None], width, axis=1)}, domain.nodes["f"])
+        for member in basis.laplacian.members
+        for name, values in inputs.items()
+        for part in values.T
+    ]
+    inside = np.setdiff1d(domain.free, domain.mesh.boundary_nodes)  # the boundary's condition is not yet known
+    detail, misfit = sharpening(domain.mesh.points, domain.mesh.cells)[inside], 0.0
+    for k, wanted in enumerate(u.T):
+        table = np.stack([(detail @ v).ravel() for v in (*(own[:, k % width] for own in responses), wanted)], axis=1)
+        table = table[~np.isnan(table[:, -1])]
+        table /= np.linalg.norm(table, axis=0) + 1e-300
+        misfit += np.sum((table[:, :-1] @ np.linalg.lstsq(table[:, :-1], table[:, -1])[0] - table[:, -1]) ** 2)
+    return float(np.sqrt(misfit))
+
+
+def with_fitting_inputs(basis: MeshBasis, inputs: Mapping[str, np.ndarray], u: np.ndarray) -> MeshBasis:
+    """Some solvers are given smooth fields, and others nodal values. On a coarse mesh their solutions differ."""
+    if not inputs or basis.order == 1:
+        return basis
+    some = {name: values[:_TELLING_SAMPLES] for name, values in inputs.items()}, u[:_TELLING_SAMPLES]
+    linear = basis.with_linear_inputs()
+    return linear if _detail_misfit(linear, *some) < _LINEAR * _detail_misfit(basis, *some) else basis
 
 
 def _normal_equations(batch: Batch, sizes: Mapping[str, int]) -> Tensor:

@@ -2,7 +2,7 @@
 
 P is the normal derivative of G, and every envelope vanishes on the Dirichlet boundary. So P has G's modulations,
 times a conductivity, on the envelopes' own normal derivatives. Its network adds that factor and a small correction,
-and each sample's g teaches G too.
+and each sample's g teaches G too. The envelope of the shortest reach makes up what the sum lacks of g on the boundary.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -74,6 +74,7 @@ class MeshKernels(Divisible):
     offsets: Tensor
     oddness: Tensor
     identity: Tensor
+    traces: Tensor
     gains: Tensor
     g_nodes: Tensor
     flux_nodes: Tensor
@@ -93,7 +94,7 @@ class MeshKernels(Divisible):
 
         def network(width: int) -> Network:
             built = setting.net.build(self.basis.features.shape[1], width, (32, 32), "silu")
-            built.weights[-1].data *= 0.1  # start near constant modulations
+            built.weights[-1].data *= 0.03  # start near constant modulations
             return built
 
         self.green_net = network(2 * self.width)
@@ -115,6 +116,7 @@ class MeshKernels(Divisible):
             "offsets": np.r_[np.zeros((1 + self.count, self.channels)), np.tile(offsets, (self.count, 1))][..., None],
             "oddness": oddness.reshape(-1, 1),
             "identity": np.eye(c),
+            "traces": self.basis.traces(envelopes)[..., None],
             "g_nodes": self.domain.nodes["g"],
             "flux_nodes": self.domain.nodes["flux"],
         }
@@ -198,14 +200,29 @@ class MeshKernels(Divisible):
         if name == "g":
             constants = constants + self.boundary_constants.view(constants.shape)
         gain, values = factors[:, self.reads[name]].split([self.count, len(factors) - self.count])
-        return torch.cat([constants[..., None] * gain[:, None], values.unflatten(0, shape)], dim=1)
+        chi = torch.cat([constants[..., None] * gain[:, None], values.unflatten(0, shape)], dim=1)
+        return chi * self._gains[name][:, None]
 
-    def _at_sources(self, own: Tensor, shard: Shard, names: Sequence[str]) -> dict[str, Tensor]:
-        """χ of each input, from G's factors at this rank's nodes."""
+    def _pinned(self, chi: Tensor, factors: Tensor) -> Tensor:
+        """χ of g, such that u tends to g on the boundary. `factors` are those of its nodes as x points.
+
+        No sample could teach this, since none has a value between the boundary and the next nodes.
+        """
+        k, c = self.basis.resolvents(self._own_count) - 1, self.components
+        if k < 0:
+            return chi
+        psi = self._psi(factors).permute(0, 3, 2, 1)
+        reached = ((psi[:, :, :, None] * chi[:, :, None]).sum(dim=1) * self.traces).sum(dim=0)
+        lacking = -reached if self.remainder else self.identity[..., None] - reached
+        added = lacking / (factors[k, :c, None] * self.traces[k, 0, 0])
+        return chi + nn.functional.pad(added[None], (0, 0, 0, 0, 0, self.rank, k, self.count - 1 - k))
+
+    def _at_sources(self, own: Tensor, on_boundary: Tensor, shard: Shard, names: Sequence[str]) -> dict[str, Tensor]:
+        """χ of each input, from G's factors at this rank's nodes, and at its boundary nodes as x points."""
         parts, counts = [own.flatten(0, 1)], [len(self.features)]
         if "g" in self.basis.seen:
-            parts.append(self.boundary_net(shard.of(self.boundary_features)).T.to(own.dtype))
-            counts.append(len(self.boundary_features))
+            parts += [self.boundary_net(shard.of(self.boundary_features)).T.to(own.dtype), on_boundary.flatten(0, 1)]
+            counts += [len(self.boundary_features)] * 2
         green, *boundary = shard.gather(parts, counts)
         factors = {"f": green.unflatten(0, own.shape[:2])}
         if "flux" in names:
@@ -214,7 +231,10 @@ class MeshKernels(Divisible):
             log_conductivity, added = boundary[0].unflatten(0, (-1, self.components)).split([1, len(own)])
             corrected = factors["f"][:, : self.components, self.g_nodes] + _CORRECTION * added
             factors["g"] = corrected * (_CONDUCTIVITY * log_conductivity).exp()
-        return {name: self._chi(name, values) for name, values in factors.items() if name in names}
+        chi = {name: self._chi(name, values) for name, values in factors.items() if name in names}
+        if "g" in chi:
+            chi["g"] = self._pinned(chi["g"], boundary[1].unflatten(0, own.shape[:2]))
+        return chi
 
     @contextmanager
     def unchanging(self) -> Iterator[None]:
@@ -227,8 +247,11 @@ class MeshKernels(Divisible):
     def _sides(self, features: Tensor, shard: Shard, names: Sequence[str]) -> tuple[Tensor, dict[str, Tensor]]:
         """ψ at some x points, and χ of the inputs `names`. g has none if the samples could not show its effect."""
         known = self._shared
-        own, at_x = self._factors(self.features[:0] if known else shard.of(self.features), features)
-        chi = known or self._at_sources(own, shard, names if known is None else self.names)
+        boundary = shard.of(self.boundary_features) if "g" in self.basis.seen and not known else features[:0]
+        nodes = self.features[:0] if known else shard.of(self.features)
+        own, as_x = self._factors(nodes, torch.cat([features, boundary]))
+        at_x, on_boundary = as_x.split([len(features), len(boundary)], dim=2)
+        chi = known or self._at_sources(own, on_boundary, shard, names if known is None else self.names)
         if known is not None:
             self._shared = chi
         return self._psi(at_x), {name: chi[name] for name in names if name in chi}
@@ -239,8 +262,8 @@ class MeshKernels(Divisible):
         return dict(zip(("f", "g", "flux"), self.gains.split(sizes), strict=True))
 
     def rows(self, block: Block) -> dict[str, Tensor]:
-        (psi, chi), gains = self._sides(block.features, block.shard, list(block.weights)), self._gains
-        rows = {name: modulate(block.weights[name], psi, chi[name] * gains[name][:, None]) for name in chi}
+        psi, chi = self._sides(block.features, block.shard, list(block.weights))
+        rows = {name: modulate(block.weights[name], psi, chi[name]) for name in chi}
         if "g" in block.weights and "g" not in rows:  # with nothing to learn P from, the first envelope extends g
             first = block.weights["g"][0]
             extension = first * self.identity[..., None] if first.shape[2] == 1 else first
@@ -288,10 +311,10 @@ class MeshKernels(Divisible):
     def apply_to(self, inputs: Inputs, where: Where) -> Tensor:
         """u = Σ_k Σ_r ψ_kr ⊙ E_k(χ_kr ⊙ f), by one sparse solve for each envelope, slot and sample."""
         psi, chi = self._sides(self._features(Targets(self.domain, where)), WHOLE, list(inputs))
-        count, gains, parts = len(next(iter(inputs.values()))), self._gains, []
+        count, parts = len(next(iter(inputs.values()))), []
         size = max(1, _SOLVE_ENTRIES // (len(self.features) * self.components * psi.shape[3]))
         for start in range(0, count, size):
-            some = {name: (inputs[name][start : start + size] * gains[name])[:, None] for name in chi}
+            some = {name: inputs[name][start : start + size, None] for name in chi}
             u = psi.new_zeros(min(size, count - start), len(where), self.components)
             for k, envelope in enumerate(self.envelopes if some else ()):
                 solved = self._solved(envelope, {name: v * chi[name][k].mT for name, v in some.items()}, where)
@@ -304,5 +327,4 @@ class MeshKernels(Divisible):
     def green(self, x: Targets, xi: Targets) -> Tensor:
         at_xi, at_x = self._factors(self._features(xi), self._features(x))
         values = self._stacked([envelope.kernel(x.where, xi.where) for envelope in self.envelopes])
-        chi = self._chi("f", at_xi) * self._gains["f"][:, None]
-        return modulate(values, self._psi(at_x), chi) * self.domain.length**self.domain.dim
+        return modulate(values, self._psi(at_x), self._chi("f", at_xi)) * self.domain.length**self.domain.dim

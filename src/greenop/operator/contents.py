@@ -13,8 +13,9 @@ from greenop.identify.posterior import Posterior
 from greenop.mesh.domain import Domain
 from greenop.mesh.mesh import Mesh
 from greenop.neural.model import Setting
-from greenop.neural.registry import Recipe, model_class
+from greenop.neural.registry import Recipe
 from greenop.operator.coverage import Span
+from greenop.operator.networks import Networks
 from greenop.operator.term import Arrays, Term, Where
 from greenop.operator.transfer import Transfer
 from greenop.pde.green import Green
@@ -106,7 +107,7 @@ class Contents:
     @property
     def scored(self) -> int | None:
         """How many samples to score, for a baseline whose every solve is a training."""
-        return model_class(self.recipe.name).scored
+        return next((term.model.scored for term in self.terms if isinstance(term, Networks)), None)
 
     @property
     def green(self) -> Green | None:

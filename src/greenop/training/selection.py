@@ -15,6 +15,7 @@ from greenop.clock import Stage, current, stage
 from greenop.errors import require
 from greenop.io.samples import Samples
 from greenop.neural.basis import MeshBasis
+from greenop.neural.calibration import with_fitting_inputs
 from greenop.neural.data import BlockData, hold_out
 from greenop.neural.devices import default_blocks
 from greenop.neural.model import Model, Setting, Units, residual
@@ -95,8 +96,9 @@ class Candidates:
         units = {name: setting.unit(name).tolist() for name in ("u", "f", "flux")}
         key = (*units["u"], *units["f"]) if self.green else ()  # the Laplacian's envelopes have no units
         if key not in self._bases:
-            seen = [name for name, values in self.samples.inputs(setting.domain).items() if values.any()]
-            self._bases[key] = MeshBasis.of(setting.domain, units, setting.quadrature, seen or ["f"], self.green)
+            seen = {name: values for name, values in self.samples.inputs(setting.domain).items() if values.any()}
+            basis = MeshBasis.of(setting.domain, units, setting.quadrature, list(seen) or ["f"], self.green)
+            self._bases[key] = with_fitting_inputs(basis, seen, self.samples.u)
         return self._bases[key]
 
     @property
