@@ -22,8 +22,8 @@ lint: install
 	$(BIN)/mypy
 
 bench: install
-	for name in solve train ddp compress read scale; do $(BIN)/python -m experiments.bench.$$name || exit; done
+	for name in solve train networks ddp compress read scale; do $(BIN)/python -m experiments.bench.$$name || exit; done
 	$(BIN)/python -m experiments.tables
 
 reproduce: install
-	for name in picture field trust line accuracy efficiency reproduce appendix comparison examples tables; do $(BIN)/python -m experiments.$$name || exit; done
+	for name in survey solvers suggest calculix accuracy hard reproduce picture examples tables; do $(BIN)/python -m experiments.$$name || exit; done

@@ -32,7 +32,3 @@ def box_green(x: np.ndarray, xi: np.ndarray, a: float = 1.0, r: float = 0.0, ter
         )
         total += along * across[list(modes), range(dim - 1)].prod(axis=0)
     return total.reshape(shape) / a
-
-
-def cube_eigenvalues(count: int) -> np.ndarray:
-    return np.sort([np.pi**2 * np.dot(n, n) for n in product(range(1, 6), repeat=3)])[:count]

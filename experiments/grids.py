@@ -1,7 +1,6 @@
 """Data on the unit square with g = 0, solved on a fine grid by sine transforms and sampled on a coarse one."""
 
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 from scipy.fft import dstn, idstn
@@ -24,19 +23,7 @@ def _solved(sources: Callable[[], np.ndarray], count: int, power: float) -> tupl
     return f, u
 
 
-def poisson(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """f is Gaussian with the covariance (-lap + 9)^-2, in the cosine basis of the Neumann Laplacian."""
-    rng, k = np.random.default_rng(seed), np.pi * np.arange(_FINE)
-    basis, deviations = np.cos(np.outer(_X, k)) * np.where(k > 0, np.sqrt(2), 1), 1 / (np.add.outer(k**2, k**2) + 9)
-    return _solved(lambda: basis @ (deviations * rng.standard_normal(deviations.shape)) @ basis.T, count, 1.0)
-
-
 def fractional(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """(-lap)^0.6 u = f, which is not local, so no backbone fits it."""
     rng, points = np.random.default_rng(seed), np.stack(np.meshgrid(_X, _X, indexing="ij"), axis=2).reshape(-1, 2)
     return _solved(lambda: random_field(points, rng.uniform(0.1, 0.4, 2), rng).reshape(_FINE, _FINE), count, 0.6)
-
-
-def write_grid(path: Path, f: np.ndarray, u: np.ndarray) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    np.savez(path, f=f, u=u, x=_X[::STRIDE], y=_X[::STRIDE])

@@ -1,25 +1,47 @@
-"""The `experiment=reproduce_*` presets beside the paper's published errors."""
+"""The authors' four data sets: the `experiment=reproduce_*` presets, and `model=networks` with its defaults.
+
+Give `paper` or `networks` as an argument to run only those.
+"""
 
 import sys
 
 from experiments.harness import CASES, Run, authors, figures, launch, save
+from experiments.tables import markdown, read, shown
 
-# Test MSE as the paper prints it.
-PUBLISHED = {"poisson2d": 3.75e-4, "heat": 2.64e-5, "plate": 5.22e-4, "pipe": 4.63e-4, "stokes": 5.83e-4}
-
-
-def runs() -> dict[str, Run]:
-    data = {case: files for case in CASES[::-1] if (files := authors(case))} | {"poisson2d": []}
-    return {case: Run(f"reproduce/{case}", [f"experiment=reproduce_{case}", *files]) for case, files in data.items()}
+PUBLISHED = {"heat": 2.64e-5, "plate": 5.22e-4, "pipe": 4.63e-4, "stokes": 5.83e-4}  # the paper's test MSE
+SHORTENED = {"stokes": ["trainer.max_steps=1200"]}  # its samples are mostly noise, so more steps gain nothing
+MODELS = ("paper", "networks")
 
 
-def main() -> int:
+def runs() -> dict[tuple[str, str], Run]:
+    found = {}
+    for case in CASES:
+        if files := authors(case):
+            preset = [f"experiment=reproduce_{case}", *SHORTENED.get(case, [])]
+            found[case, "paper"] = Run(f"reproduce/{case}/paper", [*preset, *files])
+            found[case, "networks"] = Run(f"reproduce/{case}/networks", ["model=networks", *files])
+    return found
+
+
+def table() -> str:
+    def cell(case: str, model: str) -> str:
+        (row,) = read("reproduce", case=case, model=model)
+        return f"{shown(row['mse_all_nodes'], 'mse')} ({float(row['cpu_seconds']):.0f} s)"
+
+    rows = ([case, shown(PUBLISHED[case], "mse"), *(cell(case, model) for model in MODELS)] for case in CASES)
+    return markdown(["Case", "Published", *(f"`model={model}`" for model in MODELS)], rows)
+
+
+def main(models: list[str]) -> int:
     planned = runs()
-    failures = launch(list(planned.values()))
-    done = {case: metrics for case in PUBLISHED if case in planned and (metrics := planned[case].metrics)}
-    save("reproduce", [{"case": case, "published": PUBLISHED[case], **figures(m)} for case, m in done.items()])
+    failures = launch([run for (_, model), run in planned.items() if model in (models or MODELS)])
+    rows = [
+        {"case": case, "model": model, **figures(m)} for (case, model), run in planned.items() if (m := run.metrics)
+    ]
+    if rows:
+        save("reproduce", rows)
     return failures
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

@@ -1,4 +1,4 @@
-"""How the time of `compress` grows from 5,000 to 50,000 nodes, for a briefly trained model on a cube."""
+"""How the time of `compress` grows from 5,000 to 50,000 nodes, for the wall envelopes on a cube."""
 
 import time
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 import greenop
 from experiments.harness import Sweep, launch, save
+from experiments.tables import plain
 from greenop.mesh.shapes import box
 
 TOLERANCE = 1e-3
@@ -15,7 +16,8 @@ RESOLUTIONS = (16, 36)  # 4,913 and 50,653 nodes
 
 def trained() -> greenop.Operator:
     settings = ["case=poisson3d", "pde.a=1+x*y", "mesh.resolution=8", "case.n_train=30", "case.n_test=0"]
-    launch([sweep := Sweep("bench/compress", [*settings, "model.backbone=false", "trainer.max_steps=400"])])
+    settings += ["model=networks", "model.family=wall", "trainer.max_steps=400"]
+    launch([sweep := Sweep("bench/compress", settings)])
     ((folder, _),) = sweep.jobs()
     return greenop.load(folder)
 
@@ -36,6 +38,12 @@ def measured(coarse: greenop.Operator, resolution: int) -> dict[str, Any]:
             np.linalg.norm(compressed.solve(**{name: values})[:, some] - true) / np.linalg.norm(true)
         )
     return row | {"compressed_gb": compressed.nbytes / 2**30}
+
+
+def table() -> str:
+    return plain(
+        "bench_compress", {"nodes": "Nodes", "compress_seconds": "Seconds", "compressed_gb": "GB", "error_f": "Error"}
+    )
 
 
 def main() -> None:

@@ -1,10 +1,12 @@
 """Time and memory of `model=networks` against the size of the mesh, for (1 + (-lap)^(1/2)) u = f on a square.
 
-The data come from a sine series, and owe nothing to the mesh. Each size runs in a process of its own.
+The data come from a sine series, and owe nothing to the mesh. Each size runs in a process of its own, and
+one that has been run is not run again.
 """
 
 import argparse
 import json
+import os
 import resource
 import sys
 import time
@@ -18,6 +20,7 @@ from scipy.fft import dstn, idstn
 
 import greenop
 from experiments.harness import RUNS, save
+from experiments.tables import plain
 from greenop.io.atomic import write_file
 from greenop.mesh.shapes import box
 
@@ -59,14 +62,20 @@ def measured(nodes: int, threads: int) -> dict[str, float]:
     return row | {"rel_l2": float(errors.mean()), "peak_gb": peak / 1e9}
 
 
+def table() -> str:
+    columns = {"nodes": "Nodes", "fit_cpu_seconds": "Fit (CPU s)", "peak_gb": "GB", "solve_cpu_seconds": "Solve (s)"}
+    return plain("bench_networks", columns | {"rel_l2": "Error"})
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("nodes", nargs="*", type=int, default=NODES)
-    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--threads", type=int, default=1)
     given = parser.parse_args()
     folder = RUNS / "bench_networks"
     folder.mkdir(parents=True, exist_ok=True)
-    for nodes in given.nodes:
+    os.environ.update(OMP_NUM_THREADS=str(given.threads), OPENBLAS_NUM_THREADS=str(given.threads))
+    for nodes in [nodes for nodes in given.nodes if not (folder / f"{nodes}.json").exists()]:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             row = pool.submit(measured, nodes, given.threads).result()
         print(row, flush=True)

@@ -1,5 +1,6 @@
 """`op.solve` against finite elements on the same mesh, and against a bare matmul. Errors are against a finer mesh."""
 
+import sys
 from functools import partial
 from typing import Any
 
@@ -7,26 +8,26 @@ import numpy as np
 import torch
 
 import greenop
-from experiments.accuracy import runs
 from experiments.bench.timing import medians, once
-from experiments.harness import Sweep, launch, save
+from experiments.harness import Run, Sweep, launch, save
+from experiments.tables import plain
 from greenop.operator.operator import contents_of
 from greenop.pde.cache import generated
 from greenop.pde.generate import Sampling
 from greenop.pde.reference import ReferenceSolver
 from greenop.report.metrics import errors, keywords
 
-BATCH = 1000
+BATCH, TEST = 1000, 10
 
 
 def measure(case: str) -> list[dict[str, Any]]:
-    launch([run := runs()["generated", case]])
+    launch([run := Run(f"bench/solve/{case}", [f"case={case}", "case.n_train=10", f"case.n_test={TEST}"])])
     operator = greenop.load(run.folder)
     setting = contents_of(operator).setting
     domain, equation, c = setting.domain, setting.equation, operator.components
     assert equation is not None
     sampling = Sampling(**Sweep.config(run.folder, "sampling"))
-    test = generated(domain, equation, sampling, {"train": 70, "test": 30})["test"]
+    test = generated(domain, equation, sampling, {"train": 10, "test": TEST})["test"]
     orders = {"Taylor-Hood": 2} if c > 1 else {"P2": 2, "P1": 1}
     solvers = {name: ReferenceSolver(domain, equation, order, "direct") for name, order in orders.items()}
     f, g = (np.resize(values, (BATCH, *values.shape[1:])) for values in (test.f, test.u))
@@ -44,12 +45,17 @@ def measure(case: str) -> list[dict[str, Any]]:
         row: dict[str, Any] = {"case": case, "method": name, "batch_ms": 1000 * seconds}
         row |= {"speedup": batch[next(iter(solvers))] / seconds}
         if name in latency:
-            u = solvers[name].solve(test.f, test.u) if name in solvers else operator.solve(**types[name])[:30]
+            u = solvers[name].solve(test.f, test.u) if name in solvers else operator.solve(**types[name])[:TEST]
             row["one_sample_ms"] = 1000 * latency[name]
             row["rel_l2"] = errors(domain.mesh, domain.free, u.reshape(test.u.shape), test.u)["rel_l2"]
         rows.append(row | ({"share_of_matmul": batch["bare matmul"] / seconds} if name in types else {}))
     return rows
 
 
+def table() -> str:
+    columns = {"method": "Method", "batch_ms": "1,000 inputs (ms)", "one_sample_ms": "One (ms)", "rel_l2": "Error"}
+    return plain("bench_solve", columns, case="plate")
+
+
 if __name__ == "__main__":
-    save("bench_solve", [row for case in ("plate", "stokes") for row in measure(case)])
+    save("bench_solve", [row for case in sys.argv[1:] or ["plate"] for row in measure(case)])
