@@ -9,6 +9,7 @@ import pytest
 _FLAGS = ["--headless", "--window-size=1280,1000", "--no-first-run", "--disable-quic", "--disable-dev-shm-usage"]
 _FLAGS += ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 _FLAGS += ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]  # WebGL with no GPU
+_FLAGS += ["--disable-gpu-compositing"]  # on that emulated GPU, drawing the page itself is slow
 
 
 @contextmanager

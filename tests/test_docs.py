@@ -10,7 +10,7 @@ from experiments import tables
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SMALL = {
-    "generate": ["mesh.resolution=4", "case.n_train=6", "case.n_test=2"],
+    "generate": ["mesh.resolution=4", "case.n_train=6", "case.n_test=2", "sampling.refine=0"],
     "train": ["trainer.max_steps=2", "report=false"],
     "inspect": ["modes=1"],
 }

@@ -5,6 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
+from support import distance
+
+from greenop import read_samples
+from greenop.mesh.shapes import box
 
 SQUARE = ["mesh=square", "mesh.lower=[0,0]", "mesh.upper=[1,1]", "mesh.resolution=10"]
 TRAIN = ["train", "report=false", "out=run"]
@@ -23,13 +28,24 @@ def predicted(cli, points, f, g):
     return [table["u"][np.isclose(nodes, point).all(axis=1)].item() for point in points]
 
 
+@pytest.mark.filterwarnings("ignore::greenop.InputWarning")
 @pytest.mark.parametrize(
-    ("name", "settings"),
-    [(name, []) for name in ("good.npz", "npy", "coords_key.npz", "split")]
-    + [(f"grid.{suffix}", mesh) for suffix in ("npz", "h5", "mat", "pt") for mesh in ([], SQUARE)]
-    + [("cloud.npz", ["data.triangulate=true"])],
+    ("name", "mesh"),
+    [(name, None) for name in ("npy", "coords_key.npz", "split")]
+    + [(f"grid.{suffix}", mesh) for suffix in ("npz", "h5", "mat", "pt") for mesh in (None, box(10, (0, 0), (1, 1)))],
 )
-def test_each_form_of_the_poisson_samples(name, settings, cli, inputs):
+def test_each_form_holds_the_same_poisson_samples(name, mesh, inputs):
+    good, found = read_samples(inputs / "good.npz"), read_samples(inputs / name, mesh)
+    distances, nodes = KDTree(found.mesh.points).query(good.mesh.points)
+    assert distances.max() < 1e-6 and found.mesh.measure == pytest.approx(1)
+    for field in ("f", "u"):
+        assert distance(getattr(found, field)[:, nodes], getattr(good, field)[: 4 if name == "split" else None]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"), [("grid.npz", []), ("grid.mat", SQUARE), ("cloud.npz", ["data.triangulate=true"])]
+)
+def test_the_poisson_samples_give_the_known_peak(name, settings, cli, inputs):
     said = cli(*TRAIN, f"data.train={inputs / name}", *settings)
     assert "Verdict: good" in said.out and said.err.count("warning") == name.startswith("grid")
     assert predicted(cli, [(0.5, 0.5)], f=1, g=0) == pytest.approx([0.0731], abs=1e-4)

@@ -16,7 +16,8 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 from greenop.cli import main
 from greenop.cli.config import choices
 print(choices.config_folder())
-assert main.run("train case=plate mesh.resolution=4 trainer.max_steps=2 report=false out=run".split()) == 0
+small = "mesh.resolution=4 case.n_train=6 case.n_test=1 sampling.refine=0 trainer.max_steps=2 report=false"
+assert main.run(f"train case=plate {small} out=run".split()) == 0
 assert main.run("predict operator=run f=sin(pi*x)*y g=1 out=u.vtu".split()) == 0
 """
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

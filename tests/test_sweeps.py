@@ -16,7 +16,7 @@ def summary(folder):
 
 
 def test_a_failed_job_stops_no_other_and_finished_ones_are_kept(cli, tmp_path):
-    sweep = ["train", *QUICK, "pde.a=-1,max(1, x)", "seed=0,1", "out=sweep", "-m"]
+    sweep = ["train", *QUICK, "model=ridge", "pde.a=-1,max(1, x)", "seed=0,1", "out=sweep", "-m"]
     result, rows = cli(*sweep, status=1), summary(tmp_path / "sweep")
     assert [row["status"] for row in rows.values()] == ["failed", "failed", "done", "done"]
     assert "2 of 4 jobs failed" in result.err and "validation_mse" in result.out
