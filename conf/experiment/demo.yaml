@@ -1,10 +1,9 @@
 # @package _global_
-# The networks learn a small part from twenty solver runs, and the default model is set beside them.
+# The networks learn a chip's face from twenty power maps, and the default model is set beside them.
 defaults:
-  - override /case: package
+  - override /case: die
   - override /model: networks
 
-mesh: {resolution: 8}
 case: {n_train: 20, n_test: 5}
-trainer: {max_steps: 300}
+trainer: {max_steps: 400}
 compare: true
