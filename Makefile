@@ -26,4 +26,4 @@ bench: install
 	$(BIN)/python -m experiments.tables
 
 reproduce: install
-	for name in survey solvers suggest calculix accuracy hard reproduce picture examples tables; do $(BIN)/python -m experiments.$$name || exit; done
+	for name in survey solvers suggest calculix intervals accuracy hard reproduce picture examples tables; do $(BIN)/python -m experiments.$$name || exit; done

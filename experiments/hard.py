@@ -24,6 +24,7 @@ import torch
 
 import greenop
 from experiments.harness import RUNS, save, third_party
+from experiments.survey import scores
 from experiments.tables import markdown, read, shown
 from greenop.io.atomic import write_file
 
@@ -66,6 +67,12 @@ class Case:
             errors[name] = float(np.mean(error / size))
         return errors
 
+    def estimates(self, operator: greenop.Operator, part: str) -> dict[str, float]:
+        """How well `op.error` knows those errors."""
+        given = self.arrays(part)
+        found = scores(operator, given["f"], given["u"], None)
+        return {f"{part}_{name}": found[name] for name in ("covered", "ratio")}
+
     def run(self) -> None:
         train, started = self.arrays("train"), time.process_time()
         limits: dict[str, Any] = {"max_time": self.seconds, "max_steps": -1} if self.seconds else {}
@@ -82,13 +89,16 @@ class Case:
                 model=self.model,
                 **limits,
             )
-        facts = {"verdict": operator.verdict, "cpu_seconds": time.process_time() - started}
+        facts: dict[str, Any] = {"verdict": operator.verdict, "cpu_seconds": time.process_time() - started}
+        self.record.parent.mkdir(parents=True, exist_ok=True)
+        if self.seconds is None:
+            operator.save(self.record.with_suffix(".safetensors"))
+            facts |= self.estimates(operator, "test") | self.estimates(operator, "spots")
         test, spots = self.errors(operator, "test"), self.errors(operator, "spots")
         rows = [
             asdict(self) | {"quantity": name, "test_rel_l2": test[name], "spots_rel_l2": spots[name]} | facts
             for name in test
         ]
-        self.record.parent.mkdir(parents=True, exist_ok=True)
         write_file(self.record, json.dumps(rows).encode())
         print(*rows, sep="\n", flush=True)
 

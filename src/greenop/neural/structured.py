@@ -20,6 +20,7 @@ from greenop.neural.sharding import WHOLE, Divisible, Shard
 from greenop.neural.wall import WallKernels
 
 FAMILIES = ("auto", "mesh", "wall", "both")
+_SHARE_OF_STEPS = 0.6  # of one family's, since a step of both takes twice as long
 
 
 def _on_mesh(setting: Setting, rank: int, envelopes: int) -> MeshKernels:
@@ -84,7 +85,8 @@ class Structured(Divisible):
 
     def schedule_on(self, device: torch.device) -> Schedule:
         mesh, wall = self.mesh.schedule_on(device), self.wall.schedule_on(device)
-        return replace(mesh, block_size=min(mesh.block_size, wall.block_size), steps=min(mesh.steps, wall.steps))
+        steps = int(_SHARE_OF_STEPS * min(mesh.steps, wall.steps))
+        return replace(mesh, block_size=min(mesh.block_size, wall.block_size), steps=steps)
 
     def step_seconds(self, rows: int) -> float:
         return self.mesh.step_seconds(rows) + self.wall.step_seconds(rows)

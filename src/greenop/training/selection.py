@@ -181,6 +181,7 @@ class Candidates:
         )
         if family in (None, "wall"):
             return Design("wall")
+        self._basis(self._setting(vectors=False))  # on all ranks at once, or the others would begin it after the first
         key = f"envelopes for {count} samples"
         return Design(**decided(key, lambda: asdict(self._race(family, data_of, count, device))))
 
