@@ -13,6 +13,7 @@ import numpy as np
 import greenop
 from examples.calculix.make_runs import AMBIENT, make
 from experiments.harness import RUNS, Run, launch, save
+from experiments.tables import plain
 
 
 def rows(op: greenop.Operator, folder: Path) -> list[dict[str, Any]]:
@@ -25,13 +26,18 @@ def rows(op: greenop.Operator, folder: Path) -> list[dict[str, Any]]:
         {
             "load": Path(name).stem,
             "error": float(errors[k] / rises[k]),
-            "estimate": float(estimates[k] / rises[k]),
-            "rms_error_kelvin": float(errors[k]),
-            "largest_error_kelvin": float(np.abs(misses[k]).max()),
-            "largest_rise_kelvin": float(test.u[k].max() - AMBIENT),
+            "estimated_error": float(estimates[k] / rises[k]),
+            "rms_kelvin": float(errors[k]),
+            "worst_kelvin": float(np.abs(misses[k]).max()),
+            "rise_kelvin": float(test.u[k].max() - AMBIENT),
         }
         for k, name in enumerate(test.names)
     ]
+
+
+def table() -> str:
+    titles = {"load": "Load", "error": "Error", "estimated_error": "Its estimate", "worst_kelvin": "Worst node, K"}
+    return plain("calculix", titles)
 
 
 def main() -> int:

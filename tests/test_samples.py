@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import as_meshio
 
-from greenop import InputError, InputWarning
+from greenop import InputError, InputWarning, read_samples
 from greenop.io import datasets
 from greenop.io.checks import warn_of_overlap
 from greenop.io.frames import common_mesh, read_frames
@@ -165,3 +165,13 @@ def test_the_authors_heat_source_keeps_its_integral_across_doubled_points(shared
         raws = read_files(str(shared_data / "authors/heat/test/res81.vtu"))
         mesh = common_mesh(raws, None, None)
     assert mesh.node_measures @ read(raws[0].path, mesh).f[0, :, 0] == pytest.approx(10 * 0.04 * 0.04 * 0.004)
+
+
+@pytest.mark.parametrize("w", [0, 1])
+def test_a_third_component_on_a_plane_mesh_is_not_dropped_in_silence(w, tmp_path):
+    mesh = box(2, (0, 0), (1, 1))
+    x, y = mesh.points.T
+    meshio.write(tmp_path / "a.vtu", as_meshio(mesh.points, mesh.cells, u=x, v=y, w=w * x))
+    found = read_samples(tmp_path, f=0)
+    assert found.u.shape == (1, 9, 2) and any("without w" in note for note in found.notes) == bool(w)
+    assert read_samples(tmp_path, u=["u", "v", "w"], f=0).u.shape == (1, 9, 3)

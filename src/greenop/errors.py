@@ -38,3 +38,8 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     words = [str(name) for name in names]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest if words else "none"
+
+
+def coordinates(point: Iterable[float], digits: int = 4) -> str:
+    """A point for a message."""
+    return "(" + ", ".join(f"{value:.{digits}g}" for value in point) + ")"

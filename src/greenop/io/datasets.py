@@ -79,16 +79,6 @@ def flux_input(frame: Frame, names: Names, components: int, needed: np.ndarray) 
     return "flux", of_width(frame, "flux", found, components, needed, names.complex)
 
 
-def source_of(frame: Frame, names: Names, components: int) -> np.ndarray:
-    way, values = source_input(frame, names, components)
-    return values if way == "f" else frame.layout.mesh.cell_to_node(values)
-
-
-def flux_of(frame: Frame, names: Names, components: int, needed: np.ndarray) -> np.ndarray | None:
-    found = flux_input(frame, names, components, needed)
-    return found and found[1]
-
-
 def solution_fields(frame: Frame, names: Names) -> list[str]:
     if (fields := frame.names("u", names.u)) is None:
         raise missing("u", names.u, frame.present, frame.place)
@@ -149,6 +139,9 @@ def solutions(found: Sequence[Frame], names: Names, components: int | None, note
     u, known = np.stack(nodal), any(np.isfinite(values).any() for values in midside)
     if (mesh.dim, components, len(fields[0])) == (2, 3, 1) and not np.nan_to_num(u[..., :2]).any():
         notes.append(f"Only the z component of u is not zero. For a plate in bending, give data.u={fields[0][0]}:z.")
+    third = found[0].names("u", ["w"]) if not names.u and len(fields[0]) == mesh.dim == 2 else None
+    if third and np.nan_to_num(found[0].read("u", third)).any():
+        notes.append(f"The mesh is plane, so u is {listing(fields[0])}, without {third[0]}. data.u can name all three.")
     return Samples(np.zeros(u.shape), u, names=places, midside=np.stack(midside) if known else None)
 
 

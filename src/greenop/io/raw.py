@@ -10,7 +10,7 @@ from string import ascii_letters
 import numpy as np
 from scipy.spatial import KDTree
 
-from greenop.errors import InputError, listing, require
+from greenop.errors import InputError, coordinates, listing, require
 
 CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
 _DIMENSIONS = {"vertex": 0, "line": 1, "curve": 1, "triangle": 2, "quad": 2, "polygon": 2, "pixel": 2}
@@ -187,8 +187,7 @@ def spanned(points: np.ndarray) -> int:
 
 
 def span(points: np.ndarray) -> str:
-    low, high = (", ".join(f"{value:.4g}" for value in end) for end in (points.min(axis=0), points.max(axis=0)))
-    return f"({low}) to ({high})"
+    return f"{coordinates(points.min(axis=0))} to {coordinates(points.max(axis=0))}"
 
 
 def positions(known: np.ndarray, wanted: np.ndarray, place: object, what: str = "node") -> np.ndarray:

@@ -63,5 +63,5 @@ def contact_facets(mesh: Mesh) -> np.ndarray:
     """A mask over the boundary facets: those that lie against another part, with nodes of their own at the same places."""
     nodes = mesh.boundary_nodes
     pairs = KDTree(mesh.points[nodes]).query_pairs(1e-7 * mesh.size, output_type="ndarray")
-    doubled = np.isin(mesh.boundary_facets, nodes[pairs]).all(axis=1)
+    doubled = np.asarray(np.isin(mesh.boundary_facets, nodes[pairs]).all(axis=1))
     return doubled & (cells_beyond(mesh) >= 0) if doubled.any() else doubled

@@ -29,7 +29,7 @@ def _set(mesh: Mesh, name: str) -> tuple[np.ndarray, np.ndarray]:
     nodes = np.asarray(mesh.node_sets.get(name, []), int)
     if name in mesh.node_sets and name not in {**mesh.box_faces, **mesh.boundary_groups}:
         plain = not mesh.elements and mesh.midsides is None  # or else a facet's corners are only part of a face
-        facets = np.isin(mesh.boundary_facets, nodes).all(axis=1) & plain
+        facets = np.asarray(np.isin(mesh.boundary_facets, nodes).all(axis=1) & plain)
     else:
         facets = dirichlet_facets(mesh, name)
     return facets, np.setdiff1d(nodes[nodes < len(mesh.points)], mesh.boundary_facets[facets])
@@ -76,7 +76,7 @@ def supported(mesh: Mesh, dirichlet: Supports, periodic: object, u: np.ndarray) 
         nodes[mesh.boundary_facets[given], component] = False
     partial = (facets.any(axis=1) != facets.all(axis=1)).any()
     constraints = Constraints(facets if partial else None, nodes if nodes.any() else None, periods, hanging)
-    return Domain.of(mesh, facets.any(axis=1), constraints)
+    return Domain.of(mesh, np.asarray(facets.any(axis=1)), constraints)
 
 
 def require_held(domain: Domain) -> None:

@@ -192,7 +192,7 @@ def _contents(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
         tolerance=description["tolerance"],
         assessment=description["assessment"] and Assessment(**description["assessment"]),
     )
-    if description["posterior"] is None:
+    if description["posterior"] is None or contents.green is None:
         return contents
     posterior = Posterior.restored(description["posterior"], _within("posterior.", arrays), contents.green)
     return replace(contents, posterior=posterior)

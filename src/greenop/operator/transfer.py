@@ -7,7 +7,8 @@ from itertools import permutations
 
 import numpy as np
 
-from greenop.errors import InputError, require
+from greenop.errors import InputError, coordinates, require
+from greenop.io.raw import span
 from greenop.mesh.domain import Constraints, Domain
 from greenop.mesh.locate import Located
 from greenop.mesh.mesh import Mesh
@@ -58,17 +59,13 @@ def _require_same_domain(old: Mesh, new: Mesh) -> None:
     for (mesh, name), (other, other_name) in permutations([(new, "the new mesh"), (old, "the operator's domain")]):
         if (point := stray_wall(mesh, other)) is not None:
             raise InputError(
-                f"The new mesh is of another domain: {name} has a wall at {_place(point)} that {other_name} "
+                f"The new mesh is of another domain: {name} has a wall at {coordinates(point)} that {other_name} "
                 f"lacks, as of a hole, a slit or a notch. {advice}"
             )
 
 
-def _place(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{value:.4g}" for value in point) + ")"
-
-
 def _extent(mesh: Mesh) -> str:
-    return f"measure {mesh.measure:.4g}, from {_place(mesh.points.min(axis=0))} to {_place(mesh.points.max(axis=0))}"
+    return f"measure {mesh.measure:.4g}, from {span(mesh.points)}"
 
 
 def _pins_on(domain: Domain, where: Located) -> np.ndarray | None:
@@ -79,8 +76,8 @@ def _pins_on(domain: Domain, where: Located) -> np.ndarray | None:
     carried = (weights @ domain.fixed(pins.shape[1]) > 1 - 1e-6) & (weights @ pins > 1e-6)
     if (lost := pins & ~(weights.T @ carried > 1e-6)).any():
         raise InputError(
-            f"u is given at the single node {_place(domain.mesh.points[lost.any(axis=1)][0])}, and the new mesh has no "
-            "node there. Mesh it with one, or train on samples from the new mesh."
+            f"u is given at the single node {coordinates(domain.mesh.points[lost.any(axis=1)][0])}, and the new mesh "
+            "has no node there. Mesh it with one, or train on samples from the new mesh."
         )
     return carried
 

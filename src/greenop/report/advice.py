@@ -9,16 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from greenop.errors import coordinates
 from greenop.mesh.mesh import Mesh
 from greenop.report.solver import Solver, parts_of
 from greenop.report.wording import Table, number
 
 _RUNS = 3
 _NAMES = {"f": "a source f", "g": "boundary values g", "flux": "a flux"}
-
-
-def _place(mesh: Mesh, point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{value:.3g}" for value in np.where(abs(point) < 1e-9 * mesh.size, 0, point)) + ")"
 
 
 def _field_in_words(mesh: Mesh, name: str, value: Any) -> str | None:
@@ -34,7 +31,8 @@ def _field_in_words(mesh: Mesh, name: str, value: Any) -> str | None:
     rows = values.reshape(len(values), -1)
     peak = int(np.linalg.norm(rows, axis=1).argmax())
     point = mesh.points[peak] if len(rows) == len(mesh.points) else mesh.points[elsewhere[peak]].mean(axis=0)
-    return f"{_NAMES[name]} with its peak of {', '.join(map(number, rows[peak]))} at {_place(mesh, point)}"
+    place = coordinates(np.where(abs(point) < 1e-9 * mesh.size, 0, point), 3)
+    return f"{_NAMES[name]} with its peak of {', '.join(map(number, rows[peak]))} at {place}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
 
+from greenop.errors import coordinates
 from greenop.mesh.mesh import Mesh
 from greenop.report.coefficients import Quantity
 from greenop.report.metrics import Observed
@@ -112,7 +113,7 @@ def kernels(mesh: Mesh, planes: Sequence[Plane], greens: np.ndarray, poissons: n
     columns = 1 if poissons is None else 2
     figure = _figure(len(planes), columns)
     for k, (plane, green) in enumerate(zip(planes, greens, strict=True)):
-        point, a = "(" + ", ".join(f"{value:.3g}" for value in plane.through) + ")", plane.axes[0] % green.shape[1]
+        point, a = coordinates(plane.through, 3), plane.axes[0] % green.shape[1]
         b = min(a, green.shape[2] - 1)  # f may have fewer components than u
         entry, values = f"[{a},{b}]" if green.shape[1] > 1 else "", _scalar(green[:, a, [b]])
         axes = figure.add_subplot(len(planes), columns, columns * k + 1)

@@ -37,7 +37,7 @@ def _summary(relative: np.ndarray) -> str:
 def _doubts(operator: Operator, estimates: Estimates | None, coverage: np.ndarray, names: Sequence[str]) -> list[str]:
     messages = []
     if estimates is None:
-        if doubted := [f"{names[k]} ({coverage[k]:.2f})" for k in np.flatnonzero(coverage < _LOW_COVERAGE)]:
+        if doubted := [f"{names[k]} ({share:.2f})" for k, share in enumerate(coverage) if share < _LOW_COVERAGE]:
             messages.append(
                 f"Low coverage for {listing(doubted, 5)}: these inputs are unlike the training data, so the results "
                 "may be far off."
