@@ -6,7 +6,7 @@ import platform
 import re
 import shutil
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ import yaml
 
 from greenop.cli.config.settings import given
 from greenop.cli.main import run
+from greenop.io.atomic import write_file
 from greenop.io.writers import write_records
 
 RUNS = Path(os.environ.get("GREENOP_RUNS", "runs/experiments"))
@@ -106,15 +107,31 @@ class Run:
         return status
 
 
-def launch(sweeps: Sequence[Sweep | Run], fresh: bool = False) -> int:
-    """Run sweeps side by side, one thread each, and count those with a failed job.
-
-    `fresh` gives each a new process, so that its peak memory is its own.
-    """
+def _workers(fresh: bool) -> ProcessPoolExecutor:
+    """With one thread each. `fresh` gives each task a new process, so that its peak memory is its own."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     workers = int(os.environ.get("GREENOP_WORKERS", "2"))
-    with ProcessPoolExecutor(workers, get_context("spawn"), max_tasks_per_child=1 if fresh else None) as pool:
+    return ProcessPoolExecutor(workers, get_context("spawn"), max_tasks_per_child=1 if fresh else None)
+
+
+def launch(sweeps: Sequence[Sweep | Run], fresh: bool = False) -> int:
+    """Run sweeps side by side, and count those with a failed job."""
+    with _workers(fresh) as pool:
         return sum(map(bool, pool.map(methodcaller("launch"), sweeps)))
+
+
+def _record(name: str, study: Callable[[], Any]) -> Any:
+    if not (path := RUNS / f"{name}.json").exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_file(path, json.dumps(study()).encode())
+        print(f"done: {path}", flush=True)
+    return json.loads(path.read_text())
+
+
+def recorded(studies: Mapping[str, Callable[[], Any]], fresh: bool = False) -> list[Any]:
+    """The result of each study, as plain data. It is kept in RUNS/name.json, and is not made again."""
+    with _workers(fresh) as pool:
+        return list(pool.map(_record, studies, studies.values()))
 
 
 def figures(metrics: Mapping[str, Any]) -> dict[str, Any]:

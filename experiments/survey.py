@@ -1,27 +1,24 @@
 """Every third-party data set of nodal fields: the errors and their estimates, the verdict, the time and the memory.
 
-It uses the public API alone, so it can also measure another checkout: put that one's src on PYTHONPATH. A problem that
-has been run is not run again. Give words as arguments to run only the problems whose names contain one.
+A problem that has been run is not run again. Give words as arguments to run only the problems whose names contain one.
 """
 
-import json
-import os
 import resource
 import sys
 import time
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import greenop
-from experiments.harness import RUNS, save, third_party
+from experiments.harness import RUNS, recorded, save, third_party
+from experiments.tables import Row, markdown, read, shown
 
 
 @dataclass(frozen=True)
@@ -94,31 +91,31 @@ def fitted(problem: Problem) -> tuple[greenop.Operator, dict[str, Any]]:
 
 
 def measured(problem: Problem) -> dict[str, Any]:
-    if not (path := RUNS / "survey" / f"{problem.name}.json").exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            op, row = fitted(problem)
-            op.save(path.with_suffix(".safetensors"))
-        except greenop.InputError as refusal:
-            reason = str(refusal).replace(str(problem.train), "")
-            row = {"problem": problem.name, "verdict": "refused", "equation": reason}
-        path.write_text(json.dumps(row))
-    return json.loads(path.read_text())
+    op, row = fitted(problem)
+    op.save(RUNS / "survey" / f"{problem.name}.safetensors")
+    return row
+
+
+def _pair(row: Row) -> str:
+    return " / ".join(shown(row[key], key) for key in ("test_rel_l2", "spots_rel_l2") if row[key])
+
+
+def table() -> str:
+    rows = [row for row in read("survey") if not row["problem"].startswith("faults")]
+    cells = ([row["problem"], row["samples"], _pair(row), row["verdict"], shown(row["cpu_seconds"])] for row in rows)
+    return markdown(["Problem", "Samples", "Error", "Verdict", "CPU seconds"], cells)
 
 
 def main(words: list[str]) -> None:
     if not (data := third_party("")):
         return
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     chosen = [problem for problem in problems(data) if not words or any(word in problem.name for word in words)]
-    rows, workers = [], int(os.environ.get("GREENOP_WORKERS", "2"))
-    # Each problem gets a new process, so that its peak memory is its own.
-    with ProcessPoolExecutor(workers, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for row in pool.map(measured, chosen):
-            print({key: float(f"{v:.3g}") if isinstance(v, float) else v for key, v in row.items()}, flush=True)
-            rows.append(row)
-    if not words:
-        save("survey", rows)
+    rows = recorded({f"survey/{problem.name}": partial(measured, problem) for problem in chosen}, fresh=True)
+    if words:
+        print(*rows, sep="\n")
+    else:
+        columns = dict.fromkeys(key for row in rows for key in row)
+        save("survey", [{key: row.get(key, "") for key in columns} for row in rows])
 
 
 if __name__ == "__main__":

@@ -1,93 +1,115 @@
-"""Default training on large meshes, and its solves beside multigrid on the same mesh. Each size has its own process.
+"""`greenop train` with its defaults on large meshes. Each size has its own process, and is not run again.
 
-The samples are closed-form solutions of -lap u = f, so they owe nothing to any discretisation.
+The samples are sums of plane waves, for which f and the tractions have closed forms. So they owe nothing to any
+discretisation. Give names as arguments to run only those sizes.
 """
 
+import json
 import shutil
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stdout
+from dataclasses import dataclass
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyamg
 
 import greenop
-from experiments.bench.timing import medians, once
+from experiments.bench.timing import medians
 from experiments.harness import RUNS, save
+from experiments.tables import plain
 from greenop.cli.main import run
-from greenop.fem.multigrid import compact
-from greenop.fem.space import Space, assemble
-from greenop.fem.system import System
 from greenop.limits import GB, peak_memory
-from greenop.mesh.domain import Domain
 from greenop.mesh.shapes import box
 
-SIZES = {"3D, 10k": (3, 21), "3D, 100k": (3, 46), "2D, 1M": (2, 999)}  # dimension and resolution
-PROBES, BATCH = 100, 1000
+_WAVES = 8
+_REACTION = 5.0
+_MU, _LAMBDA = 1.0, 1.5
 
 
-def closed_forms(points: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """f and u: waves as short as half the box, and sources outside it, which make g independent of f."""
-    random, dim = np.random.default_rng(seed), points.shape[1]
-    f, u = np.zeros((2, count, len(points)))
-    for sample in range(count):
-        k, poles, sizes = random.normal(0, 4, (dim, 8)), random.normal(size=(8, dim)), random.normal(size=(2, 8))
-        waves = np.cos(points @ k + random.uniform(0, 2 * np.pi, 8)) * sizes[0] / (1 + (k**2).sum(axis=0) / 40)
-        r = np.linalg.norm(points[:, None] - (0.5 + 1.2 * poles / np.linalg.norm(poles, axis=1, keepdims=True)), axis=2)
-        f[sample], u[sample] = (
-            waves @ (k**2).sum(axis=0),
-            waves.sum(axis=1) + (1 / r if dim == 3 else np.log(r)) @ sizes[1],
-        )
-    return f, u
+def _waves(points: np.ndarray, random: np.random.Generator, spread: float) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Wave vectors (3, waves), their phases at `points`, and the same for other points."""
+    k, shift = random.normal(0, spread, (3, _WAVES)), random.uniform(0, 2 * np.pi, _WAVES)
+    return k, points @ k + shift, lambda others: others @ k + shift
 
 
-def write_samples(name: str) -> None:
-    dim, resolution = SIZES[name]
-    mesh, folder = box(resolution, (0,) * dim, (1,) * dim), RUNS / "bench/scale" / str(resolution)
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
-    for seed, (part, count) in enumerate({"train": 10, "test": 5}.items()):
-        f, u = closed_forms(mesh.points, count, seed)
-        np.savez(folder / f"{part}.npz", points=mesh.points, cells=mesh.cells, f=f, u=u)
+def conduction(mesh: greenop.Mesh, random: np.random.Generator) -> dict[str, np.ndarray]:
+    """-lap u + 5 u = f, with waves as short as half the box."""
+    k, phases, _ = _waves(mesh.points, random, 4.0)
+    squares = (k**2).sum(axis=0)
+    waves = np.cos(phases) * random.normal(size=_WAVES) / (1 + squares / 40)
+    return {"f": waves @ (squares + _REACTION), "u": waves.sum(axis=1)}
 
 
-def multigrid_seconds(mesh: greenop.Mesh, f: np.ndarray) -> float:
-    """One P1 solve to 1e-8 by conjugate gradients, with the faster of pyamg's two hierarchies already built."""
-    system = System(Domain.of(mesh), Space(mesh, 1))
-    matrix = assemble(system.index, system.local({"a": np.ones((len(mesh.cells), 1))}), system.size)
-    matrix, load = compact(matrix[system.free][:, system.free]), (system.mass(mesh.cells) @ f)[system.free]
-    matrix.eliminate_zeros()
-    solvers = {build.__name__: build(matrix) for build in (pyamg.ruge_stuben_solver, pyamg.smoothed_aggregation_solver)}
-    return min(medians({k: lambda s=s: s.solve(load, tol=1e-8, accel="cg") for k, s in solvers.items()}, 1).values())
+def solid(mesh: greenop.Mesh, random: np.random.Generator) -> dict[str, np.ndarray]:
+    """-div σ(u) = f, with the tractions on the boundary's facets."""
+    (k, phases, phases_at), sizes = _waves(mesh.points, random, 2.0), random.normal(size=(3, _WAVES))
+    along = (k * sizes).sum(axis=0)
+    forces = _MU * (k**2).sum(axis=0) * sizes + (_LAMBDA + _MU) * along * k
+    stresses = _MU * (k[:, None] * sizes + sizes[:, None] * k) + _LAMBDA * np.eye(3)[..., None] * along
+    slopes = -np.sin(phases_at(mesh.points[mesh.boundary_facets].mean(axis=1)))
+    flux = np.einsum("ijw,fw,fj->fi", stresses, slopes, mesh.boundary_normals)
+    return {"f": np.cos(phases) @ forces.T, "u": np.cos(phases) @ sizes.T, "flux": flux}
 
 
-def measure(name: str) -> dict[str, Any]:
-    folder, started = RUNS / "bench/scale" / str(SIZES[name][1]), time.perf_counter()
-    with redirect_stdout(sys.stderr):
-        assert not run(
-            ["train", *(f"data.{part}={folder / part}.npz" for part in ("train", "test")), f"out={folder}/run"]
-        )
-    row = {"mesh": name, "seconds": time.perf_counter() - started, "peak_memory_gb": peak_memory() / GB}
-    operator, test = greenop.load(folder / "run"), np.load(folder / "test.npz")
-    f, u, mesh = test["f"], test["u"], operator.mesh
-    row |= {"nodes": len(mesh.points), "rel_l2": operator.evaluate(f, u)["rel_l2"]}
-    row |= medians({"solve_seconds": lambda: operator.solve(f[0], u[0])}, 3)
-    row["multigrid_seconds"] = multigrid_seconds(mesh, f[0])
-    if mesh.dim == 3:
-        at = np.random.default_rng(0).uniform(0.05, 0.95, (PROBES, 3))
-        many = [np.resize(values.astype(np.float32), (BATCH, len(mesh.points))) for values in (f, u)]
-        row["first_probes_seconds"] = once(lambda: operator.solve(*many, at=at))
-        row["probes_speedup"] = BATCH * row["multigrid_seconds"] / once(lambda: operator.solve(*many, at=at))
-    return row
+@dataclass(frozen=True)
+class Size:
+    """A box that is cut into `resolution` cells along its longest side."""
+
+    problem: str
+    resolution: int
+    samples: int
+    upper: tuple[float, float, float] = (1.0, 1.0, 1.0)
+
+    @property
+    def folder(self) -> Path:
+        return RUNS / f"bench/scale/{self.problem}_{self.resolution}"
+
+    def write(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir(parents=True)
+        mesh, random = box(self.resolution, (0, 0, 0), self.upper), np.random.default_rng(0)
+        for part, count in {"train": self.samples, "test": 5}.items():
+            made = [{"conduction": conduction, "solid": solid}[self.problem](mesh, random) for _ in range(count)]
+            arrays = {name: np.stack([sample[name] for sample in made]) for name in made[0]}
+            np.savez(self.folder / f"{part}.npz", points=mesh.points, cells=mesh.cells, **arrays)
+
+    def measure(self) -> None:
+        keys = [f"data.{part}={self.folder / part}.npz" for part in ("train", "test")]
+        keys += ["data.dirichlet=xmin"] if self.problem == "solid" else []
+        started = time.perf_counter()
+        with redirect_stdout(sys.stderr):
+            assert not run(["train", *keys, f"out={self.folder}/run"])
+        row = {"problem": self.problem, "samples": self.samples, "seconds": time.perf_counter() - started}
+        row["peak_memory_gb"] = peak_memory() / GB
+        op, test = greenop.load(self.folder / "run"), np.load(self.folder / "test.npz")
+        given = [test[name][0] for name in ("f", "u", "flux") if name in test]
+        row |= medians({"solve_seconds": lambda: op.solve(*given)}, 3)
+        row["rel_l2"] = json.loads((self.folder / "run/metrics.json").read_text())["test"]["rel_l2"]
+        (self.folder / "row.json").write_text(json.dumps(row | {"nodes": len(op.mesh.points), "equation": op.equation}))
+
+
+SIZES = {
+    "small": Size("conduction", 30, 70, (1.0, 0.8, 0.6)),
+    "large": Size("conduction", 46, 10),
+    "solid": Size("solid", 73, 10, (2.0, 1.0, 1.0)),
+}
+
+
+def table() -> str:
+    columns = {"problem": "Problem", "nodes": "Nodes", "samples": "Samples", "seconds": "Whole command (s)"}
+    columns |= {"peak_memory_gb": "Memory (GB)", "rel_l2": "Error", "solve_seconds": "One solve (s)"}
+    return plain("bench_scale", columns)
 
 
 if __name__ == "__main__":
-    rows = []
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for size in sys.argv[1:] or SIZES:
-            pool.submit(write_samples, size).result()
-            print(rows.append(pool.submit(measure, size).result()) or rows[-1], flush=True)
-    save("bench_scale", rows)
+        for size in (SIZES[name] for name in sys.argv[1:] or SIZES):
+            if not (size.folder / "row.json").exists():
+                pool.submit(size.write).result()
+                pool.submit(size.measure).result()
+    records = [size.folder / "row.json" for size in SIZES.values()]
+    save("bench_scale", [json.loads(path.read_text()) for path in records if path.exists()])

@@ -1,7 +1,7 @@
 """Explanations that no linear, steady equation offers: a nonlinear response, steps in time, a changing coefficient.
 
 Each is a rival with a few more parameters, and is judged like any other: by its held-out error, in the problem
-linearised about the best equation of constant coefficients.
+linearised about the fitted equation.
 """
 
 from __future__ import annotations
@@ -108,30 +108,35 @@ def _unknowns(observations: Observations, fit: Fit) -> np.ndarray | None:
     return state.x + space.lift @ left[space.cover.nodes]
 
 
-def cause_of(observations: Observations, constants: Fit, best: Fit) -> Cause | None:
-    """For one real component. `observations` must be in the order of the files."""
-    family, misfit = constants.hypothesis.family, constants.misfit
-    if family.unknowns.fields > 1 or family.complex or len(observations) < 5:
-        return None
+def _decisive(observations: Observations, fit: Fit, best: Fit) -> Cause | None:
+    """The best of the rivals that, added to `fit`, leave far less than it does, and than the `best` fit does."""
+    misfit, usual = fit.misfit, [Block(name) for name in ("r", "robin") if name == "r" or observations.domain.mixed]
     if misfit.discrepancy < max((MESH_ERROR / 3) ** 2, misfit.floor / 25):
         return None
-    usual = [Block(name) for name in ("r", "robin") if name == "r" or observations.domain.mixed]
-    model = ForwardModel(observations, constants.hypothesis.adding(usual))
-    if (state := model.state(model.flat(constants.parameters))) is None or (
-        x := _unknowns(observations, constants)
-    ) is None:
+    model, x = ForwardModel(observations, fit.hypothesis.adding(usual)), _unknowns(observations, fit)
+    if x is None or (state := model.state(model.flat(fit.parameters))) is None:
         return None
-    rivals, noise = _Rivals(model, state), misfit.held - misfit.discrepancy
-    plain = rivals.fitted([])[0] - noise
-    # With loads that are combinations of a few, a field that varies smoothly fits no more than the linear part.
-    held, cause = rivals.nonlinear(x)
-    if held - noise < min(_DECISIVE * plain, 2 * best.misfit.discrepancy):
-        return cause
+    rivals, noise, least = _Rivals(model, state), misfit.held - misfit.discrepancy, best.misfit.discrepancy
     later = slice(2, None)  # the first has none before it, and a difference of samples needs two
-    rate = rivals.columns(1, x - np.roll(x, 1, axis=1))
-    if rivals.fitted([rate], later)[0] - noise < _DECISIVE / 3 * min(
-        rivals.fitted([], later)[0] - noise, best.misfit.discrepancy
-    ):
-        return Cause(TIME)
-    held, cause = rivals.changing()
-    return cause if held - noise < _DECISIVE / 3 * min(plain, best.misfit.discrepancy) else None
+    plain, plain_later = (rivals.fitted([], some)[0] - noise for some in (slice(None), later))
+    stepping = rivals.fitted([rivals.columns(1, x - np.roll(x, 1, axis=1))], later)[0], Cause(TIME)
+    limits = [
+        # With loads that are combinations of a few, a field that varies smoothly fits no more than the linear part.
+        (rivals.nonlinear(x), min(_DECISIVE * plain, 2 * least)),
+        (stepping, _DECISIVE / 3 * min(plain_later, least)),
+        (rivals.changing(), _DECISIVE / 3 * min(plain, least)),
+    ]
+    passed = [rival for rival, limit in limits if rival[0] - noise < limit]
+    return min(passed, key=lambda rival: rival[0])[1] if passed else None
+
+
+def cause_of(observations: Observations, constants: Fit, best: Fit) -> Cause | None:
+    """For one real component. `observations` must be in the order of the files.
+
+    Fields that vary may only mimic the cause, so the fit with `constants` is tried first.
+    """
+    family = best.hypothesis.family
+    if family.unknowns.fields > 1 or family.complex or len(observations) < 5:
+        return None
+    fits = [constants] if best is constants or best.hypothesis.cells else [constants, best]
+    return next(filter(None, (_decisive(observations, fit, best) for fit in fits)), None)

@@ -102,7 +102,7 @@ class Search:
             if fit and len(starts) > 1 and fit.far and not step.promised and self.budget.spent < self.budget.limit / 3:
                 fit = min(fit, descend(*starts[1], spend, hopeless), key=lambda fit: fit.misfit.held)
             leading = fit and not fit.hypothesis.cells and (parent is None or fit.misfit.held < parent.misfit.held / 2)
-            if fit and leading and fit.error > MESH_ERROR and (again := restarted(self.observations, fit)):
+            if fit and leading and MESH_ERROR < fit.error < _HOPELESS and (again := restarted(self.observations, fit)):
                 fit = min(fit, descend(*again, spend), key=lambda fit: fit.misfit.held)
             return fit
 
@@ -208,13 +208,14 @@ class Search:
         return self._screened(best, [candidates.with_constants(self.observations, layered), layered])
 
     def _modes(self, best: Fit) -> Fit | None:
-        """Having found a field that varies, refine that one first."""
+        """Having found a field that varies, refine that one first; or all that it has, while the fit is far."""
         if self._is_resolved(best):
             return None
         hypothesis, dim = best.hypothesis, self.observations.domain.dim
         leaps = {1: 3, 2: 2 if best.far else 1, 3: 1}[dim]
         varying = list(dict.fromkeys(block.field for block in hypothesis.blocks if block.kind == "modes"))
-        found = self._screened(best, [candidates.with_modes(hypothesis, varying)]) if varying and dim > 1 else None
+        refined = candidates.with_modes(hypothesis, hypothesis.fields if best.far else varying)
+        found = self._screened(best, [refined]) if varying and dim > 1 else None
         choices = [(list(hypothesis.family.fields), leaps), (list(hypothesis.family.fields), 1), (hypothesis.fields, 1)]
         return found or self._screened(best, [candidates.with_modes(hypothesis, *choice) for choice in choices])
 

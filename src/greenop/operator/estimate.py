@@ -187,12 +187,17 @@ class Estimator:
         changes = [np.moveaxis(change, 2, 0) for change in posterior.changes(columns, fixed_load, nonlinear)]
         return [as_pairs(change) for change in changes] if paired else changes
 
-    def variances(self, inputs: Arrays, fixed_load: bool = True, nonlinear: bool = True) -> np.ndarray:
-        """(samples, c): the posterior's, summed over the predicted nodes."""
+    def variances(
+        self, inputs: Arrays, fixed_load: bool = True, nonlinear: bool = True, weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(samples, c): the posterior's, summed over the predicted nodes. `weights` (samples,) scale its draws."""
         count, step = len(next(iter(inputs.values()))), max(1, 2_000_000 // len(self.domain.points))
-        variances = np.zeros((count, self.contents.setting.components))
+        variances, posterior = np.zeros((count, self.contents.setting.components)), self.contents.posterior
         for part in (slice(start, start + step) for start in range(0, count, step)):
-            for change in self.changes({name: values[part] for name, values in inputs.items()}, fixed_load, nonlinear):
+            changes = self.changes({name: values[part] for name, values in inputs.items()}, fixed_load, nonlinear)
+            for number, change in enumerate(changes):
+                if weights is not None and posterior is not None and number < len(posterior.draws):
+                    change = change * weights[part, None, None]
                 variances[part] += (change**2).sum(axis=1)
         return variances
 
@@ -208,9 +213,10 @@ class Estimator:
         own = (answers.numpy() / self.shares).var(axis=1) + 1e-300
         profile = (np.square(calibration["profile"]) + own / own.sum(axis=1, keepdims=True)) / 2
         squares = self._absolute(found, calibration)[:, None] ** 2 * profile * self.shares**2
-        squares += self.variances(
-            {name: values.numpy() for name, values in tensors.items() if values.shape[1] or name == "g"}
-        )
+        exact = {name: values.numpy() for name, values in tensors.items() if values.shape[1] or name == "g"}
+        # Within the samples' span, ridge makes up for whatever the coefficients are.
+        open_ = found.strange if "ridge" in self.contents.names else np.ones(len(found.strange))
+        squares += self.variances(exact, weights=open_)
         if given.pairs:
             squares = squares.reshape(len(squares), -1, 2).sum(axis=2)
         elif given.stacked:
