@@ -32,7 +32,7 @@ def errors(op, found):
 def test_an_equation_that_only_fits_the_samples_warns_and_doubts_its_answers(pde, f):
     op = quiet_fit(problem(MESH, 10, pde=pde, f=f, g=0, refine=1), model=ALONE)
     assert op.verdict == "good"
-    assert any("equation cannot be identified" in message for message in op.warnings)
+    assert any("equation is not identified" in message for message in op.warnings) and not op.identified
     true, estimate = errors(op, problem(MESH, 1, pde=pde, g=0, refine=1, length_scale=0.2))
     assert np.median(true) > 0.05
     assert np.mean(true < 3 * estimate) > 0.8

@@ -8,6 +8,7 @@ from support import ROOT
 
 from greenop.cli.config.choices import options
 from greenop.neural.registry import model_class
+from greenop.pde.families import families
 
 SOURCE = ROOT / "src"
 
@@ -48,6 +49,12 @@ def test_only_one_folder_knows_hydra():
         if re.search(r"(?m)^\s*(from|import) (hydra|omegaconf)", path.read_text("utf-8"))
     ]
     assert {path.parent.name for path in users} == {"config"}
+
+
+def test_only_its_own_file_tests_for_a_family_by_name():
+    names = "|".join(families())
+    asking = re.compile(rf"""(==|!=| in) [(\[{{]?["']({names})["']""")
+    assert not [path for path in SOURCE.rglob("*.py") if asking.search(path.read_text("utf-8"))]
 
 
 def test_every_configured_model_is_found_by_its_own_name():

@@ -4,13 +4,17 @@ The mean of an edge's ends is off by h²/8 times the second derivative, which is
 local polyharmonic spline does far better. Its nodes are found along the mesh's edges, so none lies across a slit.
 """
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy import sparse
 
 from greenop.fem.space import Space
+from greenop.mesh.mesh import Mesh
 
 _STENCIL = {1: 6, 2: 16, 3: 24}  # nodes, on a curve, on a surface and in a volume
 _AMPLIFICATION = 4.0  # a stencil with larger weights than this is ill-placed, and is not used
+_BENDS = WeakKeyDictionary[Mesh, dict[object, sparse.csr_array]]()  # each costs as much as several factorisations
 
 
 def _stencils(simplices: np.ndarray, ends: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +57,13 @@ def _spline_weights(offsets: np.ndarray, real: np.ndarray, solid: bool) -> np.nd
 
 def bend(space: Space, simplices: np.ndarray) -> sparse.csr_array:
     """(space.size, nodes): what the spline adds to the mean of the ends, on the edges of `simplices`."""
+    known, key = _BENDS.setdefault(space.mesh, {}), (space.element.name, simplices.shape, hash(simplices.tobytes()))
+    if key not in known:
+        known[key] = _bend(space, simplices)
+    return known[key]
+
+
+def _bend(space: Space, simplices: np.ndarray) -> sparse.csr_array:
     points, n = space.mesh.points, len(space.mesh.points)
     dofs = space.dofs_on(simplices)
     dofs = dofs[dofs >= n]

@@ -166,11 +166,11 @@ def smooth_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hyp
     leading = with_modes(plain.adding([Block("r")]), ["scale"])
     shapes = [name for name in names if hypothesis.field(name).logarithmic]
     others = [name for name in names if not hypothesis.field(name).logarithmic]
-    leaps = [replace(leading, linear_scale=True), leading, with_modes(plain, shapes)]
+    levels = {1: 3, 2: 2, 3: 1}[hypothesis.family.dim]
+    leaps = [replace(leading, linear_scale=True), leading, with_modes(plain, shapes, min(levels, 2))]
     if replaced:
         dependents = [Block(name) for name in names if hypothesis.field(name).needs in replaced]
         leaps.insert(0, with_modes(plain.adding(dependents), replaced))
-    levels = {1: 3, 2: 2, 3: 1}[hypothesis.family.dim]
     return leaps + [with_modes(plain, own, levels) for own in (others, ["scale", *others])]
 
 

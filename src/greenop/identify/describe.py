@@ -82,7 +82,7 @@ class _Places:
             if (own & ~covered).any() and mask[own].all():
                 names, covered = [*names, name], covered | own
         if covered[mask].all() and not (largest and len(names) > 2):
-            return f"{self.word} {listing(names, 6).replace(', ', ' and ')}"
+            return f"{self.word} {listing(names, 6).replace(', ', ' + ')}"
         if largest:
             return "elsewhere"
         low, high = self.corners[mask].min(axis=(0, 1)), self.corners[mask].max(axis=(0, 1))

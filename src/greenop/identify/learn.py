@@ -212,7 +212,8 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
             return " ".join(unsolved) or "No family of equations has such inputs and outputs."
         samples, observations = sensors.without(samples, list(faults)), search.observations
         running.advance(note="the posterior")
-        cause = cause_of(Observations(shared, samples[: 2 * _SEARCHED]), search.constants, fit)
+        # What a search that was cut short has left is no sign of anything.
+        cause = cause_of(Observations(shared, samples[: 2 * _SEARCHED]), search.constants, fit) if budget.timely else None
         scaled, outliers = _is_scaled(observations, fit), np.zeros(0, int)
         posterior = None
         if (
@@ -233,6 +234,8 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
         backbone = replace(whole.green.backbone, equation=f"{formula}; {values}{factor}{_caveat(search, fit)}")
     # A candidate that could not be solved only matters if it might have been the better one.
     warnings = [*faults.values(), *([cause.warning] if cause else []), *(unsolved[:1] if fit.error > _MIMICKED else [])]
+    if not budget.timely and fit.far:
+        warnings.append("The time limit ended the search for the equation early. A longer one may find a better fit.")
     return Learned(
         backbone=backbone,
         misfit=fit.misfit,

@@ -97,12 +97,16 @@ class Search:
 
         def run() -> Fit | None:
             starts, spend = self._starts(step, parent, patient), self.budget.spender(self.observations, hypothesis)
-            fit = descend(*starts[0], spend, hopeless, optimism=parent.optimism if parent else 1.0) if starts else None
+            if not starts:
+                return None
+            # A rival family's seed need only show whether it is worth growing.
+            rough = parent is None and self.simplest is not None
+            fit = descend(*starts[0], spend, hopeless, 0.15 if rough else 0.02, parent.optimism if parent else 1.0)
             # Near a resonance a start can be almost right and yet have the larger error.
-            if fit and len(starts) > 1 and fit.far and not step.promised and self.budget.spent < self.budget.limit / 3:
+            if len(starts) > 1 and fit.far and not step.promised and self.budget.spent < self.budget.limit / 3:
                 fit = min(fit, descend(*starts[1], spend, hopeless), key=lambda fit: fit.misfit.held)
-            leading = fit and not fit.hypothesis.cells and (parent is None or fit.misfit.held < parent.misfit.held / 2)
-            if fit and leading and MESH_ERROR < fit.error < _HOPELESS and (again := restarted(self.observations, fit)):
+            leading = not fit.hypothesis.cells and (parent is None or fit.misfit.held < parent.misfit.held / 2)
+            if leading and MESH_ERROR < fit.error < _HOPELESS and (again := restarted(self.observations, fit)):
                 fit = min(fit, descend(*again, spend), key=lambda fit: fit.misfit.held)
             return fit
 

@@ -21,7 +21,7 @@ from greenop.fem.midpoints import bend
 from greenop.fem.space import Space
 from greenop.fem.system import System
 from greenop.mesh.domain import Domain
-from greenop.mesh.loads import FIELDS
+from greenop.mesh.loads import FIELDS, NODAL
 from greenop.operator.arguments import Given
 from greenop.operator.nodal import folded
 from greenop.operator.solving import Solving
@@ -164,14 +164,15 @@ class Estimator:
         strange = np.maximum(found.strange / (calibration["strange"] + 1e-9), 1)
         return found.size * np.minimum(novel**0.45 * strange**0.3, _HARDEST)
 
-    def _absolute(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
+    def _absolute(self, found: Hardness, nodal: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:
+        """`nodal` is of the inputs that the operator knows at the nodes alone."""
         # Held-out samples may all be smooth. But what the nodes barely resolve is wrong by about its curvature.
         rough, jagged = (
-            np.maximum(getattr(found, name) / (found.size + 1e-300) - calibration[name], 0)
+            np.maximum(getattr(nodal, name) / (found.size + 1e-300) - calibration[name], 0)
             for name in ("rough", "jagged")
         )
-        unresolved = np.hypot(found.rough * _UNRESOLVED * rough, found.size * _JAGGED * jagged**1.4)
-        unresolved = calibration["unresolved"] * np.minimum(unresolved, calibration["resolved"] * found.rough)
+        unresolved = np.hypot(nodal.rough * _UNRESOLVED * rough, found.size * _JAGGED * jagged**1.4)
+        unresolved = calibration["unresolved"] * np.minimum(unresolved, calibration["resolved"] * nodal.rough)
         # Outside the span, ridge neither removes the other terms' error nor can be believed itself.
         doubt = np.clip(found.strange - calibration["strange"], 0, 0.1) * 10
         outside = np.hypot(calibration["outside"] * found.strange * found.size, doubt * found.ridge)
@@ -207,12 +208,14 @@ class Estimator:
         assert assessment is not None
         tensors, calibration = {k: v.detach().cpu().double() for k, v in given.inputs.items()}, assessment.calibration
         inputs = {name: values.numpy() for name, values in folded(self.contents.setting, tensors).items()}
-        found = self.hardness(inputs, np.array(calibration["level"]), calibration)
+        found = nodal = self.hardness(inputs, level := np.array(calibration["level"]), calibration)
+        if self.contents.green and not set(tensors) <= set(NODAL):  # an equation takes the others exactly
+            nodal = self.hardness({name: tensors[name].numpy() for name in NODAL if name in tensors}, level)
         answers = self.solving.predicted(tensors).cpu().double()
         # The components share the discrepancy partly as the held-out errors did, and partly as this answer does.
         own = (answers.numpy() / self.shares).var(axis=1) + 1e-300
         profile = (np.square(calibration["profile"]) + own / own.sum(axis=1, keepdims=True)) / 2
-        squares = self._absolute(found, calibration)[:, None] ** 2 * profile * self.shares**2
+        squares = self._absolute(found, nodal, calibration)[:, None] ** 2 * profile * self.shares**2
         exact = {name: values.numpy() for name, values in tensors.items() if values.shape[1] or name == "g"}
         # Within the samples' span, ridge makes up for whatever the coefficients are.
         open_ = found.strange if "ridge" in self.contents.names else np.ones(len(found.strange))
