@@ -109,4 +109,5 @@ def test_nothing_is_fitted_to_an_input_that_only_rounding_varies(model, response
     u = found.train.u[..., 0] + 1e-15 * np.random.default_rng(0).standard_normal((16, NODES))
     with warnings.catch_warnings(action="ignore", category=greenop.InputWarning):
         op = greenop.fit(MESH, found.train.f[..., 0], u, model=model)
-    assert (op.solve(0, 1) - op.solve(0, 0))[found.domain.free] == pytest.approx(response, abs=1e-3)
+        change = op.solve(0, 1) - op.solve(0, 0)
+    assert change[found.domain.free] == pytest.approx(response, abs=1e-3)

@@ -115,7 +115,7 @@ def test_two_real_components_that_are_one_complex_field_have_real_gradients():
 def test_short_training_is_not_blamed_on_the_dirichlet_part():
     op = quiet_fit(problem(MESH, 8, "xmin"), model="paper", max_steps=3)
     assert op.verdict == "poor"
-    assert "training that ended too soon" in op.warnings[-1]
+    assert "training that ended too soon" in op.warnings[0]
 
 
 def test_a_term_no_larger_than_a_meshs_error_comes_with_the_simplest_equation():

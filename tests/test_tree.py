@@ -35,7 +35,8 @@ def test_there_is_no_import_circle():
 
 
 def test_each_folder_imports_only_from_those_above_it():
-    order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
+    table = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").partition("\n## ")[0]
+    order = re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE)
     assert set(order) == {path.parent.name for path in SOURCE.glob("greenop/*/__init__.py")}
     for module, used in imports().items():
         if (folder := module.split(".")[1]) in order:
@@ -54,7 +55,8 @@ def test_only_one_folder_knows_hydra():
 def test_only_its_own_file_tests_for_a_family_by_name():
     names = "|".join(families())
     asking = re.compile(rf"""(==|!=| in) [(\[{{]?["']({names})["']""")
-    assert not [path for path in SOURCE.rglob("*.py") if asking.search(path.read_text("utf-8"))]
+    paths = [path for path in SOURCE.rglob("*.py") if path.name != "presets.py"]  # where plate is a case
+    assert not [path for path in paths if asking.search(path.read_text("utf-8"))]
 
 
 def test_every_configured_model_is_found_by_its_own_name():

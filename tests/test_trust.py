@@ -52,8 +52,12 @@ def test_a_coefficient_given_as_the_source():
     poor(np.exp(np.sin(np.c_[k, m] @ MESH.points.T)), np.array(u), "f seems to be a coefficient")
 
 
-def test_a_nonlinear_response(clean):
-    poor(clean.f[:16], np.arcsinh(20 * clean.u[:16]), "the response seems to be nonlinear")
+@pytest.mark.parametrize("model", [{"networks": False}, "networks"])
+def test_a_nonlinear_response(clean, model):
+    with pytest.warns(greenop.InputWarning) as caught:
+        op = greenop.fit(MESH, clean.f[:16], np.arcsinh(20 * clean.u[:16]), model=model, max_steps=60)
+    assert op.verdict == "poor" and not op.identified
+    assert any("nonlinear:" in str(warning.message) for warning in caught)
 
 
 def test_a_wrong_dirichlet_part(clean):
@@ -66,9 +70,9 @@ def test_too_few_samples():
 
 
 def test_an_offset_does_not_flatter_the_verdict(clean):
-    noise = np.random.default_rng(0).standard_normal(clean.u[:12].shape)
-    noise[:, MESH.boundary_nodes] = 0
-    op = greenop.fit(MESH, clean.f[:12], 300 + clean.u[:12] + 0.05 * noise * clean.u[:12].std(axis=1, keepdims=True))
+    waves = np.cos(np.random.default_rng(0).uniform(-9, 9, (12, 2)) @ MESH.points.T)
+    wrong = 0.15 * waves * np.prod(np.sin(np.pi * MESH.points), axis=1) * clean.u[:12].std(axis=1, keepdims=True)
+    op = greenop.fit(MESH, clean.f[:12], 300 + clean.u[:12] + wrong, model={"networks": False})
     assert op.verdict == "fair"
 
 

@@ -125,7 +125,8 @@ def boundary_warnings(domain: Domain, samples: Samples, green: Green | None) -> 
             f"The sides across {listing(axes)} look periodic: u goes on from one to the other. They were taken for "
             f'walls, so answers from f alone are wrong. Say data.periodic={whole}, or periodic="{whole}" in Python.'
         ]
-    if u.shape[2] == domain.dim > 1 and (rollers := _rollers(domain, u)):
+    vector = u.shape[2] == domain.dim > 1 and (green is None or green.family.vector)
+    if vector and (rollers := _rollers(domain, u)):
         example = ",".join(f"{name}:{axis}" for name, axis in rollers.items() if " " not in name) or "SYMX:x"
         return [
             f"The supports on {listing(rollers)} look like rollers: only the normal component of u is zero there. "

@@ -12,6 +12,7 @@ from greenop.identify.hypothesis import Hypothesis, Parameters
 from greenop.identify.likelihood import ROUNDING, Misfit, prior_penalty, prior_precisions, student_weights, typical
 
 FAR = 0.02
+_OWN_PARAMETERS = 8.0  # so many could fit any discrepancy of one sample
 Spend = Callable[[int], bool]  # hears of each factorisation (0) and Jacobian (its columns), and says whether to go on
 
 
@@ -49,13 +50,17 @@ class Fit:
         return self.misfit.gain_on(other.misfit, paired) - own.cost() + rival.cost()
 
 
-def newton_step(hessian: np.ndarray, gradient: np.ndarray, charges: np.ndarray) -> np.ndarray:
-    """-(hessian + diag(charges))⁻¹ gradient, for one or for a batch. Scaling keeps unlike parameters accurate."""
+def _solved(hessian: np.ndarray, right: np.ndarray, charges: np.ndarray) -> np.ndarray:
+    """(hessian + diag(charges))⁻¹ right, for one or for a batch. Scaling keeps unlike parameters accurate."""
     diagonal = np.diagonal(hessian, axis1=-2, axis2=-1)
     charges = charges + 1e-13 * np.abs(diagonal) + 1e-300
-    root = np.sqrt(np.abs(diagonal) + charges)
-    scaled = (hessian + charges[..., None] * np.eye(root.shape[-1])) / (root[..., None] * root[..., None, :])
-    return -np.linalg.solve(scaled, (gradient / root)[..., None])[..., 0] / root
+    root = np.sqrt(np.abs(diagonal) + charges)[..., None]
+    scaled = (hessian + charges[..., None] * np.eye(hessian.shape[-1])) / (root * root.swapaxes(-1, -2))
+    return np.linalg.solve(scaled, right / root) / root
+
+
+def newton_step(hessian: np.ndarray, gradient: np.ndarray, charges: np.ndarray) -> np.ndarray:
+    return -_solved(hessian, gradient[..., None], charges)[..., 0]
 
 
 def prior_variance(misfit: Misfit, hessian: np.ndarray, gradient: np.ndarray, loss: float) -> float:
@@ -70,12 +75,19 @@ def prior_variance(misfit: Misfit, hessian: np.ndarray, gradient: np.ndarray, lo
 def left_out(linear: Linearisation, weights: np.ndarray, charges: np.ndarray, pull: np.ndarray) -> np.ndarray:
     """Each sample's squared error after one Gauss-Newton step on all the others.
 
-    `charges` and `pull` are the prior's Hessian and gradient.
+    `charges` and `pull` are the prior's Hessian and gradient. Where one sample alone feels a part of the equation,
+    leaving it out says nothing of that part. Its own values do, as long as it has few parameters to itself. So the
+    error is at most twice what generalised cross-validation within the sample gives.
     """
     if len(weights) == 1:
         return linear.squares * (1 + 0.1 * len(charges))
     hessians, gradients = linear.hessians * weights[:, None, None], linear.gradients * weights[:, None]
-    return linear.after(newton_step(hessians.sum(axis=0) - hessians, gradients.sum(axis=0) - gradients + pull, charges))
+    hessian, gradient = hessians.sum(axis=0), gradients.sum(axis=0) + pull
+    without = linear.after(newton_step(hessian - hessians, gradient - gradients, charges))
+    inverse = _solved(hessian, np.eye(len(hessian)), charges)
+    spare = 1 - np.einsum("ab,sba->s", inverse, hessians) / _OWN_PARAMETERS
+    within = 2 * linear.after(newton_step(hessian, gradient, charges)) / np.maximum(spare, 1e-6) ** 2
+    return np.minimum(without, within + ROUNDING)
 
 
 def descend(

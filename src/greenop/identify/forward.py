@@ -166,9 +166,10 @@ class ForwardModel:
         given = whole.pop("g", zero)
         return sum(whole.values(), zero), given
 
-    def solved(self, theta: np.ndarray, cells: np.ndarray | None, discrete: Discrete) -> State:
-        """With factors that are already there."""
+    def solved(self, theta: np.ndarray, cells: np.ndarray | None, discrete: Discrete, loaded: bool = True) -> State:
+        """With factors that are already there. Unless `loaded`, only g and the equation's own loads act."""
         (load, given), columns = self.inputs(theta), self.columns
+        load = load if loaded else np.zeros_like(load)
         operands = columns.operands | {"u": given}
         for name, matrix in discrete.matrices.items():
             load = load - matrix @ operands[name] if operands[name].any() else load

@@ -126,39 +126,28 @@ def _caveat(search: Search, fit: Fit) -> str:
     return f". The simplest equation ({plain}) is only {simplest.error:.1%} off, so the rest may be the mesh's error"
 
 
-def _discrepancies(
-    shared: Discretisations, samples: Samples, fit: Fit
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """For each sample: its relative error, its inputs' roughness, and the size that those are relative to."""
+def _suspects(shared: Discretisations, samples: Samples, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The samples with errors that the mesh does not explain: their numbers, relative errors and sizes."""
     model = ForwardModel(observations := Observations(shared, samples), replace(fit.hypothesis, centred=False))
     if (state := model.state(model.flat(fit.parameters), fit.cells)) is None:
-        return None
+        return np.zeros(0, int), np.zeros(0), np.zeros(0)
     left, weights = state.residual, model.columns.weights
     if fit.hypothesis.centred:
         plain = np.divide(left, weights, out=np.zeros_like(left), where=weights > 0)
         left = (plain - (np.median(plain.real, axis=1) + 1j * np.median(plain.imag, axis=1))[:, None]) * weights
-    return (
-        np.linalg.norm(left, axis=0),
-        model.roughness(state) ** 0.5,
-        observations.sizes * np.sqrt(len(shared.domain.free) / len(observations.points)),
-    )
+    errors, jumps = np.linalg.norm(left, axis=0), np.zeros(len(samples))
+    if parts := model.columns.parts.get("f"):
+        jumps = np.linalg.norm(parts[1], axis=0) / (np.linalg.norm(parts[0], axis=0) + 1e-300)
+    explained = explained_by_mesh(errors, model.roughness(state) ** 0.5, jumps)
+    found = discounted(errors, np.minimum(explained, _INEXCUSABLE))
+    return found, errors[found], observations.sizes[found] * np.sqrt(len(shared.domain.free) / len(observations.points))
 
 
-def _outliers(shared: Discretisations, samples: Samples, fit: Fit, posterior: Posterior) -> np.ndarray:
-    """A sample is not to blame if its inputs are too rough for the mesh, or if it alone feels some part of the
-    equation, which the others then leave open."""
-    if (found := _discrepancies(shared, samples, fit)) is None:
-        return np.zeros(0, int)
-    errors, roughness, sizes = found
-    explained = np.minimum(explained_by_mesh(errors, roughness), _INEXCUSABLE)
-    if not len(suspects := discounted(errors, explained)):
-        return suspects
-    paired, inputs = fit.hypothesis.family.complex, samples[suspects].inputs(shared.domain)
+def _doubts(domain: Domain, samples: Samples, posterior: Posterior) -> np.ndarray:
+    """For each sample, the norm of what the posterior leaves open in its answer."""
+    paired, inputs = posterior.green.complex, samples.inputs(domain)
     columns = {k: np.moveaxis(as_complex(v) if paired and k in FIELDS else v, 0, 2) for k, v in inputs.items()}
-    open_ = (
-        np.sqrt(sum((np.abs(change) ** 2).sum(axis=(0, 1)) for change in posterior.changes(columns))) / sizes[suspects]
-    )
-    return suspects[errors[suspects] > np.minimum(3 * open_, _INEXCUSABLE)]
+    return np.sqrt(sum((np.abs(change) ** 2).sum(axis=(0, 1)) for change in posterior.changes(columns)))
 
 
 def _posterior(observations: Observations, fit: Fit, budget: Budget, scaled: bool) -> tuple[Posterior, Coefficients]:
@@ -216,13 +205,13 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
         cause = cause_of(Observations(shared, samples[: 2 * _SEARCHED]), search.constants, fit) if budget.timely else None
         scaled, outliers = _is_scaled(observations, fit), np.zeros(0, int)
         posterior = None
-        if (
-            cause is None
-            and (found := _discrepancies(shared, samples, fit))
-            and len(discounted(found[0], explained_by_mesh(*found[:2])))
-        ):
+        if cause is None:
+            outliers, errors, sizes = _suspects(shared, samples, fit)
+        if len(outliers):
+            # A sample is not to blame if it alone feels some part of the equation, which the others leave open.
             posterior = _posterior(observations, fit, budget, scaled)
-            outliers = _outliers(shared, samples, fit, posterior[0])
+            open_ = _doubts(domain, samples[outliers], posterior[0]) / sizes
+            outliers = outliers[errors > 3 * open_]
         kept = order[~np.isin(order, outliers)] if drop else order
         most = max(count, min(200, int(_VALUES / (observations.values[0].size * max(20, width(fit.hypothesis))))))
         if budget.timely:

@@ -24,8 +24,11 @@ def discounted(
     return found if len(errors) >= fewest and len(found) <= max(1, len(errors) / 4) else found[:0]
 
 
-def explained_by_mesh(errors: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-    """For each sample, the error that its inputs' `roughness` can cause. A very rough one is further off still."""
+def explained_by_mesh(errors: np.ndarray, roughness: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """For each sample, the error that the curvature of its inputs between the nodes can cause.
+
+    `roughness` is the response to that curvature, and `jumps` its size in the load. Where a load jumps, the nodes do
+    not even fix its total, though the responses to the two sides of the jump cancel.
+    """
     usual = np.clip(np.median(errors / (roughness + 1e-300)), 0.1, 1.0)
-    sharpness = (roughness / (3 * np.median(roughness) + 1e-300)).clip(1.0, 4.0)
-    return np.maximum(roughness * np.maximum(_TAIL * usual, 3 * sharpness), HARMLESS)
+    return np.maximum(np.maximum(roughness * max(_TAIL * usual, 2), jumps - 2 * np.median(jumps)), HARMLESS)

@@ -78,7 +78,7 @@ def scaled(observations: Observations, hypothesis: Hypothesis) -> Hypothesis:
     if not (load := model.inputs(theta)[0]).any() or (state := model.state(theta)) is None:
         return model.hypothesis
     response = model.responses(state, load[..., None])[..., 0].T
-    rest = response - state.residual
+    rest = -model.solved(theta, None, state.discrete, loaded=False).residual
     if resting and g is None:  # with no g, the level is the intercept of u on the response
         design = np.stack([response.ravel(), columns.weights.ravel()], axis=1)
         shift = float(np.linalg.lstsq(design, rest.ravel(), rcond=None)[0][1])

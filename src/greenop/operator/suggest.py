@@ -129,5 +129,5 @@ def suggestions(contents: Contents, solving: Solving, count: int) -> list[dict[s
     factors = calibration["size"] / sizes
     for name, peak in calibration.get("peaks", {}).items():
         if name in inputs:
-            factors = np.minimum(factors, _HIGHER * peak / np.abs(inputs[name]).max(axis=(1, 2)).clip(min=1e-300))
+            factors = np.minimum(factors, _HIGHER * peak / np.abs(inputs[name]).max(axis=(1, 2)).clip(min=1e-30))
     return [_keywords(contents, {name: v[k] * factors[k] for name, v in inputs.items()}) for k in chosen]

@@ -9,7 +9,7 @@ import numpy as np
 from greenop.complexes import as_complex
 from greenop.identify.boundaries import boundary_warnings
 from greenop.identify.causes import TIME
-from greenop.identify.likelihood import white_share
+from greenop.identify.likelihood import MOST_NOISE, white_share
 from greenop.identify.probes import local_loads
 from greenop.io.samples import Samples
 from greenop.limits import GB
@@ -136,13 +136,14 @@ class _Assessor:
             messages.append(poor_fit_warning(self.domain, samples, error, fitted_error, job.options, searched, named))
         return messages
 
-    def noise_share(self, differences: np.ndarray) -> float:
+    def noise_share(self, held: np.ndarray, differences: np.ndarray) -> float:
         """Of the squared held-out errors. Noise on the samples is in those, but not in the operator's answers."""
         if self.learned and self.green and "networks" not in self.contents.names:
             misfit = self.learned.misfit
             return float(misfit.noise / misfit.fitted)
         share = white_share(self.observed.points, differences / self.observed.shares)
-        return min(share, 0.99) if share > _NOISE else 0.0
+        believed = share > _NOISE and np.median(self.observed.relative(differences, held)) < MOST_NOISE
+        return min(share, 0.99) if believed else 0.0
 
     def calibration(self, held: np.ndarray, differences: np.ndarray, clean: float) -> dict[str, Any]:
         learned, observed, contents = self.learned, self.observed, self.contents
@@ -186,7 +187,7 @@ class _Assessor:
         held, differences = (result.held, result.held_errors) if len(result.held) else (fitted, all_errors)
         metrics = {"train": self._metrics(fitted, all_errors[fitted])}
         metrics |= {"validation": self._metrics(held, differences)} if len(result.held) else {}
-        noise, squares = self.noise_share(differences), np.nan_to_num(np.nanmean(differences**2, axis=(0, 1)))
+        noise, squares = self.noise_share(held, differences), np.nan_to_num(np.nanmean(differences**2, axis=(0, 1)))
         # Noise leaves the coefficients a little open, and that is the operator's error.
         open_ = np.zeros(len(squares))
         if noise and self.contents.posterior:
