@@ -136,24 +136,31 @@ def with_modes(hypothesis: Hypothesis, names: Sequence[str], leaps: int = 1) -> 
     return hypothesis.adding(blocks)
 
 
-def constant_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hypothesis]:
-    """Several terms at once, for a fit that is too far off for its linearisation to find them."""
-    names = [name for name in _offered(observations, hypothesis) if name != "ambient"]
-    required = [name for name in names if hypothesis.is_required(Block(name))]
-    usual = [
-        Block(name)
-        for name in names
-        if hypothesis.field(name).cost < _UNUSUAL and not hypothesis.field(name).logarithmic
+def usual_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hypothesis]:
+    """Several terms at once, for a fit that is too far off for its linearisation to find them.
+
+    The first has the usual terms, and a material for each region. The second also has a film for each face.
+    """
+    fields = {name: hypothesis.field(name) for name in _offered(observations, hypothesis) if name != "ambient"}
+    usual = [name for name, field in fields.items() if field.cost < _UNUSUAL and not field.logarithmic]
+    materials = [name for name in fields if hypothesis.is_required(Block(name))]
+    films = [name for name in usual if fields[name].over == "facets"]
+    return [
+        hypothesis.adding([*map(Block, usual), *(b for name in parted for b in _parts(observations, hypothesis, name))])
+        for parted in (materials, materials + films)
     ]
-    solid = hypothesis.adding(
-        [*usual, *(block for name in required for block in _parts(observations, hypothesis, name))]
-    )
-    shapes = [
-        Block(name) for name in names if hypothesis.field(name).logarithmic and hypothesis.field(name).cost < _UNUSUAL
-    ]
-    walls = [b.field for b in usual if hypothesis.field(b.field).over == "facets"]
-    films = solid.adding(block for name in walls for block in _parts(observations, hypothesis, name))
-    return [solid, films, solid.adding(Block(name) for name in names), hypothesis.adding(shapes)]
+
+
+def unusual_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hypothesis]:
+    """Every term; and only those that shape the leading coefficient."""
+    fields = {name: hypothesis.field(name) for name in _offered(observations, hypothesis) if name != "ambient"}
+    shapes = [name for name, field in fields.items() if field.logarithmic and field.cost < _UNUSUAL]
+    return [usual_leaps(observations, hypothesis)[0].adding(map(Block, fields)), hypothesis.adding(map(Block, shapes))]
+
+
+def graded(hypothesis: Hypothesis) -> Hypothesis:
+    """With a reaction, and a leading coefficient that varies smoothly."""
+    return replace(with_modes(hypothesis.adding([Block("r")]), ["scale"]), linear_scale=True)
 
 
 def smooth_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hypothesis]:
@@ -163,11 +170,10 @@ def smooth_leaps(observations: Observations, hypothesis: Hypothesis) -> list[Hyp
     replaced = [name for name in hypothesis.fields if hypothesis.field(name).smooth and name != "scale"]
     replaced += [name for name in hypothesis.fields if hypothesis.field(name).needs in replaced]
     plain = hypothesis.having(block for block in hypothesis.blocks if block.field not in replaced)
-    leading = with_modes(plain.adding([Block("r")]), ["scale"])
     shapes = [name for name in names if hypothesis.field(name).logarithmic]
     others = [name for name in names if not hypothesis.field(name).logarithmic]
     levels = {1: 3, 2: 2, 3: 1}[hypothesis.family.dim]
-    leaps = [replace(leading, linear_scale=True), leading, with_modes(plain, shapes, min(levels, 2))]
+    leaps = [graded(plain), replace(graded(plain), linear_scale=False), with_modes(plain, shapes, min(levels, 2))]
     if replaced:
         dependents = [Block(name) for name in names if hypothesis.field(name).needs in replaced]
         leaps.insert(0, with_modes(plain.adding(dependents), replaced))

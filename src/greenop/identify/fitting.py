@@ -86,8 +86,13 @@ def left_out(linear: Linearisation, weights: np.ndarray, charges: np.ndarray, pu
     without = linear.after(newton_step(hessian - hessians, gradient - gradients, charges))
     inverse = _solved(hessian, np.eye(len(hessian)), charges)
     spare = 1 - np.einsum("ab,sba->s", inverse, hessians) / _OWN_PARAMETERS
-    within = 2 * linear.after(newton_step(hessian, gradient, charges)) / np.maximum(spare, 1e-6) ** 2
-    return np.minimum(without, within + ROUNDING)
+    fitted = linear.after(newton_step(hessian, gradient, charges))
+    for _ in range(3 if weights.min() < 0.5 else 0):  # a discounted sample regains its weight as it is explained
+        weights = student_weights(fitted)
+        fitted = linear.after(
+            newton_step(np.tensordot(weights, linear.hessians, 1), weights @ linear.gradients + pull, charges)
+        )
+    return np.minimum(without, 2 * fitted / np.maximum(spare, 1e-6) ** 2 + ROUNDING)
 
 
 def descend(

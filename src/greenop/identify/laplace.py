@@ -13,11 +13,11 @@ from scipy.special import expit, exprel
 
 from greenop.identify.fitting import Fit
 from greenop.identify.forward import ForwardModel, Linearisation
-from greenop.identify.hypothesis import SMOOTHING, Block
+from greenop.identify.hypothesis import SMOOTHING, Block, Hypothesis
 from greenop.identify.likelihood import ROUNDING, prior_precisions, student_weights
 from greenop.pde.family import Coefficients, Fields
 
-_LEAST_ODDS = 0.01  # of any block, in the variance of answers: the list of blocks is no more than a guess
+_LEAST_ODDS = 0.01
 
 
 def _root(precision: np.ndarray) -> np.ndarray:
@@ -27,19 +27,40 @@ def _root(precision: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(values.clip(min=1e-13)) / scales[:, None]
 
 
+def _alternatives(model: ForwardModel, fit: Fit) -> list[list[Block]]:
+    """Each block that the fit lacks. A field's modes go together, since only their sum can be local."""
+    groups: dict[object, list[Block]] = {}
+    for block in (block for block in model.slices if block not in fit.hypothesis.blocks):
+        groups.setdefault(block.field if block.kind == "modes" else block, []).append(block)
+    return list(groups.values())
+
+
+def _possible(root: np.ndarray, spreads: np.ndarray, block: Block, hypothesis: Hypothesis) -> np.ndarray:
+    """`root`, with each direction weighted by the odds that an answer must reckon with.
+
+    Those are even for a direction that no sample feels, since the list of blocks and their prior odds are no more
+    than a guess. They fall with the share of the prior's width that the samples leave it.
+    """
+    axes, widths, _ = np.linalg.svd(root / spreads[:, None])
+    root = spreads[:, None] * axes * widths
+    if block.kind == "part" and hypothesis.field(block.field).logarithmic:
+        root = root * exprel(np.abs(root).max() / 2)  # an answer moves with the coefficient, and not its logarithm
+    return root * np.sqrt(np.maximum(widths / (1 + widths), _LEAST_ODDS))
+
+
 @dataclass(frozen=True, eq=False)
 class Laplace:
     """`model` has the fit's blocks and more. Each root R (p, k) stands for the covariance R Rᵀ of θ.
 
     Attributes:
         own: that of the fit's own blocks.
-        rivals: for each other block, its probability, and what it adds to the covariance if it is there.
+        rivals: what each other block adds to the covariance, weighted by its probability.
     """
 
     model: ForwardModel
     fit: Fit
     own: np.ndarray
-    rivals: list[tuple[float, np.ndarray]]
+    rivals: list[np.ndarray]
 
     @classmethod
     def about(
@@ -60,22 +81,23 @@ class Laplace:
         inside = np.r_[(np.zeros(0, int), *(model.slices[b] for b in fit.hypothesis.blocks if b not in pinned))]
         own = np.zeros((len(theta), len(inside)))
         own[inside] = _root(precision[np.ix_(inside, inside)]) if len(inside) else 0
-        rivals, cost = [], fit.hypothesis.cost()
-        for block in (block for block in model.slices if block not in fit.hypothesis.blocks):
-            part = model.slices[block]
-            # The block's own change, with what the fit's blocks then do to make up for it.
+        rivals = []
+        for blocks in _alternatives(model, fit):
+            part = np.r_[tuple(model.slices[block] for block in blocks)]
+            # The blocks' own change, with what the fit's blocks then do to make up for it.
             direction = np.eye(len(theta))[:, part] - own @ (own.T @ precision[:, part])
-            root = _root(direction.T @ precision @ direction)
-            occam = np.log(model.spreads[part]).sum() - np.linalg.slogdet(root)[1]
-            odds = float(expit(cost - fit.hypothesis.cost([*fit.hypothesis.blocks, block]) - occam))
-            if jointly and block.kind == "part" and fit.hypothesis.field(block.field).logarithmic:
-                root = root * exprel(np.abs(root).max())  # an answer moves with the coefficient, not its logarithm
-            rivals.append((odds, direction @ root))
+            root, spreads = _root(direction.T @ precision @ direction), model.spreads[part]
+            if jointly:
+                rivals.append(direction @ _possible(root, spreads, blocks[0], fit.hypothesis))
+                continue
+            cost = fit.hypothesis.cost([*fit.hypothesis.blocks, *blocks]) - fit.hypothesis.cost()
+            occam = np.log(spreads).sum() - np.linalg.slogdet(root)[1]
+            rivals.append(np.sqrt(expit(-cost - occam)) * direction @ root)
         return cls(model, fit, own, rivals)
 
-    def root(self, least: float = 0.0, own: bool = True) -> np.ndarray:
-        """Of the whole covariance, with no more columns than it needs. No rival is less probable than `least`."""
-        root = np.hstack([self.own * own, *(np.sqrt(max(odds, least)) * part for odds, part in self.rivals)])
+    def root(self, own: bool = True) -> np.ndarray:
+        """Of the whole covariance, with no more columns than it needs."""
+        root = np.hstack([self.own * own, *self.rivals])
         return np.asarray(np.linalg.qr(root.T, mode="r")).T
 
     def _direction(self, column: np.ndarray) -> Fields:
@@ -83,7 +105,7 @@ class Laplace:
 
     def draws(self, count: int, own: bool = True) -> list[Coefficients]:
         """Changes of the coefficients along `count` random directions, scaled so that their squares add up."""
-        model, root = self.model, self.root(_LEAST_ODDS, own)
+        model, root = self.model, self.root(own)
         for block, part in model.slices.items():
             if block.field == SMOOTHING:
                 root[part] = 0

@@ -33,7 +33,7 @@ from greenop.pde.places import facets_under, on_mesh
 _SEARCHED = 12  # samples that choose the equation: more would cost time and change little, unless they are small
 _SMALL = 4000  # values, up to which it takes more
 _VALUES = 2e7  # of one Jacobian, when the coefficients are then fitted to more samples
-_DRAWS = 8, 4  # from the posterior: for constants, and for a leading coefficient that varies smoothly
+_DRAWS = 8, 6  # from the posterior: for constants, and for a leading coefficient that varies smoothly
 _INEXCUSABLE = 0.5
 _MIMICKED = 0.03  # an error that a mesh, or other elements, may have
 
@@ -71,12 +71,13 @@ class Learned:
         return Posterior(green, self.deviations, self.draws, self.nonlinearity)
 
 
-def _linearised(
-    observations: Observations, fit: Fit, budget: Budget, widenings: list[Hypothesis]
-) -> tuple[ForwardModel, Linearisation]:
-    """Over the first of the `widenings` that is quick enough, or else over the last."""
+def _quick(observations: Observations, budget: Budget, widenings: list[Hypothesis]) -> Hypothesis | None:
+    """The first of the `widenings` whose Jacobian takes little of the time."""
     limit = min(0.2 * budget.limit, budget.stage.clock.left / 10)
-    wide = next((h for h in widenings if seconds(observations, h, width(h)) < limit), widenings[-1])
+    return next((wide for wide in widenings if seconds(observations, wide, width(wide)) < limit), None)
+
+
+def _linearised(observations: Observations, fit: Fit, wide: Hypothesis) -> tuple[ForwardModel, Linearisation]:
     model = ForwardModel(observations, wide)
     state = model.state(model.flat(fit.parameters), fit.cells)
     assert state is not None, "it has the fit's own matrix"
@@ -153,15 +154,13 @@ def _doubts(domain: Domain, samples: Samples, posterior: Posterior) -> np.ndarra
 def _posterior(observations: Observations, fit: Fit, budget: Budget, scaled: bool) -> tuple[Posterior, Coefficients]:
     """With the deviations that hold up to the coefficients' common factor, which are the same if they are `scaled`."""
     green, own = _backbone(observations, fit), fit.hypothesis
-    widenings = [*(candidates.with_constants(observations, own, parts) for parts in (True, False)), own]
-    pinned, linearised = () if scaled else (Block("scale"),), _linearised(observations, fit, budget, widenings)
+    wide = _quick(observations, budget, [candidates.with_constants(observations, own, parts) for parts in (True, False)])
+    pinned, linearised = () if scaled else (Block("scale"),), _linearised(observations, fit, wide or own)
     laplace = Laplace.about(fit, *linearised, pinned, jointly=False)
     relative, draws = laplace.deviations(), Laplace.about(fit, *linearised, pinned, jointly=True).draws(_DRAWS[0])
-    smooth = candidates.with_modes(own, ["scale"])
-    if not own.varying and seconds(observations, smooth, width(smooth)) < min(
-        0.2 * budget.limit, budget.stage.clock.left / 10
-    ):
-        linearised = _linearised(observations, fit, budget, [smooth])
+    smooth = _quick(observations, budget, [candidates.with_modes(own, ["scale"], levels) for levels in (2, 1)])
+    if smooth and not own.varying:
+        linearised = _linearised(observations, fit, smooth)
         draws += Laplace.about(fit, *linearised, pinned, jointly=True).draws(_DRAWS[1], own=False)
     unknown = [] if scaled else laplace.scaled_entries()
     deviations = {name: np.full(v.shape, np.inf) if name in unknown else v for name, v in relative.items()}

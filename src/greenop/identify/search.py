@@ -252,15 +252,26 @@ class Search:
         fits = [fit for hypothesis in choices[quick] if (fit := self._fit(Step(hypothesis), None))]
         return max(fits, key=lambda fit: fit.odds_on(fits[0]), default=None)
 
+    def _leapt(self, seed: Fit) -> Fit:
+        """The equation error gives a leap a sure start. A graded material is only believed here if it comes close,
+        and is tried before the unusual terms since those mimic it at great length."""
+        best = self._leaps(candidates.usual_leaps, seed) or seed
+        if best.far and self.simplest is None and len(self.observations) > 1:
+            graded = self._first_better(seed, [Step(candidates.graded(seed.hypothesis))], leaping=True)
+            if graded and not graded.far:
+                return graded
+        unusual = self._leaps(candidates.unusual_leaps, seed) if best.far else None
+        return unusual if unusual and unusual.odds_on(best) > 0 else best
+
     def _grown(self, seed: Fit) -> Fit:
-        """With constants. The equation error gives a leap a sure start. Without it, and where noisy sensors leave
-        several explanations, the leaps are other places to climb from."""
+        """With constants. Without the equation error, and where noisy sensors leave several explanations, the leaps
+        are other places to climb from."""
         observations, moves = self.observations, [self._constants, self._variants]
+        kinds = candidates.usual_leaps, candidates.unusual_leaps
         if has_equation_error(observations, seed.hypothesis):
-            leaps = partial(self._leaps, candidates.constant_leaps)
-            return self._climb(leaps(seed) or seed, [*moves, leaps])
+            return self._climb(self._leapt(seed), [*moves, *(partial(self._leaps, kind) for kind in kinds)])
         best = self._climb(seed, moves)
-        for leap in dict.fromkeys(candidates.constant_leaps(observations, seed.hypothesis)):
+        for leap in dict.fromkeys(leap for kind in kinds for leap in kind(observations, seed.hypothesis)):
             if best.far or (len(observations.sensors) and best.misfit.noise > MESH_ERROR**2):
                 fit = self._first_better(seed, [Step(leap)], leaping=True)
                 fit = fit and self._climb(fit, moves)

@@ -56,7 +56,7 @@ class Selection:
         moved = Linearisation(linear.hessians[:, inside][:, :, inside], gradients, linear.after(step))
         charges = self.charges[inside]
         squares = left_out(moved, self.weights, charges, charges * (self.theta + step)[inside])
-        return self.optimism * typical(np.maximum(squares, moved.squares))
+        return self.optimism * typical(squares)
 
     def _scores(self, choices: list[Blocks], losses: Iterable[float]) -> np.ndarray:
         return self.misfit.evidence(np.array(list(losses))) - [self.hypothesis.cost(blocks) for blocks in choices]
