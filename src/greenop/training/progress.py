@@ -13,15 +13,14 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from greenop.clock import Clock, Stage, current
 
 _REFRESH_SECONDS = 0.25
-_BAR_SECONDS, _FIRST_LINE_SECONDS = 1.0, 3.0  # work that ends sooner is never shown
+_BAR_SECONDS, _FIRST_LINE_SECONDS = 1.0, 3.0  # a stage that is shorter is never shown
 _LINE_SECONDS = 20.0  # between one stage's lines
 _DISPLAYED: ContextVar[bool] = ContextVar("displayed", default=False)
 
 
 def _lasting(clock: Clock, seconds: float) -> Stage | None:
-    """The innermost stage, once the outermost has been open for so long."""
-    stages = list(clock.stages)  # which the job's thread may change
-    return stages[-1] if stages and time.monotonic() - stages[0].began >= seconds else None
+    """The innermost stage that has been open for so long."""
+    return next((found for found in clock.stages[::-1] if time.monotonic() - found.began >= seconds), None)
 
 
 def _remark(shown: Stage) -> str:
@@ -29,11 +28,11 @@ def _remark(shown: Stage) -> str:
 
 
 def _print_lines(clock: Clock, console: Console, ended: threading.Event) -> None:
-    printed: dict[str, float] = {}
+    printed: dict[Stage, float] = {}
     while not ended.wait(_REFRESH_SECONDS):
         shown = _lasting(clock, _FIRST_LINE_SECONDS)
-        if shown and time.monotonic() - printed.get(shown.name, -math.inf) >= _LINE_SECONDS:
-            printed[shown.name] = time.monotonic()
+        if shown and time.monotonic() - printed.get(shown, -math.inf) >= _LINE_SECONDS:
+            printed[shown] = time.monotonic()
             share = "" if shown.done is None else f" {shown.done:.0%}"
             console.print(f"{shown.name}{share}  {_remark(shown)}", markup=False, soft_wrap=True)
 
