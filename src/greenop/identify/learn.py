@@ -8,7 +8,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from greenop.clock import stage
-from greenop.complexes import as_complex
 from greenop.identify import candidates, sensors
 from greenop.identify.candidates import Hints
 from greenop.identify.causes import cause_of
@@ -25,7 +24,6 @@ from greenop.identify.search import Search
 from greenop.identify.work import Budget, Journal, seconds, width
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
-from greenop.mesh.loads import FIELDS
 from greenop.pde.family import Coefficients
 from greenop.pde.green import Backbone, Green
 from greenop.pde.places import facets_under, on_mesh
@@ -144,13 +142,6 @@ def _suspects(shared: Discretisations, samples: Samples, fit: Fit) -> tuple[np.n
     return found, errors[found], observations.sizes[found] * np.sqrt(len(shared.domain.free) / len(observations.points))
 
 
-def _doubts(domain: Domain, samples: Samples, posterior: Posterior) -> np.ndarray:
-    """For each sample, the norm of what the posterior leaves open in its answer."""
-    paired, inputs = posterior.green.complex, samples.inputs(domain)
-    columns = {k: np.moveaxis(as_complex(v) if paired and k in FIELDS else v, 0, 2) for k, v in inputs.items()}
-    return np.sqrt(sum((np.abs(change) ** 2).sum(axis=(0, 1)) for change in posterior.changes(columns)))
-
-
 def _posterior(observations: Observations, fit: Fit, budget: Budget, scaled: bool) -> tuple[Posterior, Coefficients]:
     """With the deviations that hold up to the coefficients' common factor, which are the same if they are `scaled`."""
     green, own = _backbone(observations, fit), fit.hypothesis
@@ -209,7 +200,7 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
         if len(outliers):
             # A sample is not to blame if it alone feels some part of the equation, which the others leave open.
             posterior = _posterior(observations, fit, budget, scaled)
-            open_ = _doubts(domain, samples[outliers], posterior[0]) / sizes
+            open_ = posterior[0].spreads(samples[outliers].inputs(domain)) / sizes
             outliers = outliers[errors > 3 * open_]
         kept = order[~np.isin(order, outliers)] if drop else order
         most = max(count, min(200, int(_VALUES / (observations.values[0].size * max(20, width(fit.hypothesis))))))

@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from greenop.complexes import as_complex
+from greenop.mesh.loads import FIELDS
 from greenop.pde.family import Coefficients
 from greenop.pde.green import Columns, Green
 from greenop.pde.places import on_mesh
 from greenop.pde.transfer import Transfer
+
+UNIDENTIFIED = 0.1  # the relative spread of the answers to local loads, past which the samples do not fix them
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +96,15 @@ class Posterior:
                 np.sum([self._answer(t, {"u": p}, {}) for t, p in zip(curve.terms, powers, strict=True)], axis=0)
             )
         return changes
+
+    def spreads(self, inputs: Mapping[str, np.ndarray], fixed_load: bool = True) -> np.ndarray:
+        """The norm of what the draws leave open in each answer, for real `inputs` (samples, places, components)."""
+        changes = self.changes(self.columns(inputs), fixed_load, nonlinear=False)
+        return np.sqrt(np.sum([(np.abs(change) ** 2).sum(axis=(0, 1)) for change in changes], axis=0))
+
+    def columns(self, inputs: Mapping[str, np.ndarray]) -> Columns:
+        paired = self.green.complex
+        return {k: np.moveaxis(as_complex(v) if paired and k in FIELDS else v, 0, 2) for k, v in inputs.items()}
 
     def on(self, green: Green) -> Posterior:
         """For `green`, which is its equation on another mesh."""

@@ -306,7 +306,7 @@ class Search:
         """It starts without the terms that only stood in for a varying field."""
         observations, own = self.observations, constants.hypothesis
         iterations = int(min(400, (self.budget.limit - self.budget.spent) / (2 * seconds(observations, own, 0))))
-        if self._is_resolved(rival) or rival.misfit.discrepancy < rival.misfit.floor / 4:
+        if self._is_resolved(rival) or rival.misfit.discrepancy < rival.misfit.floor:
             return None
         if iterations < 60 or len(observations) < 3 or not observations.complete or not self.budget.timely:
             return None

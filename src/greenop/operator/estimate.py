@@ -15,13 +15,13 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from greenop.complexes import as_complex, as_pairs
+from greenop.complexes import as_pairs
 from greenop.fem.loads import sharpening
 from greenop.fem.midpoints import bend
 from greenop.fem.space import Space
 from greenop.fem.system import System
 from greenop.mesh.domain import Domain
-from greenop.mesh.loads import FIELDS, NODAL
+from greenop.mesh.loads import NODAL
 from greenop.operator.arguments import Given
 from greenop.operator.nodal import folded
 from greenop.operator.solving import Solving
@@ -183,10 +183,8 @@ class Estimator:
         """What each of the posterior's draws adds to the answers: (samples, predicted nodes, c). None without one."""
         if (posterior := self.contents.posterior) is None:
             return []
-        paired = posterior.green.complex
-        columns = {k: np.moveaxis(as_complex(v) if paired and k in FIELDS else v, 0, 2) for k, v in inputs.items()}
-        changes = [np.moveaxis(change, 2, 0) for change in posterior.changes(columns, fixed_load, nonlinear)]
-        return [as_pairs(change) for change in changes] if paired else changes
+        changes = [np.moveaxis(v, 2, 0) for v in posterior.changes(posterior.columns(inputs), fixed_load, nonlinear)]
+        return [as_pairs(change) for change in changes] if posterior.green.complex else changes
 
     def variances(
         self, inputs: Arrays, fixed_load: bool = True, nonlinear: bool = True, weights: np.ndarray | None = None

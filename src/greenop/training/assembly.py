@@ -84,7 +84,9 @@ class Assembler:
     def _regressed(self, contents: Contents, left: np.ndarray, held: np.ndarray) -> tuple[Assembled, np.ndarray | None]:
         """With ridge regression on what is `left`, if that pays; and the intercept, if there is one."""
         observed, gaps, left = self.observed, np.isnan(left), self.observed.at_free_nodes(left)
-        ridge = ridge_on(self.job, self.samples, observed, contents.green if trusted(self.plan.learned) else None)
+        learned, green = self.plan.learned, contents.green
+        posterior = learned.posterior(green) if learned and green and trusted(learned) else None
+        ridge = ridge_on(self.job, self.samples, observed, posterior)
         regression, intercept = self._regression(ridge, left)
         if "networks" in contents.names and len(held) and regression.term and self.job.terms.ridge == "auto":
             # The networks leave less of their own samples than of new ones, so only those can judge ridge.

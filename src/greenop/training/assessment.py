@@ -10,6 +10,7 @@ from greenop.complexes import as_complex
 from greenop.identify.boundaries import boundary_warnings
 from greenop.identify.causes import TIME
 from greenop.identify.likelihood import MOST_NOISE, white_share
+from greenop.identify.posterior import UNIDENTIFIED
 from greenop.identify.probes import local_loads
 from greenop.io.samples import Samples
 from greenop.limits import GB
@@ -28,7 +29,6 @@ from greenop.training.plan import Plan, trusted
 _NAMES = {"networks": "BsNN kernels", "ridge": "ridge regression", "offset": "an offset for a fixed load"}
 _NOT_IDENTIFIED = "The operator is not identified for loads unlike the samples'"
 _PROBES = 10
-_UNIDENTIFIED = 0.1  # the posterior's relative deviation for local loads, past which the samples do not fix them
 _DIGITS = 3e-4  # of u's variation. Noise below this is the files' rounding, and no answer is claimed to be closer.
 _NOISE = 0.7  # the share of the networks' error that must be white before any of it is taken for noise
 
@@ -110,7 +110,7 @@ class _Assessor:
                 "f is the same in every training sample, so the Green's function G cannot be identified apart from the "
                 "fixed load. Results hold only for that f. Add samples in which it varies."
             ]
-        if (doubt := self._doubt()) > _UNIDENTIFIED:
+        if (doubt := self._doubt()) > UNIDENTIFIED:
             remedy = "Add sensors in other places, or runs" if sensors else "Add runs"
             return [
                 f"{few}The equation is not identified by these samples: others fit them as well, and differ from it "
@@ -148,7 +148,7 @@ class _Assessor:
     def calibration(self, held: np.ndarray, differences: np.ndarray, clean: float) -> dict[str, Any]:
         learned, observed, contents = self.learned, self.observed, self.contents
         corrected = learned and self.green and set(contents.names) & {"networks", "ridge"}
-        outside = learned.error if learned and corrected else self.result.without_ridge
+        outside = max(learned.error if learned and corrected else 0.0, self.result.without_ridge)
         # Norms over the sensors stand for those over all predicted nodes.
         widening = np.sqrt((~self.domain.fixed(differences.shape[2])).sum() / np.isfinite(differences).sum(axis=(1, 2)))
         profile = np.sqrt(np.nansum((differences / observed.shares) ** 2, axis=(0, 1))) + 1e-300
@@ -188,15 +188,11 @@ class _Assessor:
         metrics = {"train": self._metrics(fitted, all_errors[fitted])}
         metrics |= {"validation": self._metrics(held, differences)} if len(result.held) else {}
         noise, squares = self.noise_share(held, differences), np.nan_to_num(np.nanmean(differences**2, axis=(0, 1)))
-        # Noise leaves the coefficients a little open, and that is the operator's error.
-        open_ = np.zeros(len(squares))
-        if noise and self.contents.posterior:
-            inputs = self.samples[held[:12]].inputs(self.domain)
-            open_ = self.estimator.variances(inputs, nonlinear=False).mean(axis=0) / len(self.domain.free)
         rounding = (_DIGITS / max(observed.relative(differences, held).mean(), _DIGITS)) ** 2
-        kept = float(np.clip(1 - noise + rounding, 1e-4, 1))
-        own = kept * squares + open_
-        clean = float(np.sqrt((own / observed.shares**2).sum() / ((squares / observed.shares**2).sum() + 1e-300)))
+        # Noise also moves the coefficients, which adds as much to a held-out error as it takes from a fitted one.
+        own = np.sum(observed.norms(all_errors[held]) ** 2) / (np.sum(observed.norms(differences) ** 2) + 1e-300)
+        kept = float(np.clip(1 - noise * (1 + min(own, 1)) / 2 + rounding, 1e-4, 1))
+        clean = kept**0.5
         error = clean * float(observed.relative(differences, held).mean())
         unidentified = self.unidentified(poor=verdict_on(error) == "poor")
         causes = self.causes(error, clean * float(observed.relative(all_errors[fitted], fitted).mean()))
@@ -206,11 +202,11 @@ class _Assessor:
             warnings=more_warnings + causes + unidentified,
             metrics=metrics,
             unseen=self.unseen(),
-            calibration=self.calibration(held, differences, kept**0.5),
+            calibration=self.calibration(held, differences, clean),
             material=self.material,
             identified=not unidentified,
             noise=self._by_component(noise * np.nan_to_num(np.nanmean(all_errors[fitted] ** 2, axis=(0, 1)))),
-            absolute_error=self._by_component(own),
+            absolute_error=self._by_component(kept * squares),
         )
 
 

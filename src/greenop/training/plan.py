@@ -10,6 +10,7 @@ from greenop.clock import current
 from greenop.errors import require
 from greenop.identify.candidates import Hints
 from greenop.identify.learn import Learned, learn
+from greenop.identify.posterior import UNIDENTIFIED, Posterior
 from greenop.identify.probes import local_loads
 from greenop.identify.ridge import Ridge
 from greenop.identify.work import Journal
@@ -65,18 +66,21 @@ def fixed_response(green: Green) -> np.ndarray | None:
     return offset if offset is None or not green.complex else np.ascontiguousarray(offset).view(np.float64)
 
 
-def ridge_on(job: Job, samples: Samples, observed: Observed, green: Green | None = None) -> Ridge:
-    """Where `green` is right for local loads, ridge must not spoil its answers to those."""
+def ridge_on(job: Job, samples: Samples, observed: Observed, posterior: Posterior | None = None) -> Ridge:
+    """Where the `posterior` is sure of an equation's answers to local loads, ridge must not spoil those."""
     domain, inputs, probes = job.domain, job.folded(samples).inputs(job.domain), {}
     for name, values in inputs.items():
-        if green and job.terms.ridge == "auto" and values.any():
+        if posterior and job.terms.ridge == "auto" and values.any():
             own = domain.nodes[name]
             bumps = local_loads(domain, own[values.any(axis=(0, 2))], values.shape[2], _PROBES)[:, own]
             loads = np.concatenate([bumps, bumps == bumps.max(axis=(1, 2), keepdims=True)])
-            sizes = np.linalg.norm(EquationTerm(green).apply({name: loads}, domain.free) / observed.shares, axis=(1, 2))
+            answers = EquationTerm(posterior.green).apply({name: loads}, domain.free)
+            sizes = np.linalg.norm(answers / observed.shares, axis=(1, 2))
             felt = sizes > 0.1 * np.repeat(np.median(sizes.reshape(2, -1), axis=1), len(bumps))
             sizes[len(bumps) :] *= _POINT_LOADS
-            probes[name] = loads[felt] / sizes[felt, None, None]
+            spreads = posterior.spreads({name: bumps}, fixed_load=False)
+            if np.median(spreads) < UNIDENTIFIED * np.median(np.linalg.norm(answers[: len(bumps)], axis=(1, 2))):
+                probes[name] = loads[felt] / sizes[felt, None, None]
     return Ridge(domain, inputs, observed.sizes, observed.shares, job.complex, probes)
 
 
@@ -100,7 +104,7 @@ def _left(job: Job, samples: Samples, learned: Learned) -> float:
         fixed_response(green),
     )
     rest = observed.at_free_nodes(rest if offset is None else rest - offset[job.domain.free])
-    ridge = ridge_on(job, samples, observed, green if trusted(learned) else None)
+    ridge = ridge_on(job, samples, observed, learned.posterior(green) if trusted(learned) else None)
     return (
         learned.error
         * ridge.fit(rest, learned.centred, job.terms.ridge).error

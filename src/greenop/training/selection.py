@@ -27,13 +27,14 @@ from greenop.training.job import Job
 
 _HELD_OUT = 0.25  # of the samples, in a pilot: a tenth of twenty could not tell the candidates apart
 _POINTS = 1024  # x points of a pilot
-_SHARE = 0.25  # of the steps and of the time that is left, for all pilots
-_SECONDS = 12.0  # that they may take at most, by estimate: the other ranks wait meanwhile
+_SHARE = 0.25  # of the time that is left, for all pilots
+_SHARE_OF_STEPS = 0.5
+_SECONDS = 20.0  # that they may take at most, by estimate: the other ranks wait meanwhile
 _OVERHEAD = 0.008  # seconds of a step, beside the model's `step_seconds`
-_TELLING_STEPS = 100  # from which a pilot shows what symmetry is worth
-_LEAST_STEPS = 25  # and from which it shows that a whole family is wrong
+_TELLING_STEPS = (150, 250)  # the least and the most of a pilot that is to show what symmetry is worth
+_SCREENING_STEPS = (25, 75)  # and of one that is to show that a whole family is wrong
 _MARGIN = 0.9  # of an earlier candidate's error, which a later and less constrained one must get below
-_NEAR = 2.0  # families whose errors are within this ratio are also tried together
+_NEAR = 2.0  # families whose errors are within this ratio stay in the race, and are also tried together
 _WALL_NODES = 8000  # the wall envelopes' matrix is dense
 
 
@@ -138,7 +139,7 @@ class Candidates:
         elif options.max_epochs is not None:
             steps = min(steps, options.max_epochs * len(data.blocks))
         assert isinstance(model, Divisible)
-        return int(min(_SHARE * steps, min(seconds, _SECONDS) / (_OVERHEAD + model.step_seconds(size))))
+        return int(min(_SHARE_OF_STEPS * steps, min(seconds, _SECONDS) / (_OVERHEAD + model.step_seconds(size))))
 
     def _race(self, family: str, data_of: DataOf, count: int, device: torch.device) -> Design:
         designs = self._designs("both" if family == "both" else "mesh")
@@ -153,20 +154,22 @@ class Candidates:
         until = (clock.seconds + 1.2 * _SHARE * clock.left) / clock.limit if math.isfinite(clock.limit) else 1.0
         with stage("Choosing the envelopes", until) as choosing:
             budget = self._budget(data_of(usual, *parts), device, _SHARE * clock.left)
-            if budget < _TELLING_STEPS * (len(designs) + walls):
-                designs = [usual]
-            designs += [Design("wall")] if walls else []
-            if len(designs) == 1 or (steps := budget // len(designs)) < _LEAST_STEPS:
+
+            def tried(some: list[Design], steps: int) -> dict[Design, float]:
+                return {design: _pilot(data_of(design, *parts), steps, unit, device, choosing) for design in some}
+
+            wall, steps = Design("wall"), min(budget // 2, _SCREENING_STEPS[1])
+            if walls and steps >= _SCREENING_STEPS[0]:
+                errors, budget = tried([usual, wall], steps), budget - 2 * steps
+                near = {design.family for design, error in errors.items() if error < _NEAR * min(errors.values())}
+                usual, designs = _best(errors, usual), [design for design in [*designs, wall] if design.family in near]
+            if len(designs) < 2 or (steps := min(budget // len(designs), _TELLING_STEPS[1])) < _TELLING_STEPS[0]:
                 return usual
-            errors: dict[Design, float] = {}
-            for design in designs:
-                choosing.advance(len(errors) / len(designs))
-                errors[design] = _pilot(data_of(design, *parts), steps, unit, device, choosing)
-            if walls and steps >= _TELLING_STEPS:
-                meshed = _best({design: errors[design] for design in designs[:-1]}, usual)
-                if errors[meshed] / _NEAR < errors[designs[-1]] < _NEAR * errors[meshed]:
-                    both = replace(meshed, family="both")
-                    errors[both] = _pilot(data_of(both, *parts), steps, unit, device, choosing)
+            errors = tried(designs, steps)
+            if wall in errors:
+                meshed = _best({design: errors[design] for design in designs[:-1]}, designs[0])
+                if errors[meshed] / _NEAR < errors[wall] < _NEAR * errors[meshed]:
+                    errors |= tried([replace(meshed, family="both")], steps)
         return _best(errors, usual)
 
     def chosen(
