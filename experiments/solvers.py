@@ -6,7 +6,7 @@ whose names contain one.
 
 import json
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 
 import greenop
 from experiments.harness import Run, launch, save, third_party
+from experiments.tables import Row, markdown, read, shown
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Model:
     rest: float = 0.0
     f: str | None = None
     sensors: str | None = None
+    learner: str = "structured"
 
     @property
     def label(self) -> str:
@@ -42,7 +44,8 @@ class Model:
             keys = {"data.train": folder / f"train/{self.sensors}_*.csv", "mesh.path": folder / "model.inp"}
             keys |= {"data.loads": folder / "loads.csv", "data.u": "T"}
         overrides = [f"{key}={value}" for key, value in keys.items() if value]
-        return Run(f"solvers/{self.label}", [*overrides, f"data.dirichlet={self.dirichlet}"])
+        overrides += [f"data.dirichlet={self.dirichlet}", f"model={self.learner}"]
+        return Run(f"solvers/{self.label}_{self.learner}", overrides)
 
     def errors(self, data: Path, op: greenop.Operator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each test run: its error, the estimate of that, and whether its load is unlike the training runs'."""
@@ -61,12 +64,14 @@ class Model:
 
     def row(self, data: Path) -> dict[str, Any]:
         run = self.run(data)
-        op, row = greenop.load(run.folder), {"model": self.label}
+        op, row = greenop.load(run.folder), {"model": self.label, "learner": self.learner}
         errors, estimates, unlike = self.errors(data, op)
         for kind, chosen in {"familiar": ~unlike, "unlike": unlike}.items():
             row |= {kind: errors[chosen].max(), f"{kind}_estimate": estimates[chosen][errors[chosen].argmax()]}
-        row |= {"covered_share": float(np.mean(errors <= 2 * estimates)), "verdict": op.verdict}
-        row |= {"identified": op.identified, **{key: run.metrics[key] for key in ("cpu_seconds", "peak_memory_gb")}}
+            row[f"{kind}_covered"] = float(np.mean(errors[chosen] <= 2 * estimates[chosen]))
+            row[f"{kind}_ratio"] = float(np.median(estimates[chosen]) / np.median(errors[chosen]))
+        row |= {"verdict": op.verdict, "identified": op.identified}
+        row |= {key: run.metrics[key] for key in ("cpu_seconds", "peak_memory_gb")}
         return row | {"equation": op.equation, "warnings": " ".join(op.warnings)}
 
 
@@ -85,10 +90,24 @@ MODELS = (
 )
 
 
+def table() -> str:
+    def cells(row: Row) -> list[str]:
+        alone = read("solvers", model=row["model"], learner="networks")
+        own, other = (
+            " / ".join(shown(one[kind], "error") for one in rows for kind in ("familiar", "unlike"))
+            for rows in ([row], alone)
+        )
+        return [row["model"], own, f"{float(row['cpu_seconds']):.0f}", f"{float(row['peak_memory_gb']):.1f}", other]
+
+    rows = read("solvers", learner="structured")
+    return markdown(["Model", "Default model", "CPU seconds", "GB", "Networks alone"], map(cells, rows))
+
+
 def main(words: list[str]) -> int:
     if not (data := third_party("solvers")):
         return 0
-    chosen = [model for model in MODELS if not words or any(word in model.label for word in words)]
+    models = [*MODELS, *(replace(model, learner="networks") for model in MODELS if model.label != "couples")]
+    chosen = [model for model in models if not words or any(word in model.run(data).name for word in words)]
     if launch([model.run(data) for model in chosen], fresh=True):
         return 1
     rows = [model.row(data) for model in chosen]

@@ -1,4 +1,4 @@
-"""Every third-party data set of nodal fields: the errors and their estimates, the verdict, the time and the memory.
+"""The third-party data sets of nodal fields: the errors and their estimates, the verdict, the time and the memory.
 
 A problem that has been run is not run again. Give words as arguments to run only the problems whose names contain one.
 """
@@ -35,12 +35,12 @@ class Problem:
 
 
 def problems(data: Path) -> Iterator[Problem]:
-    for kind, samples in (("field", 10), ("hard", 20)):
-        for path in sorted(data.glob(f"{kind}/*/train.npz")):
-            tests = {part: path.with_stem(part) for part in ("test", "spots")}
-            yield Problem(f"{kind}/{path.parent.name}", path, samples, tests)
-            if path.parent.name == "inclusions":
-                yield Problem("field/untagged", path, samples, tests, tagged=False)
+    for path in sorted(data.glob("field/*/train.npz")):
+        tests = {part: path.with_stem(part) for part in ("test", "spots")}
+        yield Problem(f"field/{path.parent.name}", path, 10, tests)
+        yield Problem(f"networks/{path.parent.name}", path, 10, tests, fitting={"model": "networks"})
+        if path.parent.name == "inclusions":
+            yield Problem("field/untagged", path, 10, tests, tagged=False)
     for path in sorted(data.glob("line/*.mat")):
         yield Problem(f"line/{path.stem}", path, 20)
     for name in ("heat", "plate", "pipe", "stokes"):
@@ -100,10 +100,20 @@ def _pair(row: Row) -> str:
     return " / ".join(shown(row[key], key) for key in ("test_rel_l2", "spots_rel_l2") if row[key])
 
 
-def table() -> str:
-    rows = [row for row in read("survey") if not row["problem"].startswith("faults")]
-    cells = ([row["problem"], row["samples"], _pair(row), row["verdict"], shown(row["cpu_seconds"])] for row in rows)
-    return markdown(["Problem", "Samples", "Error", "Verdict", "CPU seconds"], cells)
+def parts() -> str:
+    def cells(row: Row) -> list[str]:
+        name = row["problem"].removeprefix("field/")
+        alone = "".join(map(_pair, read("survey", problem=f"networks/{name}")))
+        return [name, _pair(row), f"{float(row['cpu_seconds']):.0f}", alone]
+
+    rows = [row for row in read("survey") if row["problem"].startswith("field/")]
+    return markdown(["Part", "Default model", "CPU seconds", "Networks alone"], map(cells, rows))
+
+
+def published() -> str:
+    rows = [row for row in read("survey") if row["problem"].startswith(("authors/", "line/"))]
+    cells = ([row["problem"], row["samples"], _pair(row), f"{float(row['cpu_seconds']):.0f}"] for row in rows)
+    return markdown(["Data set", "Samples", "Error", "CPU seconds"], cells)
 
 
 def main(words: list[str]) -> None:
