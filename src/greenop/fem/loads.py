@@ -52,6 +52,14 @@ def sharpening(points: np.ndarray, simplices: np.ndarray) -> sparse.csr_array:
     )
 
 
+def _from_outside(marked: np.ndarray, pieces: np.ndarray) -> sparse.csr_array:
+    """(nodes, nodes): a field as it is beyond a footprint. The nodes on its rim take the mean of their neighbours
+    outside it, which is zero for an input that is confined, and nearly their own value for one that is continuous."""
+    touching, outside = incidence(pieces, len(marked)), sparse.diags_array(1.0 - marked)
+    neighbours = sparse.diags_array(1.0 * marked) @ touching.T @ touching @ outside
+    return sparse.csr_array(outside + sparse.diags_array(1 / neighbours.sum(axis=1).clip(min=1)) @ neighbours)
+
+
 class Loads:
     """Values are (places, components, s). Results are columns (unknowns, s): a load vector, or for g a value of x.
 
@@ -83,7 +91,8 @@ class Loads:
             plain, simplices = first @ space.lift, simplices[self._marked(footprint, simplices)]
         whole = plain
         if footprint is not None:
-            whole = plain + system.mass(over) @ space.lift @ sparse.diags_array(1.0 - footprint[space.cover.nodes])
+            beyond = _from_outside(footprint[space.cover.nodes], pieces)
+            whole = plain + system.mass(over, ~self._marked(footprint, pieces)) @ space.lift @ beyond
         if space.element.order == 1:  # with no mid-side values to correct, lumping the mass has the same effect
             lumped = space.lift @ sparse.diags_array((space.lift.T @ plain).sum(axis=1))
             return [[sparse.csr_array(whole @ gather)], [sparse.csr_array((lumped - plain) @ gather)]]

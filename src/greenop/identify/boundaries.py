@@ -8,19 +8,30 @@ from greenop.errors import listing
 from greenop.identify.bases import smooth_faces
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
-from greenop.mesh.mesh import rows_in
+from greenop.mesh.locate import locate
+from greenop.mesh.mesh import Mesh, rows_in
 from greenop.mesh.periodic import grid_rows, side_nodes
 from greenop.pde.green import Green
 
 _SAMPLES = 12
+_KINK = 0.6  # a second difference of this share of the first. Unrelated slopes give 1.4, and mirrored ones 2.
 
 
 def _size(values: np.ndarray) -> float:
     return float(np.sqrt(np.nanmean(values**2))) if np.isfinite(values).any() else 0.0
 
 
+def _slope_goes_on(mesh: Mesh, u: np.ndarray, sides: list[np.ndarray], axis: int) -> bool:
+    """Between `sides` that have equal values. Walls have a kink there, and so has a part that is only symmetric."""
+    step = (mesh.measure / len(mesh.points)) ** (1 / mesh.dim) * np.eye(mesh.dim)[axis]
+    inward = [locate(mesh, mesh.points[nodes] + sign * step) for nodes, sign in zip(sides, (1, -1), strict=True)]
+    inside, values = inward[0].inside & inward[1].inside, np.moveaxis(u, 1, 0).reshape(u.shape[1], -1)
+    rise, fall = (own[inside].interpolation(mesh) @ values - values[sides[0][inside]] for own in inward)
+    return _size(rise + fall) < _KINK * _size(rise)
+
+
 def _looks_periodic(domain: Domain, u: np.ndarray, axis: int) -> bool:
-    """u and its slope go on from one side to the other as they do from row to row. Equal walls have a kink."""
+    """u and its slope go on from one side to the other as they do from row to row."""
     mesh, x = domain.mesh, domain.mesh.points[:, axis]
     low, high = (side_nodes(mesh.points, axis, end) for end in (x.min(), x.max()))
     if len(low) != len(high) or not {f"{'xyz'[axis]}min", f"{'xyz'[axis]}max"} <= set(mesh.box_faces):
@@ -32,14 +43,12 @@ def _looks_periodic(domain: Domain, u: np.ndarray, axis: int) -> bool:
     u = u - np.nanmean(u, axis=0) if len(u) > 2 else u
     if _size(u[:, low]) < 0.1 * _size(u):
         return False
-    rows = grid_rows(mesh, axis)
     if _size(u[:, order[0]] - u[:, order[1]]) < 1e-4 * _size(u):
-        # Walls that merely share their values have the same value all along them, or none that varies.
-        return mesh.dim == 1 or _size(u[:, low] - np.nanmean(u[:, low], axis=1, keepdims=True)) > 1e-3 * _size(u)
-    if rows is None:
+        return _slope_goes_on(mesh, u, order, axis)
+    if (rows := grid_rows(mesh, axis)) is None:
         return False
     first, second, last = (u[:, row] for row in rows)
-    return _size(last - 2 * first + second) < 0.6 * _size(second - first) and _size(second - first) < 0.5 * _size(u)
+    return _size(last - 2 * first + second) < _KINK * _size(second - first) and _size(second - first) < 0.5 * _size(u)
 
 
 def _name(domain: Domain, facets: np.ndarray) -> str:

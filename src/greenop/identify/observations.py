@@ -63,6 +63,11 @@ def nearest_pairs(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, n
     return first, second
 
 
+def _spread(values: np.ndarray) -> float:
+    """How far a typical sample lies from the level of all. Each may be uniform, as the temperature in an oven is."""
+    return float(np.median(np.sqrt(np.nanmean((values - np.nanmedian(values)) ** 2, axis=(1, 2))))) or 1.0
+
+
 def _carriers(values: np.ndarray) -> np.ndarray:
     """The nodes at which an input is not zero, but for a lone sample that covers more than all others do together."""
     carriers = np.abs(values).max(axis=2) > 0
@@ -84,8 +89,7 @@ class Discretisations:
     def __init__(self, domain: Domain, samples: Samples) -> None:
         self.domain, self.footprints, self.bases = domain, _footprints(domain, samples), Bases(domain.mesh)
         u, source = samples.readings.values if samples.readings else samples.u, samples.applied.get("cell_f", samples.f)
-        spread, source_spread = (float(np.median(np.nanstd(values[:20], axis=(1, 2)))) or 1.0 for values in (u, source))
-        self._scales = spread, float(np.median(source[:20])), source_spread
+        self._scales = _spread(u[:20]), float(np.median(source[:20])), _spread(source[:20])
         self._spaces: dict[str, Space] = {}
         self._systems: dict[object, System] = {}
         self._loads: dict[object, Loads] = {}

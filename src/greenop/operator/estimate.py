@@ -31,6 +31,7 @@ _QUADRATIC_NODES = 20_000
 # These, and the exponents below, were set on other problems than those that docs/results/trust.md reports.
 _CAUTION = {"equation": 1.2, "networks": 1.5}
 _HARDEST = 7.0
+_ROUNDING = 4.0  # units in the last place that an answer loses
 _UNRESOLVED, _JAGGED = 10.0, 63.0
 
 
@@ -218,6 +219,7 @@ class Estimator:
         # Within the samples' span, ridge makes up for whatever the coefficients are.
         open_ = found.strange if "ridge" in self.contents.names else np.ones(len(found.strange))
         squares += self.variances(exact, weights=open_)
+        squares += (_ROUNDING * torch.finfo(self.contents.dtype).eps) ** 2 * answers.square().sum(dim=1).numpy()
         if given.pairs:
             squares = squares.reshape(len(squares), -1, 2).sum(axis=2)
         elif given.stacked:

@@ -100,7 +100,7 @@ def _keywords(contents: Contents, inputs: Inputs) -> dict[str, Any]:
         found["g"] = typed(level).tolist()
     for name in (name for name in ("f", "g", "flux") if name in inputs and inputs[name].any()):
         field = np.zeros((len(domain.points), inputs[name].shape[1]))
-        field[domain.nodes[name]] = inputs[name]
+        field[domain.nodes[name]] = inputs[name] + calibration.get("levels", {}).get(name, 0.0)
         found[name] = typed(field + level if name == "g" else field)
     loads = {name: float(f"{values.item():.2g}") for name, values in inputs.items() if ":" in name}
     if loads or held:

@@ -39,6 +39,18 @@ class Transfer:
         return values_at(old, values, located_in(old.mesh, points)).reshape(-1, count, *values.shape[2:])
 
     def footprints(self, footprints: Footprints, where: Located) -> Footprints:
-        """`where` locates the new nodes in the old mesh. One is marked if all the old nodes around it are."""
-        weights = where.interpolation(self.old.given.mesh)
-        return Footprints(**{k: weights @ mask > 1 - 1e-6 for k, mask in vars(footprints).items() if mask is not None})
+        """A new cell or facet is marked if the old one at its centre is. `where` locates the new nodes."""
+        old, new, found = self.old.given.mesh, self.space.given.mesh, {}
+
+        def nodes_of(pieces: np.ndarray) -> np.ndarray:
+            return np.isin(np.arange(len(new.points)), pieces)
+
+        if footprints.f is not None:
+            under = old.cells[located_in(old, new.centres).cells]
+            found["f"] = nodes_of(new.cells[footprints.f[under].all(axis=1)])
+        if footprints.flux is not None:
+            under = old.boundary_facets[nearest_facets(old, new, np.ones(len(old.boundary_facets), bool))]
+            found["flux"] = nodes_of(new.boundary_facets[footprints.flux[under].all(axis=1)])
+        if footprints.driven is not None:
+            found["driven"] = where.interpolation(old) @ footprints.driven > 1 - 1e-6
+        return Footprints(**found)

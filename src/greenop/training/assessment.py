@@ -161,11 +161,15 @@ class _Assessor:
             for name, values in self.loads.items()
             if not self.varied
         }
+        # A source that rides on a large level, as a temperature in kelvin does, is varied about that.
+        levels = {name: float(np.median(v)) for name, v in self.loads.items() if abs(np.median(v)) > 3 * v.std()}
+        levels = levels if self.varied and self.contents.level is not None else {}
         return found | {
             "fixed": fixed,
+            "levels": levels,
             "blind": sorted({*self.unseen(), *narrow}),
             "profile": (profile / np.linalg.norm(profile)).tolist(),
-            "peaks": {name: float(np.abs(values).max()) for name, values in self.loads.items()},
+            "peaks": {name: float(np.abs(v - levels.get(name, 0.0)).max()) for name, v in self.loads.items()},
             "values": {name: float(np.median(values)) for name, values in self.job.columns.items()},
         }
 
