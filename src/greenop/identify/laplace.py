@@ -48,6 +48,15 @@ def _possible(root: np.ndarray, spreads: np.ndarray, block: Block, hypothesis: H
     return root * np.sqrt(np.maximum(widths / (1 + widths), _LEAST_ODDS))
 
 
+def _gauge(model: ForwardModel) -> np.ndarray:
+    """(p, p): each change of θ, with that of the common factor which keeps the largest region's `scale` as it is."""
+    space, gauge = model.system.space, np.eye(len(model.spreads))
+    region = max(model.bases.parts(space, "cells"), key=np.count_nonzero, default=np.ones(len(space.cells), bool))
+    for block in (block for block in model.slices if block.field == "scale"):
+        gauge[model.slices[Block("scale")], model.slices[block]] -= model.basis(block)[region].mean(axis=(0, 1))
+    return gauge
+
+
 @dataclass(frozen=True, eq=False)
 class Laplace:
     """`model` has the fit's blocks and more. Each root R (p, k) stands for the covariance R Rᵀ of θ.
@@ -63,10 +72,8 @@ class Laplace:
     rivals: list[np.ndarray]
 
     @classmethod
-    def about(
-        cls, fit: Fit, model: ForwardModel, linear: Linearisation, pinned: tuple[Block, ...], jointly: bool
-    ) -> Laplace:
-        """`linear` may be of fewer samples than the fit had. The `pinned` blocks are taken as known.
+    def about(cls, fit: Fit, model: ForwardModel, linear: Linearisation, scaled: bool, jointly: bool) -> Laplace:
+        """`linear` may be of fewer samples than the fit had. Unless they are `scaled`, it is of the ratios alone.
 
         The discrepancy may have pulled any one coefficient as far as its whole size allows, but not all at once. So
         where they act `jointly`, as in an answer, they share it.
@@ -76,11 +83,12 @@ class Laplace:
         variance = misfit.discrepancy + min(misfit.floor / 100, misfit.held) + ROUNDING
         variance /= sum(values.size for values in fit.parameters.values()) if jointly else 1
         variance += misfit.noise / (misfit.values * misfit.samples)
-        precision = np.tensordot(weights / weights.sum(), linear.hessians, 1) / variance
+        gauge = np.eye(len(theta)) if scaled else _gauge(model)
+        precision = gauge.T @ np.tensordot(weights / weights.sum(), linear.hessians, 1) @ gauge / variance
         precision += np.diag(prior_precisions(theta, model.spreads) / 1.5)
-        inside = np.r_[(np.zeros(0, int), *(model.slices[b] for b in fit.hypothesis.blocks if b not in pinned))]
+        inside = np.r_[tuple(model.slices[block] for block in fit.hypothesis.blocks)]
         own = np.zeros((len(theta), len(inside)))
-        own[inside] = _root(precision[np.ix_(inside, inside)]) if len(inside) else 0
+        own[inside] = _root(precision[np.ix_(inside, inside)])
         rivals = []
         for blocks in _alternatives(model, fit):
             part = np.r_[tuple(model.slices[block] for block in blocks)]
@@ -93,7 +101,7 @@ class Laplace:
             cost = fit.hypothesis.cost([*fit.hypothesis.blocks, *blocks]) - fit.hypothesis.cost()
             occam = np.log(spreads).sum() - np.linalg.slogdet(root)[1]
             rivals.append(np.sqrt(expit(-cost - occam)) * direction @ root)
-        return cls(model, fit, own, rivals)
+        return cls(model, fit, gauge @ own, [gauge @ rival for rival in rivals])
 
     def root(self, own: bool = True) -> np.ndarray:
         """Of the whole covariance, with no more columns than it needs."""

@@ -14,7 +14,7 @@ from greenop.identify.causes import cause_of
 from greenop.identify.describe import values_in_words
 from greenop.identify.fitting import Fit
 from greenop.identify.forward import ForwardModel, Linearisation
-from greenop.identify.hypothesis import Block, Hypothesis
+from greenop.identify.hypothesis import Hypothesis
 from greenop.identify.laplace import Laplace
 from greenop.identify.likelihood import Misfit
 from greenop.identify.observations import Discretisations, Observations
@@ -146,13 +146,16 @@ def _posterior(observations: Observations, fit: Fit, budget: Budget, scaled: boo
     """With the deviations that hold up to the coefficients' common factor, which are the same if they are `scaled`."""
     green, own = _backbone(observations, fit), fit.hypothesis
     wide = _quick(observations, budget, [candidates.with_constants(observations, own, parts) for parts in (True, False)])
-    pinned, linearised = () if scaled else (Block("scale"),), _linearised(observations, fit, wide or own)
-    laplace = Laplace.about(fit, *linearised, pinned, jointly=False)
-    relative, draws = laplace.deviations(), Laplace.about(fit, *linearised, pinned, jointly=True).draws(_DRAWS[0])
+    linearised = _linearised(observations, fit, wide or own)
+    laplace = Laplace.about(fit, *linearised, scaled, jointly=False)
+    relative, draws = laplace.deviations(), Laplace.about(fit, *linearised, scaled, jointly=True).draws(_DRAWS[0])
     smooth = _quick(observations, budget, [candidates.with_modes(own, ["scale"], levels) for levels in (2, 1)])
     if smooth and not own.varying:
         linearised = _linearised(observations, fit, smooth)
-        draws += Laplace.about(fit, *linearised, pinned, jointly=True).draws(_DRAWS[1], own=False)
+        draws += Laplace.about(fit, *linearised, scaled, jointly=True).draws(_DRAWS[1], own=False)
+    if own.centred:  # the fixed load takes up whatever level the equation rests at
+        levels = [name for name, field in own.family.fields.items() if field.over == "all" and name in relative]
+        relative |= {name: np.full(relative[name].shape, np.inf) for name in levels}
     unknown = [] if scaled else laplace.scaled_entries()
     deviations = {name: np.full(v.shape, np.inf) if name in unknown else v for name, v in relative.items()}
     return Posterior(green, deviations, draws), relative

@@ -218,7 +218,11 @@ class Estimator:
         exact = {name: values.numpy() for name, values in tensors.items() if values.shape[1] or name == "g"}
         # Within the samples' span, ridge makes up for whatever the coefficients are.
         open_ = found.strange if "ridge" in self.contents.names else np.ones(len(found.strange))
-        squares += self.variances(exact, weights=open_)
+        # An offset that is a mean over the samples does so too, for inputs at their usual levels.
+        averaged = calibration["offset"] > 0
+        usual = {"g": level, **calibration.get("levels", {})} if averaged else {}
+        exact = {name: values - usual.get(name, 0.0) for name, values in exact.items()}
+        squares += self.variances(exact, fixed_load=not averaged, weights=open_)
         squares += (_ROUNDING * torch.finfo(self.contents.dtype).eps) ** 2 * answers.square().sum(dim=1).numpy()
         if given.pairs:
             squares = squares.reshape(len(squares), -1, 2).sum(axis=2)
