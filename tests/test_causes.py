@@ -81,6 +81,20 @@ def test_periodic_sides_are_named_and_then_solved_from_f_alone(far_side):
     assert distance(op.solve(f[8]), u[8]) < 0.02 and not len(op.dirichlet_nodes)
 
 
+def test_sides_that_are_only_symmetric_are_not_called_periodic():
+    (x, y), rng = MESH.points.T, np.random.default_rng(0)
+    modes = np.array([np.cosh(k * (x - 0.5)) * np.cos(k * y + k) / np.cosh(k / 2) for k in (1, 2, 3, 4)])
+    heat = rng.standard_normal((8, 1))
+    fitted(None, 2 * heat + 0 * x, rng.standard_normal((8, 4)) @ modes - heat * (x - 0.5) ** 2)
+
+
+def test_a_source_may_reach_beyond_the_region_that_training_heated():
+    mesh = MESH.named({}, {"chip": np.flatnonzero(MESH.centres[:, 0] < 0.5)})
+    found = problem(mesh, 8, f={"chip": "grf"}, refine=1)
+    op = fitted(None, found.train.f[..., 0], found.train.u[..., 0], mesh)
+    assert distance(op.solve(1, 0), solved(stiffness(1), np.ones(BASIS.N))[:NODES]) < 0.01
+
+
 def test_rollers_are_named_with_the_key_that_states_them():
     """With μ = λ = 1, in modes that slide along every side."""
     (x, y), rng = np.pi * MESH.points.T, np.random.default_rng(0)

@@ -1,5 +1,7 @@
 """Each family's Green's operator converges to a closed form at its elements' rate, and the search finds the family."""
 
+import warnings
+
 import meshio
 import numpy as np
 import pytest
@@ -173,6 +175,15 @@ def test_a_body_of_revolution_is_found_unasked():
     assert op.coefficients()["a"] == pytest.approx(np.tile(3 * np.eye(2), (200, 1, 1)), rel=0.01)
 
 
+@pytest.mark.parametrize("model", ["ridge", "networks"])
+def test_a_total_load_is_spread_over_the_body_of_revolution(model, tmp_path):
+    mesh = layered(6, (2, 1))
+    found = problem(mesh, 8, "ymin", {"a": 3, "axisymmetric": True})
+    quiet_fit(found, model=model, max_steps=5).save(tmp_path)
+    op, volume = greenop.load(tmp_path), np.pi * 2**2 / 2
+    assert op.solve(loads={"total:top": volume}) == pytest.approx(op.solve(loads={"density:top": 1}), abs=1e-5)
+
+
 def test_orthotropy_is_found_in_its_own_region():
     mesh = layered(12, (1, 1))
     a = learned(mesh, None, {"a": {"top": [[8, 0], [0, 1]], "bottom": 2}}).coefficients()["a"]
@@ -189,6 +200,17 @@ def test_thermal_strain_is_found_with_a_temperature_as_the_input():
     assert found["expansion"][[top, bottom]] == pytest.approx([2.3e-5, 1.2e-5], rel=0.05)
     assert found["young"][bottom] / found["young"][top] == pytest.approx(3, rel=0.1)
     assert np.isinf(op.uncertainty()["young"]).all()
+
+
+def test_thermal_strain_is_found_from_uniform_temperatures():
+    pde = {"kind": "thermal_strain", "young": {"top": 70, "bottom": 210}, "poisson": 0.3}
+    pde["coefficients"] = {"expansion": {"top": 2.3e-5, "bottom": 1.2e-5}, "stress_free": 293}
+    mesh, ovens = layered(16, (2, 1)), np.linspace(310, 400, 6)[:, None, None]
+    found = problem(mesh, 1, "xmin", pde, f=294, g=0, balance=False, refine=1)
+    u = (ovens - 293) * found.train.u
+    with warnings.catch_warnings(action="ignore", category=greenop.InputWarning):
+        op = greenop.fit(mesh, ovens[..., 0] + 0 * u[..., 0], u, dirichlet="xmin", model=ALONE)
+    assert distance(op.solve(f=250.0), -43 * found.train.u[0]) < 0.01
 
 
 @pytest.mark.parametrize(("edge", "word"), [(None, "clamped"), (0, "hinged")])

@@ -131,6 +131,7 @@ class Domain:
 
     `dirichlet` marks the boundary facets on which some component of u is given.
     `inherited` fixes `proportions`, so that a model keeps the ones it was trained with on any mesh.
+    `revolved` says that x is a radius, so that a total load is spread over a body of revolution.
     """
 
     mesh: Mesh
@@ -139,6 +140,7 @@ class Domain:
     length: float
     inherited: tuple[float, ...] | None = None
     constraints: Constraints = field(default_factory=Constraints)
+    revolved: bool = False
 
     @classmethod
     def of(cls, mesh: Mesh, dirichlet: np.ndarray | None = None, constraints: Constraints | None = None) -> Domain:

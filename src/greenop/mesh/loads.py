@@ -152,6 +152,12 @@ def _spread(domain: Domain, support: str) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(1 / shares.sum(axis=1)) @ shares)
 
 
+def _sizes(domain: Domain, simplices: np.ndarray) -> np.ndarray:
+    """The volumes or areas that a total load is divided by."""
+    corners = domain.mesh.points[simplices]
+    return measures(corners) * (2 * np.pi * corners[..., 0].mean(axis=1) if domain.revolved else 1.0)
+
+
 def folding(domain: Domain, name: str, components: int) -> tuple[str, sparse.csr_array]:
     """For terms that know nodal fields alone: the field that stands for an input, and the matrix that gives it.
 
@@ -165,9 +171,10 @@ def folding(domain: Domain, name: str, components: int) -> tuple[str, sparse.csr
     if load.support == "nodes":
         corners = np.repeat(np.arange(len(mesh.points))[:, None], 2, axis=1)
         ends = (corners if mesh.midsides is None else np.concatenate([corners, mesh.midsides.edges]))[load.members]
-        density = np.bincount(ends.ravel(), minlength=len(mesh.points)) / ends.size / mesh.node_measures
+        volumes = _shares(mesh.cells, _sizes(domain, mesh.cells), len(mesh.points)).sum(axis=1)
+        density = np.bincount(ends.ravel(), minlength=len(mesh.points)) / ends.size / volumes
         return "f", sparse.csr_array(np.outer(density, unit[load.component]).reshape(-1, 1))
-    sizes = measures(mesh.points[mesh.cells if load.support == "cells" else mesh.boundary_facets])
+    sizes = _sizes(domain, mesh.cells if load.support == "cells" else mesh.boundary_facets)
     values = np.zeros((len(sizes), components))
     values[load.members] = -mesh.boundary_normals[load.members] if load.kind == "pressure" else unit[load.component]
     if load.kind == "total":

@@ -58,6 +58,7 @@ def _stored_domain(domain: Domain, with_proportions: bool) -> Stored:
     proportions = domain.proportions if with_proportions else None
     description = {
         "frame": {"origin": domain.origin.tolist(), "length": domain.length, "proportions": proportions},
+        "revolved": domain.revolved,
         "groups": list(mesh.boundary_groups),
         "regions": list(mesh.regions),
         "node_sets": list(mesh.node_sets),
@@ -97,6 +98,7 @@ def _restored_domain(description: Mapping[str, Any], arrays: Mapping[str, np.nda
         length=frame["length"],
         inherited=frame["proportions"] and tuple(frame["proportions"]),
         constraints=Constraints(masks.get("facets"), masks.get("pins"), tuple(held["periods"]), held["hanging"]),
+        revolved=description.get("revolved", False),
     )
 
 

@@ -60,9 +60,16 @@ def _spoiling(result: Assembled | None) -> np.ndarray:
     return spoiling(result.observed.relative(result.errors), result.held)
 
 
+def _revolved_if_found(job: Job, plan: Plan) -> Job:
+    """The networks and ridge must spread a total load over the same body as the equation does."""
+    stated = plan.learned.backbone.family if plan.learned else job.equation
+    return replace(job, domain=replace(job.domain, revolved=True)) if stated and stated.axisymmetric else job
+
+
 def _train(session: Session) -> Trained | None:
-    job, progress, samples = session.job, session.store.progress, session.job.real_samples()
-    plan, device = session.search(partial(settle, job, samples)), session.trainer.strategy.root_device
+    progress, samples = session.store.progress, session.job.real_samples()
+    plan, device = session.search(partial(settle, session.job, samples)), session.trainer.strategy.root_device
+    job = session.job = _revolved_if_found(session.job, plan)
     plan, drop = replace(plan, networks=session.resumed_networks or plan.networks), job.options.outliers == "drop"
     green = Green(plan.learned.backbone, job.domain) if plan.learned else None
     samples = sensors.without(samples, plan.learned.sensors if plan.learned else [])
