@@ -220,3 +220,24 @@ def test_a_plate_is_found_with_its_edges(edge, word):
     op = learned(box(14, (0, 0), (1, 1)), None, pde, g=0)
     assert f"a plate in bending with {word} edges" in op.equation
     assert op.coefficients()["bending_stiffness"] == pytest.approx(1, rel=0.05)
+
+
+@pytest.mark.parametrize(("element", "least"), [("P1", 2), ("P2", 3)])
+def test_two_species_that_exchange_converge(element, least):
+    def error(resolution):
+        mesh = box(resolution, (0, 0), (1, 1))
+        x, y = np.pi * mesh.points.T
+        exact = np.c_[np.sin(x) * np.sin(y), np.sin(2 * x) * np.sin(y)]
+        f = np.pi**2 * exact * [2 * 2, 5 * 0.25] + 30 * (exact - exact[:, ::-1])
+        family = families()["exchange"](2, 2)
+        return distance(solved(family, mesh, element, {"a1": 2, "a2": 0.25, "k": 30}, {"f": f}), exact)
+
+    assert rate(error, 10) > least - 0.3
+
+
+def test_an_exchange_between_two_species_is_found_unasked():
+    """In the plane, where two components might also be a displacement, a velocity or a complex field."""
+    stated = {"a1": 2, "a2": 0.25, "k": 30}
+    op = learned(box(10, (0, 0), (1, 1)), None, {"kind": "exchange", "coefficients": stated})
+    for name, value in stated.items():
+        assert op.coefficients()[name] == pytest.approx(value, rel=0.03)
