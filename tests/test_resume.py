@@ -1,11 +1,15 @@
 import os
 import signal
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
 from support import QUICK, TINY, distance, matrix_of, metrics_of
 
 from greenop.cli.config.presets import as_started
+from greenop.cli.data import problem
+from greenop.cli.runs.folder import read_history
 from greenop.identify import search
 from greenop.neural.module import GreenModule
 
@@ -31,6 +35,25 @@ def test_a_signal_saves_and_resuming_ends_where_an_unbroken_run_does(cli, monkey
     assert torch.load("broken/checkpoints/last.ckpt", weights_only=True)["global_step"] == 5
     cli(*command, "out=broken", "resume=true")
     assert distance(matrix_of("broken"), matrix_of("whole")) < 1e-9
+
+
+def test_samples_that_differ_only_in_their_last_digits_resume(cli, monkeypatch):
+    """As those of another machine or release do. A sum's seventh digit is then rounded the other way now and then."""
+    command, usual = ["train", *QUICK, "model=networks", "out=run", "resume=true"], problem.generated
+
+    def scaled(factor):
+        def generated(*arguments):
+            return {name: replace(own, f=factor * own.f, u=factor * own.u) for name, own in usual(*arguments).items()}
+
+        monkeypatch.setattr(problem, "generated", generated)
+
+    cli(*command)
+    for steps, factor in ((6, 1 + 1.4e-7), (7, 1 - 1.4e-7)):
+        scaled(factor)
+        cli(*command, f"trainer.max_steps={steps}")
+    assert [row["step"] for row in read_history(Path("run")) if "loss" in row] == ["1", "5", "6", "7"]
+    scaled(1 + 1e-5)
+    assert "differs in: data" in cli(*command, "trainer.max_steps=8", status=2).err
 
 
 def test_a_damaged_checkpoint_is_refused(cli, tmp_path):

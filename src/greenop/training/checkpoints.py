@@ -8,9 +8,7 @@ A checkpoint is Lightning's, if networks have trained, with one more entry, "gre
     progress: what is known besides the networks' state.
 """
 
-import hashlib
 import io
-import json
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -24,7 +22,7 @@ from greenop.errors import InputError, listing, require
 from greenop.io.atomic import write_file
 from greenop.neural.options import Options
 from greenop.neural.registry import Recipe
-from greenop.training.job import Job
+from greenop.training.job import Job, hashed
 from greenop.training.migrations import migrate
 
 FORMAT_VERSION = 3
@@ -102,12 +100,13 @@ class AtomicCheckpoints(CheckpointIO):
             self.state = read_checkpoint(path)
             own = self.state.pop("greenop")
         job = self.job.without_copies() if own["settings"]["distinct"] else self.job
-        self.identity, recipe = job.identity(self.precision), job.recipe
+        hashes, recipe = job.data_hashes(), job.recipe
+        data = own["identity"]["data"] if own["identity"].get("data") in hashes else hashes[0]
+        self.identity = {"data": data} | job.identity(self.precision)
         expected = dict(self.identity)
         if implied := own.get("unhashed", {}).get(recipe.name):
             options = {key: value for key, value in recipe.options.items() if (key, value) not in implied.items()}
-            hashed = json.dumps({"name": recipe.name, "options": options}, sort_keys=True)
-            expected["model"] = hashlib.sha256(hashed.encode()).hexdigest()
+            expected["model"] = hashed({"name": recipe.name, "options": options})
         changed = [name for name, value in own["identity"].items() if expected.get(name) != value]
         require(
             not changed,

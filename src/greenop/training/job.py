@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,20 @@ from greenop.operator.operator import Operator
 from greenop.pde.equation import Equation
 
 _ROUNDING = 1e-6  # of u's variation
+_REGENERATED = 3e-7  # the relative change in a sum of squares between two solvers that each stop at about 1e-8
+
+
+def hashed(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def _rounded_sums(values: np.ndarray | None, tolerance: float = 0.0) -> list[Any]:
+    """The shape with a weighted sum of squares, to seven digits; then with each rounding within `tolerance` of it."""
+    if values is None:
+        return [None]
+    total = np.square(np.nan_to_num(values).ravel()) @ np.linspace(1, 2, values.size)
+    nearby = total * (1 + tolerance * np.linspace(-1, 1, 9))
+    return [(values.shape, digits) for digits in dict.fromkeys(f"{value:.6e}" for value in (total, *nearby))]
 
 
 @dataclass(frozen=True)
@@ -93,6 +108,15 @@ class Job:
             return samples.folded(self.domain)
         return samples.mapped(as_complex, columns=False).folded(self.domain).mapped(as_pairs)
 
+    def check_supports(self) -> None:
+        if self.equation and self.equation.axisymmetric:
+            require(
+                self.domain.dim == 2 and self.domain.mesh.points[:, 0].min() > -1e-9 * self.domain.length,
+                "pde.axisymmetric needs a mesh in 2D, with x as the radius and nowhere negative.",
+            )
+        elif self._is_supported_solid and not self.may_revolve:
+            require_held(self.domain)
+
     def check(self) -> None:
         require(
             len(self.domain.free),
@@ -104,30 +128,27 @@ class Job:
         )
         seen = self.samples.readings.values if self.samples.readings else self.samples.u
         require(np.nan_to_num(seen).any(), "u is zero in every training sample, so there is nothing to learn.")
-        if self.equation and self.equation.axisymmetric:
-            require(
-                self.domain.dim == 2 and self.domain.mesh.points[:, 0].min() > -1e-9 * self.domain.length,
-                "pde.axisymmetric needs a mesh in 2D, with x as the radius and nowhere negative.",
-            )
-        elif self._is_supported_solid and not self.may_revolve:
-            require_held(self.domain)
+        self.check_supports()
         require(
             not np.array_equal(self.samples.f, self.samples.u),
             "f and u are the same array. Give the source as f, or f=0 if there is none.",
         )
 
-    def identity(self, precision: str) -> dict[str, str]:
-        # A few rounded sums: data generated again on another machine differs in its last digits.
+    def data_hashes(self) -> list[str]:
+        """The data's hash, which is of a few rounded sums; then any that the same samples may have had before.
+
+        Another machine or release generates them with other last digits, which may tip a sum's rounding.
+        """
         samples, constraints = self.folded(self.real_samples()), self.domain.constraints
-        arrays = [self.domain.mesh.points, self.domain.dirichlet, samples.f, samples.u, samples.flux]
         others = [constraints.facets, np.array(constraints.periods), *(samples.readings or ())]
-        arrays += [values for values in others if values is not None and values.size]
-        sums = [
-            None if a is None else (a.shape, f"{np.square(np.nan_to_num(a).ravel()) @ np.linspace(1, 2, a.size):.6e}")
-            for a in arrays
-        ]
+        sums = [_rounded_sums(values) for values in (self.domain.mesh.points, self.domain.dirichlet)]
+        sums += [_rounded_sums(values, _REGENERATED) for values in (samples.f, samples.u, samples.flux)]
+        sums += [_rounded_sums(values) for values in others if values is not None and values.size]
+        return [hashed(choice) for choice in product(*sums)]
+
+    def identity(self, precision: str) -> dict[str, str]:
+        """Hashes of the settings that a resumed run cannot change."""
         parts = {
-            "data": sums,
             "model": {"name": self.recipe.name, "options": self.recipe.options},
             "terms of the model": asdict(Terms.of(self.recipe.name, self.recipe.terms)),
             "regions": [len(cells) for cells in self.domain.mesh.regions.values()] if self.terms.backbone else [],
@@ -139,9 +160,7 @@ class Job:
             "outliers": self.options.outliers,
             "precision": precision,
         }
-        return {
-            name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest() for name, part in parts.items()
-        }
+        return {name: hashed(part) for name, part in parts.items()}
 
     def with_budget(self) -> "Job":
         """A model that trains when it solves, as a PINN does, takes over the trainer's limits."""
