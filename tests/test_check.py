@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from test_arrays import MESH, F, U
 
+from greenop import InputError, Mesh, fit
 from greenop.io.matching import Layout
 from greenop.io.writers import write_fields
 from greenop.mesh.shapes import box
@@ -69,3 +70,28 @@ def test_the_mesh_is_described_by_its_own_cells_and_fields_without_region_masks(
     write_fields(Path("a.vtu"), layout, {"u": mesh.points[:, 0], "f": mesh.points[:, 1]}, regions=True)
     said = cli("check", "data.train=a.vtu").out
     assert "steel" in said and "Fields in the first: u, f\n" in said
+
+
+def test_it_refuses_supports_that_training_would(cli):
+    np.savez("a.npz", **GOOD | {"u": np.stack([U, U**2], axis=2), "f": np.stack([F, F**2], axis=2)})
+    assert "can slide along y" in cli("check", "data.train=a.npz", "data.dirichlet={xmin:x}", status=2).err
+
+
+def test_an_array_that_fits_neither_nodes_nor_cells_is_refused_with_both_counts(cli):
+    np.savez("a.npz", **GOOD | {"f": F[:, :14]})
+    assert "or 16 in place of 15 for values on its cells" in cli("check", "data.train=a.npz", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "cause"),
+    [
+        (np.ones((6, 14)), {}, "15 nodes and 16 cells"),
+        (np.ones((6, 14, 2)), {}, "15 nodes and 16 cells"),
+        (np.where(np.arange(96).reshape(6, 16) == 35, np.nan, 1), {}, "NaN or infinite at cell 3 of sample 2"),
+        (F, {"periodic": "x"}, "nothing opposite it"),
+    ],
+)
+def test_fit_names_what_does_not_suit_the_mesh(f, options, cause):
+    wedge = Mesh(MESH.points * np.c_[np.ones(15), 1 + MESH.points[:, 0]], MESH.cells)
+    with pytest.raises(InputError, match=cause):
+        fit(wedge, f, U, **options)

@@ -29,18 +29,20 @@ def _field(name: str, value: Any, mesh: Mesh, nodes: np.ndarray, shape: tuple[in
     """f or the flux for `shape` (samples, components): its name as in `mesh.loads`, and (samples, places, c)."""
     (count, c), n = shape, len(mesh.points)
     other, places = ("cell_f", len(mesh.cells)) if name == "f" else ("facet_flux", len(mesh.boundary_facets))
+    place = "cell" if name == "f" else "boundary facet"
     given: tuple[int, ...] = getattr(value, "shape", ())
     if len(given) > 1 and given[0] == count and given[1] in (n, places):
         values = number_array(name, value).reshape(count, given[1], -1)
         if given[1] != n:
-            require(np.isfinite(values).all(), f"{name} has a NaN or an infinite value.")
+            if len(bad := np.argwhere(~np.isfinite(values))):
+                raise InputError(f"{name} is NaN or infinite at {place} {bad[0, 1]} of sample {bad[0, 0]}.")
             return other, values.astype(np.result_type(values, float))
         c = values.shape[2] if name == "f" else c
         value = values[..., 0] if values.shape[2] == c == 1 else values
-    elif len(given) == 2 and given[0] == count and given != (n, c):
+    elif (len(given) == 3 or (len(given) == 2 and given[0] == count and given != (n, c))) and given[1] != n:
         raise InputError(
-            f"{name} has shape {tuple(given)}, but this mesh has {n} nodes and {places} "
-            f"{'cells' if name == 'f' else 'boundary facets'}. Give a value for each of either."
+            f"{name} has shape {tuple(given)}, but this mesh has {n} nodes and {places} {place}s. Give each of the "
+            f"{count} samples a value for each of either."
         )
     tensor, batched, _ = nodal(name, value, mesh, nodes, c)
     require(not batched or len(tensor) == count, f"{name} has {len(tensor)} samples, but u has {count}.")

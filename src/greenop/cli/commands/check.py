@@ -18,7 +18,12 @@ from greenop.io.reading import Source
 from greenop.mesh.domain import Domain
 from greenop.mesh.loads import FIELDS, loads_named
 from greenop.mesh.mesh import Mesh, measures
+from greenop.neural.bsnn import Net
+from greenop.neural.options import Options
+from greenop.neural.registry import Recipe
+from greenop.neural.rules import Quadrature
 from greenop.training.diagnosis import suspicions
+from greenop.training.job import Job
 from greenop.training.progress import displayed
 
 _MOST_ROWS = 30
@@ -135,6 +140,7 @@ def run(config: Config) -> None:
             _print_loads(problem, problem.rows)
         if problem.test:
             print(f"\nTest samples: {len(problem.test)}")
+        Job(problem.domain, problem.train, Recipe(), Net(), Quadrature(), Options()).check_supports()
         for finding in _findings(source, problem, config):
             warnings.warn(finding, InputWarning, stacklevel=1)
     count = "1 warning" if len(messages) == 1 else f"{len(messages)} warnings"

@@ -64,16 +64,19 @@ class _Reading(NamedTuple):
     on_cells: bool = False
 
 
-def _stack(values: np.ndarray, reading: _Reading, nodes_first: set[bool], count: int, place: str) -> Stack | InputError:
+def _stack(
+    values: np.ndarray, reading: _Reading, nodes_first: set[bool], count: int, cells: int, place: str
+) -> Stack | InputError:
     """A square array goes the way of the others: `nodes_first` holds whether each of those starts with the nodes."""
     forms = [form for form in reading.forms if {form[0] == "n"} == nodes_first] or reading.forms
     if len(forms) == 1:
         return Stack(axes.canonical(values, forms[0]), forms[0], reading.points, reading.on_cells)
     if forms:
         return axes.undecided(place, values.shape, forms)
+    on_cells = f", or {cells} in place of {count} for values on its cells" if cells > 0 else ""
     return InputError(
-        f"{place} has shape {values.shape}, but this mesh needs (samples, {count}) or (samples, {count}, components). "
-        "data.axes names the axes of other layouts."
+        f"{place} has shape {values.shape}, but this mesh needs (samples, {count}) or (samples, {count}, components)"
+        f"{on_cells}. data.axes names the axes of other layouts."
     )
 
 
@@ -109,7 +112,9 @@ def on_nodes(
         options += [_Reading(forms(len(nodes))), _Reading(forms(cells), on_cells=True)]
         readings[name] = next((option for option in options if option.forms), options[0])
     ways = {own.forms[0][0] == "n" for own in readings.values() if len(own.forms) == 1 and "s" in own.forms[0]}
-    stacks = {name: _stack(fields[name], readings[name], ways, len(nodes), f"{raw.path}: {name}") for name in fields}
+    stacks = {
+        name: _stack(fields[name], readings[name], ways, len(nodes), cells, f"{raw.path}: {name}") for name in fields
+    }
     if isinstance(first := stacks[key], Stack) and first.axes not in ("n", "sn", "snc"):
         raw.notes.append(f"The arrays are read as {axes.described(first.axes)}; data.axes says otherwise.")
     return replace(raw, points=points), stacks
