@@ -1,12 +1,15 @@
 """Learning from a few noisy sensors, and from fields with gaps."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from support import distance, problem
+from support import QUICK, distance, metrics_of, problem
 
 import greenop
 from greenop.mesh.locate import locate
 from greenop.mesh.shapes import box
+from greenop.report.wording import verdict_sentence
 
 MESH, FINE = box(10, (0, 0), (1, 1)), box(30, (0, 0), (1, 1))
 SAME = np.abs(MESH.points[:, None] - FINE.points).sum(axis=2).argmin(axis=1)
@@ -75,5 +78,19 @@ def test_noise_on_whole_fields_is_not_held_against_the_operator():
     found = problem(MESH, 12, refine=1, noise=0.05, length_scale=(0.25, 1))
     op = greenop.fit(MESH, found.train.f[..., 0], found.train.u[..., 0])
     f, u = found.test.f[..., 0], found.test.u[..., 0]
-    assert op.verdict == "good" and not op.warnings
+    assert op.verdict == "good" and not op.warnings and "apart from noise" in verdict_sentence(op)
     assert distance(op.solve(f, u), u) < 0.01 and np.median(op.error(f, u)) < 0.01
+
+
+def test_a_few_errors_of_the_networks_are_not_taken_for_noise(cli):
+    cli("train", *QUICK, "mesh.resolution=4", "model=networks", "model.family=wall", "out=run")
+    metrics = metrics_of("run")
+    assert metrics["noise"] == 0 and metrics["held_out_error"] > 0.3 * metrics["test"]["rel_variation"]
+
+
+@pytest.mark.parametrize(("error", "said"), [(0.29, False), (0.05, True)])
+def test_noise_is_named_beside_the_error_only_if_it_was_left_out(error, said):
+    """The rounding of a file's digits is noise, but stays in the held-out error."""
+    figures = {"held_out_error": 0.01, "held_out_rms_error": error, "noise": 0.28}
+    op = SimpleNamespace(verdict="good", identified=True, metrics={"validation": {"mse": 0.29**2}}, **figures)
+    assert ("apart from noise" in verdict_sentence(op)) == said

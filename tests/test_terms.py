@@ -232,3 +232,12 @@ def test_a_hanging_node_follows_its_side_even_beside_the_boundary():
         op.memory_budget = budget
         u = op.solve(f, g)
         assert u[6] == pytest.approx((g[1] + u[2]) / 2)
+
+
+@pytest.mark.filterwarnings("ignore::greenop.InputWarning")
+def test_ridge_takes_loads_and_on_rollers_its_verdict_has_the_tables_figure():
+    mesh, rng = box(4, (0, 0), (1, 1)), np.random.default_rng(0)
+    u, loads = rng.standard_normal((3, len(mesh.points), 2)), {"pressure:ymax": [1.0, 2, 4]}
+    op = greenop.fit(mesh, None, u, loads=loads, dirichlet={"xmin": "x", "ymin": "y"}, model="ridge")
+    held = op.metrics["train"]  # ridge holds no sample out
+    assert op.held_out_rms_error == pytest.approx([held["rms_error_0"], held["rms_error_1"]], rel=1e-3)

@@ -190,7 +190,8 @@ def folded(domain: Domain, inputs: Mapping[str, np.ndarray], components: int) ->
         if name not in NODAL:
             width = values.shape[2] if name in FIELDS else components
             field, matrix = folding(domain, name, width)
-            added = (matrix @ values.reshape(len(values), -1).T).T.reshape(len(values), -1, width)
+            places, columns = matrix.shape[0] // width, values.reshape(len(values), matrix.shape[1]).T
+            added = (matrix @ columns).T.reshape(len(values), places, width)  # there may be no samples
             require(
                 field not in result or result[field].shape[2] == width,
                 f"f has other components than u, so the load {name} must act on a surface.",

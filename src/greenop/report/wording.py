@@ -41,8 +41,11 @@ def in_units(values: ArrayLike) -> str:
 
 
 def _noisy(operator: Solver) -> bool:
-    noise, absolute = operator.noise, operator.held_out_rms_error
-    return noise is not None and absolute is not None and bool(np.any(np.greater(noise, _NOISY * absolute)))
+    """Whether noise was left out of the held-out error. The rounding of a file's digits is not."""
+    noise, absolute, metrics = operator.noise, operator.held_out_rms_error, operator.metrics
+    if noise is None or absolute is None or not np.any(np.greater(noise, _NOISY * absolute)):
+        return False
+    return bool(np.mean(np.square(absolute)) < (1 - _NOISY**2) * (metrics.get("validation") or metrics["train"])["mse"])
 
 
 def noise_notes(operator: Solver) -> list[str]:

@@ -142,7 +142,9 @@ class _Assessor:
             misfit = self.learned.misfit
             return float(misfit.noise / misfit.fitted)
         share = white_share(self.observed.points, differences / self.observed.shares)
-        believed = share > _NOISE and np.median(self.observed.relative(differences, held)) < MOST_NOISE
+        # `share` passes over a correlation within two deviations of zero, and among a few values any is within that.
+        least = share - 2 * np.sqrt(2 / max(int(np.isfinite(differences).any(axis=2).sum()), 1))
+        believed = least > _NOISE and np.median(self.observed.relative(differences, held)) < MOST_NOISE
         return min(share, 0.99) if believed else 0.0
 
     def calibration(self, held: np.ndarray, differences: np.ndarray, clean: float) -> dict[str, Any]:
@@ -210,7 +212,8 @@ class _Assessor:
             material=self.material,
             identified=not unidentified,
             noise=self._by_component(noise * np.nan_to_num(np.nanmean(all_errors[fitted] ** 2, axis=(0, 1)))),
-            absolute_error=self._by_component(kept * squares),
+            # As in the metrics and in op.error, a component that a roller gives counts as exact.
+            absolute_error=self._by_component(kept * squares * (~observed.given).mean(axis=0)),
         )
 
 
