@@ -30,6 +30,7 @@ def _row(folder: Path) -> dict[str, Any]:
 def curves(histories: Mapping[str, Sequence[Mapping[str, str]]]) -> Any:
     """A figure with a panel for each kind of curve that some job has; None if there is no curve."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
 
     panels = [panel for panel in _PANELS if any(panel[1] in row for rows in histories.values() for row in rows)]
     if not panels:
@@ -41,6 +42,7 @@ def curves(histories: Mapping[str, Sequence[Mapping[str, str]]]) -> Any:
                 style = {"color": f"C{k % 10}", "linestyle": ("-", "--", ":")[k // 10 % 3], "marker": "."}
                 (lines[name],) = axes.semilogy(*zip(*points, strict=True), **style)
         axes.set(xlabel=x.replace("_", " "), title=title)
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
         axes.grid(alpha=0.3)
     names = list(lines)[:_NAMED]
     figure.legend([lines[name] for name in names], names, loc="outside lower center", frameon=False)
