@@ -60,7 +60,7 @@ def seam_facets(mesh: Mesh, periods: Sequence[float], hanging: bool) -> np.ndarr
 
 @lru_cache(maxsize=2)
 def contact_facets(mesh: Mesh) -> np.ndarray:
-    """A mask over the boundary facets: those that lie against another part, with nodes of their own at the same places."""
+    """A mask over the boundary facets: those against another part, with nodes of their own at the same places."""
     nodes = mesh.boundary_nodes
     pairs = KDTree(mesh.points[nodes]).query_pairs(1e-7 * mesh.size, output_type="ndarray")
     doubled = np.asarray(np.isin(mesh.boundary_facets, nodes[pairs]).all(axis=1))

@@ -165,7 +165,8 @@ class Solved:
         """Without the folder that all the samples share."""
         if not self.names:
             return f"sample {k}"
-        folder, slash, _ = os.path.commonprefix(self.names).rpartition(os.sep)
+        # Names are not all paths, and commonpath would rewrite or refuse some.
+        folder, slash, _ = os.path.commonprefix(self.names).rpartition(os.sep)  # noqa: RUF071
         return self.names[k].removeprefix(folder + slash)
 
 
