@@ -30,7 +30,9 @@ def without(samples: Samples, sensors: list[int]) -> Samples:
 def _spreads(values: np.ndarray) -> np.ndarray:
     """(sensors,): over the runs; NaN where there are too few."""
     enough = np.isfinite(values).all(axis=2).sum(axis=0) > 3
-    return np.where(enough, np.linalg.norm(np.nanstd(np.where(enough[:, None], values, 0), axis=0), axis=1), np.nan)
+    values = np.where(enough[:, None], values, 0)
+    changes = values - np.nanmax(values, axis=0)  # exactly zero for a constant, which a rounded mean would not leave
+    return np.where(enough, np.linalg.norm(np.nanstd(changes, axis=0), axis=1), np.nan)
 
 
 def unchanging(samples: Samples) -> list[int]:

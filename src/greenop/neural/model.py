@@ -38,14 +38,15 @@ class Units:
     @classmethod
     def of(cls, samples: Samples, domain: Domain, vectors: bool = False) -> Units:
         """Each component's root mean square. With `vectors`, a field of `dim` components has one unit for all, which
-        keeps its direction. A source that is zero takes the flux's size, with which it shares G."""
+        keeps its direction. A source that is zero takes the flux's size, with which it shares G, and any other
+        component that is zero takes the largest one's."""
 
         def size(*parts: np.ndarray) -> list[float]:
             sums = sum(np.nansum(values**2, axis=(0, 1)) for values in parts)
             squares = sums / np.maximum(sum((~np.isnan(values)).sum(axis=(0, 1)) for values in parts), 1)
             if vectors and len(squares) == domain.dim:
                 squares[:] = squares.mean()
-            return np.sqrt(np.where(squares > 0, squares, 1.0)).tolist()
+            return np.sqrt(np.where(squares > 0, squares, squares.max() or 1.0)).tolist()
 
         u = size(samples.u) if samples.readings is None else size(samples.u, samples.readings.values)
         if samples.flux is None:

@@ -16,6 +16,7 @@ from greenop.neural.model import Setting
 from greenop.neural.registry import Recipe
 from greenop.operator.coverage import Span
 from greenop.operator.networks import Networks
+from greenop.operator.nodal import held_at
 from greenop.operator.term import Arrays, Term, Where
 from greenop.operator.transfer import Transfer
 from greenop.pde.green import Green
@@ -86,6 +87,9 @@ class Contents:
     posterior: Posterior | None = None
     assessment: Assessment | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "terms", [term.beside(self.green) for term in self.terms])
+
     @property
     def domain(self) -> Domain:
         return self.setting.domain
@@ -122,7 +126,7 @@ class Contents:
     def apply(self, inputs: Arrays, where: Where) -> np.ndarray:
         """The sum of the terms, (samples, points, c), in double precision. g is needed if there is a `level`."""
         if self.level is not None:
-            inputs = {**inputs, "g": inputs["g"] - self.level}
+            inputs = {**inputs, "g": inputs["g"] - held_at(self.domain, self.level)}
         first, *others = (term.apply(inputs, where) for term in self.terms)
         return sum(others, first)
 

@@ -7,6 +7,7 @@ import numpy as np
 from greenop.errors import InputWarning, require
 from greenop.mesh.loads import FIELDS
 from greenop.operator.arguments import Given
+from greenop.operator.nodal import held_at
 from greenop.operator.solving import Solving
 from greenop.operator.terms import joined
 from greenop.pde.derived import derived_fields
@@ -19,8 +20,8 @@ def derived(given: Given, solving: Solving) -> dict[str, np.ndarray]:
     tensors = {name: values.detach().cpu().double() for name, values in given.inputs.items()}
     inputs = {name: values.permute(1, 2, 0).numpy() for name, values in tensors.items()}
     u = solving.at_nodes(tensors).permute(1, 2, 0).numpy()
-    if contents.level is not None:
-        inputs["g"] = inputs["g"] - contents.level[:, None]
+    if contents.level is not None and not (green and green.has_fixed_load):
+        inputs["g"] = inputs["g"] - held_at(contents.domain, contents.level)[..., None]
     hidden_pairs = green is not None and green.complex and not given.pairs  # two components were one complex field
     if given.pairs or hidden_pairs:
         u, inputs = joined(u), {name: joined(v) if name in FIELDS else v for name, v in inputs.items()}

@@ -23,7 +23,7 @@ from greenop.fem.system import System
 from greenop.mesh.domain import Domain
 from greenop.mesh.loads import NODAL
 from greenop.operator.arguments import Given
-from greenop.operator.nodal import folded
+from greenop.operator.nodal import folded, held_at, usual_level
 from greenop.operator.solving import Solving
 
 Arrays = Mapping[str, np.ndarray]  # for each input, (samples, its nodes, c)
@@ -107,8 +107,9 @@ class Estimator:
 
     def _about(self, level: np.ndarray, g: np.ndarray) -> np.ndarray:
         """A large offset is no harder than none. Without a fixed load, g = 0 is as easy as g = `level`."""
-        nearer = np.linalg.norm(g - level, axis=(1, 2)) < np.linalg.norm(g, axis=(1, 2))
-        return g - level * np.reshape(nearer | (self.contents.level is not None), (-1, 1, 1))
+        usual = held_at(self.domain, level)
+        nearer = np.linalg.norm(g - usual, axis=(1, 2)) < np.linalg.norm(g, axis=(1, 2))
+        return g - usual * np.reshape(nearer | (self.contents.level is not None), (-1, 1, 1))
 
     def hardness(self, inputs: Arrays, level: np.ndarray, calibration: Mapping[str, Any] | None = None) -> Hardness:
         """`level` is that of g in the training samples."""
@@ -138,7 +139,7 @@ class Estimator:
         `shares` are the components' scales, and `averaged` says that the offset is a mean over the samples.
         """
         self.shares = shares
-        level = np.median(inputs["g"], axis=(0, 1)) if inputs["g"].size else np.zeros(inputs["g"].shape[2])
+        level = usual_level(self.domain, inputs["g"])
         some = np.flatnonzero(errors > 0)[:40] if errors.any() else np.arange(1)
         found = self.hardness({name: values[held[some]] for name, values in inputs.items()}, level)
         size = np.maximum(found.size, errors[some]) + 1e-300
@@ -220,7 +221,7 @@ class Estimator:
         open_ = found.strange if "ridge" in self.contents.names else np.ones(len(found.strange))
         # An offset that is a mean over the samples does so too, for inputs at their usual levels.
         averaged = calibration["offset"] > 0
-        usual = {"g": level, **calibration.get("levels", {})} if averaged else {}
+        usual = {"g": held_at(self.domain, level), **calibration.get("levels", {})} if averaged else {}
         exact = {name: values - usual.get(name, 0.0) for name, values in exact.items()}
         squares += self.variances(exact, fixed_load=not averaged, weights=open_)
         squares += (_ROUNDING * torch.finfo(self.contents.dtype).eps) ** 2 * answers.square().sum(dim=1).numpy()

@@ -104,3 +104,14 @@ def fixed_at(domain: Domain, where: Located, components: int) -> np.ndarray:
         if facets.any():
             fixed[:, component] |= where.within(mesh, mesh.boundary_facets[facets])
     return fixed
+
+
+def usual_level(domain: Domain, g: np.ndarray) -> np.ndarray:
+    """(c,): the median of the values that are given, among g (samples, its nodes, c)."""
+    given = domain.fixed(g.shape[2])[domain.nodes["g"]]
+    return np.array([np.median(g[:, own, k]) if own.any() else 0.0 for k, own in enumerate(given.T)])
+
+
+def held_at(domain: Domain, level: np.ndarray) -> np.ndarray:
+    """(the nodes of g, c): g at a `level` (c,). Like every g, it is zero in the components that a roller leaves free."""
+    return level * domain.fixed(len(level))[domain.nodes["g"]]

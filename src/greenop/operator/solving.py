@@ -17,7 +17,7 @@ from greenop.neural.model import Inputs
 from greenop.operator.arguments import entries
 from greenop.operator.compressed import Compressed
 from greenop.operator.contents import Contents
-from greenop.operator.nodal import fixed_at, input_shape
+from greenop.operator.nodal import fixed_at, held_at, input_shape
 from greenop.operator.term import Map, Where
 
 _SMALL = 160e6  # bytes. A larger matrix takes longer to apply than sparse factors do.
@@ -72,6 +72,7 @@ class Sum:
 
     def __init__(self, contents: Contents, where: Where, dense: bool, tolerance: float | None = None) -> None:
         self.contents, self.where = contents, where
+        self.level = None if contents.level is None else torch.tensor(held_at(contents.domain, contents.level))
         self.responses: dict[str, Tensor] = {}  # to each load that has been asked for
         self.others = [term.at(where) for term in contents.terms if not term.linear]
         linear = [term for term in contents.terms if term.linear]
@@ -117,8 +118,8 @@ class Sum:
         # A constant input is applied once, whatever the size of the batch.
         same = {name for name, values in given.items() if count > 1 and not values.stride(0)}
         given |= {name: given[name][:1] for name in same}
-        if offset and contents.level is not None and "g" in given:
-            given["g"] = given["g"] - torch.as_tensor(contents.level).to(given["g"])
+        if offset and self.level is not None and "g" in given:
+            given["g"] = given["g"] - self.level.to(given["g"])
         given = {name: values.to(contents.device, contents.dtype) for name, values in given.items()}
         parts = []
         if self.linear:

@@ -82,6 +82,10 @@ class Term(ABC):
         """This term with its tensors, if it has any, in another precision or on another device."""
         return self
 
+    def beside(self, green: Green | None) -> Self:
+        """This term in an operator whose equation is `green`."""
+        return self
+
     @abstractmethod
     def on(self, transfer: Transfer) -> Self:
         """This term on the new mesh."""

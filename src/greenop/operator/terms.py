@@ -15,7 +15,7 @@ from greenop.mesh.domain import Domain
 from greenop.mesh.loads import FIELDS, NODAL
 from greenop.mesh.locate import Located
 from greenop.neural.model import Inputs, Setting
-from greenop.operator.nodal import interpolated, places_of, stand_in
+from greenop.operator.nodal import held_at, interpolated, places_of, stand_in
 from greenop.operator.term import Arrays, HostTerm, Map, Stored, Term, Where
 from greenop.operator.transfer import Transfer
 from greenop.pde.green import Green
@@ -61,6 +61,13 @@ class EquationTerm(HostTerm):
         else:
             found = self.green.adjoint(where, joined(weights).conj(), names)
         return {name: paired(v.conj()) if name in FIELDS else v.real for name, v in found.items()}
+
+    def at_rest(self, where: Where, level: np.ndarray | float = 0.0) -> np.ndarray:
+        """(points, c): the answer to the equation's fixed loads, with g at `level` (c,) and no other input."""
+        green = self.green
+        g = held_at(self.domain, level + np.zeros(green.components * (1 + green.complex)))[..., None]
+        u = green.at(green.unknowns({"g": joined(g) if green.complex else g}, fixed_load=True), where)
+        return (paired(u) if green.complex else u)[..., 0]
 
     def kernel(self, x: Located, xi: Located) -> np.ndarray:
         values = self.green.kernel(x, xi)
@@ -160,7 +167,8 @@ class Offset(Term):
     """A fixed load: u = response + the other terms, applied to (f, g - level, flux).
 
     The `response` (n, c) is that to g = `level` (c,) alone. Near the data it is far flatter than the response to
-    g = 0, so it loses less to rounding and to interpolation.
+    g = 0, so it loses less to rounding and to interpolation. An equation with fixed loads answers for its own share,
+    which `response` then leaves out: between the nodes, too, that must cancel its answer to a source such as 293 K.
     """
 
     name = "offset"
@@ -168,13 +176,19 @@ class Offset(Term):
     domain: Domain
     level: np.ndarray = field()
     response: np.ndarray = field()
+    equation: Green | None = None
 
     @property
     def nbytes(self) -> int:
         return self.response.nbytes
 
+    def beside(self, green: Green | None) -> Offset:
+        return replace(self, equation=green)
+
     def at(self, where: Where) -> Map:
         values = torch.tensor(interpolated(self.response, self.domain, where))
+        if self.equation and self.equation.has_fixed_load:
+            values = values + torch.tensor(EquationTerm(self.equation).at_rest(where, self.level))
 
         def constant(inputs: Inputs) -> Tensor:
             like = next(iter(inputs.values()))

@@ -12,8 +12,9 @@ _ROUNDING = 1e-6  # a change in g below this share of it comes from the last dig
 def against_variation(errors: np.ndarray, given: Given, solving: Solving) -> np.ndarray:
     """(samples,), from root mean square `errors` (samples, c).
 
-    u is measured from its state of rest, in which there is no load and g has its mean value everywhere. The components
-    of a vector in space share a scale. Any others have their own, and the worst counts.
+    u is measured from its state of rest, in which g has its mean value everywhere, and there is no load but the level
+    that a source such as a temperature rides on. The components of a vector in space share a scale. Any others have
+    their own, and the worst counts.
     """
     if not given.samples:
         return np.zeros(0)
@@ -22,6 +23,9 @@ def against_variation(errors: np.ndarray, given: Given, solving: Solving) -> np.
     mean = inputs["g"].sum(dim=1, keepdim=True) / fixed.sum(dim=0).clamp(min=1)
     uneven = inputs["g"] - mean * fixed
     uneven = uneven * (uneven.abs() > _ROUNDING * mean.abs())
+    assessment = solving.contents.assessment
+    levels = assessment.calibration.get("levels", {}) if assessment else {}
+    inputs = {name: values - levels.get(name, 0.0) for name, values in inputs.items()}
     change = given.joined(solving.response(inputs | {"g": uneven}).cpu().double())
     sizes = change.abs().square().mean(dim=1).sqrt().numpy()
     if errors.shape[1] == domain.dim:

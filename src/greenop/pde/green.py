@@ -144,12 +144,10 @@ class Green:
         """(p, c, s)"""
         return self.at(self.unknowns(inputs), where)
 
-    def offset(self) -> np.ndarray | None:
-        """(n, c): the response to the equation's fixed loads, such as an ambient temperature. None if it has none."""
-        if "one" not in self._factors[1]:
-            return None
-        nothing = {"g": np.zeros((0, self.components, 1))}
-        return self.at(self.unknowns(nothing, fixed_load=True), self.domain.nodes["f"])[..., 0]
+    @property
+    def has_fixed_load(self) -> bool:
+        """Such as an ambient temperature."""
+        return "one" in self._factors[1]
 
     def adjoint(
         self, where: Where, weights: np.ndarray | None = None, names: Sequence[str] | None = None

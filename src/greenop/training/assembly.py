@@ -13,11 +13,12 @@ from greenop.io.samples import Samples
 from greenop.neural.model import Setting, Units
 from greenop.operator.contents import Contents
 from greenop.operator.networks import Networks
+from greenop.operator.nodal import held_at, usual_level
 from greenop.operator.term import Term
 from greenop.operator.terms import EquationTerm, LowRank, Offset
 from greenop.pde.green import Green
 from greenop.training.job import Job
-from greenop.training.plan import LEVEL, Plan, fixed_response, level_of, ridge_on, trusted
+from greenop.training.plan import LEVEL, Plan, level_of, ridge_on, trusted
 from greenop.training.preparation import Prepared
 from greenop.training.residuals import Observed
 
@@ -60,14 +61,19 @@ class Assembler:
         lifted = level > LEVEL and bool(job.terms.offset) and device.type != "mps"
         self.dtype = torch.float64 if lifted else dtype
 
-    def _with_offset(self, contents: Contents, offset: np.ndarray) -> Contents:
-        """`offset` (predicted nodes, c) is the answer to no inputs. The term holds that to g at its usual level."""
-        g, domain = self.inputs["g"], self.domain
-        level = np.median(g, axis=(0, 1)) if g.size else np.zeros(g.shape[2])
-        term, fixed = Offset(domain, level, np.tile(level, (len(domain.points), 1))), domain.fixed(len(level))
-        lifted = contents.apply({"g": (level * fixed)[None, domain.nodes["g"]]}, domain.free)[0] if level.any() else 0.0
-        term.response[domain.free] = np.where(fixed[domain.free], level, offset + lifted)
-        return replace(contents, terms=[*contents.terms, term])
+    def _with_offset(self, contents: Contents, mean: np.ndarray | None) -> Contents:
+        """With the equation's fixed loads, and the `mean` (predicted nodes, c) of what those leave, if there are any."""
+        domain, level = self.domain, usual_level(self.domain, self.inputs["g"])
+        solved = bool(self.job.terms.offset and contents.green and contents.green.has_fixed_load)
+        if mean is None and not solved:
+            return contents
+        response, g = np.zeros((len(domain.points), len(level))), {"g": held_at(domain, level)[None]}
+        response[domain.free] = 0.0 if mean is None else mean
+        for term in contents.terms:
+            if level.any() and not (solved and term.green):
+                response[domain.free] += term.apply(g, domain.free)[0]
+        response = np.where(domain.fixed(len(level)), 0.0 if solved else level, response)
+        return replace(contents, terms=[*contents.terms, Offset(domain, level, response)])
 
     def _regression(self, ridge: Ridge, left: np.ndarray) -> tuple[Regression, bool]:
         """Ridge regression on `left`, and whether it has an intercept."""
@@ -122,13 +128,9 @@ class Assembler:
         contents = Contents(job.recipe, setting, terms, fields=job.fields).to(self.dtype, self.device)
         if contents.scored:
             return Assembled(contents.to(self.dtype, "cpu"), observed, None, held[:0], observed.u[:0])
-        own = fixed_response(contents.green) if contents.green and job.terms.offset else None
-        own = None if own is None else own[self.domain.free]
-        whole = contents if own is None else self._with_offset(contents, own)
-        left = observed.u - whole.apply(self.inputs, observed.where)
+        left = observed.u - self._with_offset(contents, None).apply(self.inputs, observed.where)
         result, mean = (self._regressed if observed.dense else self._averaged)(contents, left, held)
-        offsets = [part for part in (own, mean) if part is not None]
-        contents = self._with_offset(result.contents, np.sum(offsets, axis=0)) if offsets else result.contents
+        contents = self._with_offset(result.contents, mean)
         optimism = (
             (learned.misfit.held / learned.misfit.fitted) ** 0.5
             if learned and "networks" not in contents.names

@@ -60,12 +60,6 @@ def trusted(learned: Learned | None) -> bool:
     return learned is not None and learned.error <= max(_TRUSTED, min(learned.misfit.floor**0.5, 0.1))
 
 
-def fixed_response(green: Green) -> np.ndarray | None:
-    """(n, real components): the equation's answer to no inputs."""
-    offset = green.offset()
-    return offset if offset is None or not green.complex else np.ascontiguousarray(offset).view(np.float64)
-
-
 def ridge_on(job: Job, samples: Samples, observed: Observed, posterior: Posterior | None = None) -> Ridge:
     """Where the `posterior` is sure of an equation's answers to local loads, ridge must not spoil those."""
     domain, inputs, probes = job.domain, job.folded(samples).inputs(job.domain), {}
@@ -99,11 +93,9 @@ def _left(job: Job, samples: Samples, learned: Learned) -> float:
     if learned.error <= _ENOUGH or not observed.dense:
         return learned.error
     green = Green(learned.backbone, job.domain)
-    rest, offset = (
-        observed.u - EquationTerm(green).apply(samples.inputs(job.domain), observed.where),
-        fixed_response(green),
-    )
-    rest = observed.at_free_nodes(rest if offset is None else rest - offset[job.domain.free])
+    term = EquationTerm(green)
+    answers = term.apply(samples.inputs(job.domain), observed.where) + term.at_rest(observed.where)
+    rest = observed.at_free_nodes(observed.u - answers)
     ridge = ridge_on(job, samples, observed, learned.posterior(green) if trusted(learned) else None)
     return (
         learned.error

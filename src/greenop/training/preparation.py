@@ -75,7 +75,8 @@ def _mean_sample(samples: Samples, domain: Domain, weights: np.ndarray) -> Sampl
 
     def mean(values: np.ndarray) -> np.ndarray:
         flat = values.reshape(len(values), -1)
-        result, known = weights @ flat, ~np.isnan(flat)
+        # Rounding must not leave a constant input with a variation that the networks would be fitted to.
+        result, known = np.where((flat == flat[0]).all(axis=0), flat[0], weights @ flat), ~np.isnan(flat)
         gaps = np.flatnonzero(known.any(axis=0) & ~known.all(axis=0))
         patterns, kinds = np.unique(known[:, gaps], axis=1, return_inverse=True)
         for kind, rows in enumerate(patterns.T):

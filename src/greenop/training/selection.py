@@ -87,6 +87,8 @@ class Candidates:
     def _setting(self, vectors: bool) -> Setting:
         job = self.job
         units = Units.of(self.samples, job.domain, vectors)
+        if self.green and self.green.family.vector:  # a direction that only rounding loaded is no quantity of its own
+            units = replace(units, f=[max(units.f)] * len(units.f))
         return Setting(job.domain, units, job.quadrature, job.net, job.equation, job.complex)
 
     @cached_property

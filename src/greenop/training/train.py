@@ -11,14 +11,14 @@ import numpy as np
 from greenop.clock import stage
 from greenop.identify import sensors
 from greenop.io.samples import Samples
-from greenop.operator.nodal import interpolated
 from greenop.operator.operator import Operator
+from greenop.operator.terms import EquationTerm
 from greenop.pde.green import Green
 from greenop.training.assembly import Assembled, Assembler
 from greenop.training.assessment import assessed
 from greenop.training.job import Job, Trained
 from greenop.training.outliers import spoiling
-from greenop.training.plan import Plan, fixed_response, settle
+from greenop.training.plan import Plan, settle
 from greenop.training.preparation import Prepared, prepare
 from greenop.training.residuals import Observed
 from greenop.training.session import Session
@@ -27,13 +27,12 @@ from greenop.training.supervisor import Watch
 
 def _without_fixed_load(job: Job, samples: Samples, green: Green) -> Samples:
     """The networks are linear, so what the equation answers to no inputs is taken out of u."""
-    if not job.terms.offset or (offset := fixed_response(green)) is None:
+    if not (job.terms.offset and green.has_fixed_load):
         return samples
-    readings = samples.readings
+    term, readings = EquationTerm(green), samples.readings
     if readings is not None:
-        at_sensors = interpolated(offset, job.domain, Observed(job.domain, samples).where)
-        readings = readings._replace(values=readings.values - at_sensors)
-    return replace(samples, u=samples.u - offset, readings=readings)
+        readings = readings._replace(values=readings.values - term.at_rest(Observed(job.domain, samples).where))
+    return replace(samples, u=samples.u - term.at_rest(job.domain.nodes["f"]), readings=readings)
 
 
 def _trained_networks(session: Session, plan: Plan, samples: Samples, green: Green | None) -> Prepared:
