@@ -2,8 +2,8 @@ defaults:
   - command
   - problem
   - _self_
+  - mesh: ${case}  # before the case, which may then choose another
   - case: plate
-  - mesh: ${case}
   - quadrature: gauss2
   - model: structured
   - net: bsnn

@@ -11,6 +11,7 @@ from experiments.exact import box_green
 from greenop.io.samples import Samples
 from greenop.mesh.shapes import box
 from greenop.neural.bsnn import Net
+from greenop.neural.meshed import MeshKernels
 from greenop.neural.options import Options
 from greenop.neural.registry import Recipe
 from greenop.neural.rules import Quadrature
@@ -122,6 +123,15 @@ def test_physics_informed_models_say_when_the_pde_is_unknown(model, square):
 def test_a_diverging_loss_is_one_clear_error():
     with pytest.raises(greenop.InputError, match=r"diverged.*optimizer\.lr"):
         networks_fit(small(), lr=1e4, max_steps=50)
+
+
+def test_a_default_rate_that_diverges_keeps_the_best_step(monkeypatch):
+    loss, found = MeshKernels.loss, small()
+    monkeypatch.setattr(MeshKernels, "loss", lambda *given: loss(*given) * (np.nan if given[2] > 55 else 1))
+    with pytest.warns(greenop.InputWarning) as caught:
+        op = greenop.fit(found.mesh, found.train.f, found.train.u, model={"name": "networks", "family": "mesh"})
+    assert any("at step 100. Step 50 is kept" in str(warning.message) for warning in caught)
+    assert rel_l2(op, found) < 0.2
 
 
 def test_one_source_for_all_samples_is_reported_and_remembered(tmp_path):

@@ -26,6 +26,7 @@ from greenop.neural.sharding import WHOLE, Divisible, Shard
 
 _CORRECTION = 0.1  # the factor on what P's network adds to G's factors
 _CONDUCTIVITY = 0.3  # and on the logarithm of the conductivity that it gives
+_LOG_GAIN = 15.0  # where there is nothing to learn, the gains would sink until they underflow
 _SECONDS = 60.0  # of one core, which the default steps take by `step_seconds`
 _SOLVE_ENTRIES = 5_000_000  # of the right-hand sides of one solve
 
@@ -178,7 +179,7 @@ class MeshKernels(Divisible):
         side = torch.cat([as_x.new_full((len(as_xi),), -1.0), as_x.new_ones(len(as_x))])
         outputs = torch.addcmul(even, odd * self.oddness, side).unflatten(0, (-1, self.channels))
         log_gain, own, values = (outputs + self.offsets).split([1, self.count, self.count * self.rank])
-        gain = (log_gain + own).exp()
+        gain = (log_gain + own).clamp(-_LOG_GAIN, _LOG_GAIN).exp()
         values = (values.unflatten(0, (self.count, self.rank)) * gain[:, None]).flatten(0, 1)
         chi, psi = torch.cat([gain, values]).split([len(as_xi), len(as_x)], dim=2)
         return chi, psi

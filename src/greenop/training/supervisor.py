@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 from greenop.clock import Clock, Stage
-from greenop.errors import InputError, InputWarning, require
+from greenop.errors import InputWarning, require
 from greenop.neural.module import GreenModule
 
 _CHECK_EVERY = 50  # steps between validations, the only times that a GPU is waited for
@@ -135,7 +135,7 @@ class Supervisor(lightning.Callback):
         done = module.progress >= 1
         if done or module.global_step == 1 or module.global_step % _CHECK_EVERY == 0:
             started = time.monotonic()
-            self._validate(trainer, module)
+            done |= not self._validate(trainer, module)
             if module.global_step == 1:  # with the set-up, this has prepared its blocks, as the later stages must
                 self._reserve(module, (module.setup_seconds + time.monotonic() - started) * trainer.world_size)
         if self.watch and trainer.is_global_zero:
@@ -147,17 +147,19 @@ class Supervisor(lightning.Callback):
             signals.append(int(received))
         trainer.should_stop = done or bool(received)
 
-    def _validate(self, trainer: lightning.Trainer, module: GreenModule) -> None:
+    def _validate(self, trainer: lightning.Trainer, module: GreenModule) -> bool:
+        """Whether to go on. If the default rate diverges, the job ends with its best step, and with its equation."""
         step = module.global_step
         row = {"loss": float(module.total(module.last_loss))}
         held_out = len(module.data.samples["validation"]) > 0
         mse, error = module.errors("validation" if held_out else "train")
         start = self.history[0]["loss"] if self.history else row["loss"]
         if not (math.isfinite(error + row["loss"]) and row["loss"] <= 1e4 * max(start, 1.0)):
-            raise InputError(
-                f"Training diverged: the loss was {row['loss']:.3g} at step {step}. Lower optimizer.lr from "
-                f"{module.lr:g}."
-            )
+            message = f"Training diverged: the loss was {row['loss']:.3g} at step {step}."
+            advice = f"Lower optimizer.lr from {module.lr:g}."
+            require(self.best and not module.options.lr, f"{message} {advice}")
+            warnings.warn(f"{message} Step {self.best['step']} is kept. {advice}", InputWarning, stacklevel=1)
+            return False
         scaler = getattr(trainer.precision_plugin, "scaler", None)
         require(
             scaler is None or scaler.get_scale() > _LEAST_SCALE,
@@ -171,3 +173,4 @@ class Supervisor(lightning.Callback):
             self.best = {"step": step, "error": error, "state": state}
         self.stage.note = "  ".join([f"step {step}", *(f"{name} {value:.2e}" for name, value in row.items())])
         self.stage.record(step=step, **row)
+        return True
