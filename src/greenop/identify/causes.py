@@ -38,8 +38,11 @@ CHANGING = (
 
 @dataclass(frozen=True, eq=False)
 class Cause:
+    """`left` is the held-out mean square that a `nonlinearity` leaves."""
+
     warning: str
     nonlinearity: Nonlinearity | None = None
+    left: float = np.inf
 
 
 class _Rivals:
@@ -80,7 +83,7 @@ class _Rivals:
         straight = np.linalg.lstsq(np.c_[powers[0][0].ravel(), powers[1][0].ravel()], -np.ravel(whole), rcond=1e-6)[0]
         polynomials = [[float(straight[term]), *curved[term].tolist()] for term in (0, 1)]
         how = "the leading coefficient depends on u" if highest[0] else "a source or a reaction goes with a power of u"
-        return held, Cause(NONLINEAR.format(how=how), Nonlinearity(level, spread, self.terms, polynomials))
+        return held, Cause(NONLINEAR.format(how=how), Nonlinearity(level, spread, self.terms, polynomials), held)
 
     def changing(self) -> tuple[float, Cause]:
         """Each sample gets constants of its own. There are far more values than those, so nothing is held out."""

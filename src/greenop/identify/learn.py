@@ -142,13 +142,19 @@ def _suspects(shared: Discretisations, samples: Samples, fit: Fit) -> tuple[np.n
     return found, errors[found], observations.sizes[found] * np.sqrt(len(shared.domain.free) / len(observations.points))
 
 
-def _posterior(observations: Observations, fit: Fit, budget: Budget, scaled: bool) -> tuple[Posterior, Coefficients]:
-    """With the deviations that hold up to the coefficients' common factor, which are the same if they are `scaled`."""
+def _posterior(
+    observations: Observations, fit: Fit, budget: Budget, scaled: bool, unexplained: float = np.inf
+) -> tuple[Posterior, Coefficients]:
+    """With the deviations that hold up to the coefficients' common factor, which are the same if they are `scaled`.
+
+    A nonlinearity makes its own estimate, so the draws reckon only with the mean square that it leaves `unexplained`.
+    """
     green, own = _backbone(observations, fit), fit.hypothesis
     wide = _quick(observations, budget, [candidates.with_constants(observations, own, parts) for parts in (True, False)])
     linearised = _linearised(observations, fit, wide or own)
     laplace = Laplace.about(fit, *linearised, scaled, jointly=False)
-    relative, draws = laplace.deviations(), Laplace.about(fit, *linearised, scaled, jointly=True).draws(_DRAWS[0])
+    relative, fit = laplace.deviations(), replace(fit, misfit=replace(fit.misfit, held=min(fit.misfit.held, unexplained)))
+    draws = Laplace.about(fit, *linearised, scaled, jointly=True).draws(_DRAWS[0])
     smooth = _quick(observations, budget, [candidates.with_modes(own, ["scale"], levels) for levels in (2, 1)])
     if smooth and not own.varying:
         linearised = _linearised(observations, fit, smooth)
@@ -210,7 +216,7 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
         if budget.timely:
             fit = search.polish(fit, Observations(shared, samples[np.sort(kept[:most])]))
             observations, posterior = Observations(shared, samples[np.sort(kept[:count])]), None
-        whole, relative = posterior or _posterior(observations, fit, budget, scaled)
+        whole, relative = posterior or _posterior(observations, fit, budget, scaled, cause.left if cause else np.inf)
         formula, values = _in_words(whole.green, relative, fit.hypothesis.cells)
         factor = "" if scaled else ", all up to a common factor"
         backbone = replace(whole.green.backbone, equation=f"{formula}; {values}{factor}{_caveat(search, fit)}")

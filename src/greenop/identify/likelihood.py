@@ -18,6 +18,7 @@ ROUNDING = 1e-13  # a squared relative error that nothing but rounding explains
 MESH_ERROR = 1e-3  # what another mesh or other elements may explain, even where the inputs are exact
 MOST_NOISE = 0.4  # of u's variation. Samples that are rougher are more likely shuffled than measured.
 _NOISY = 0.4  # neighbours differ in a smooth error too, but by less than this share of its square
+_ALIASED = 10.0  # times the floor, the error of inputs that the nodes barely resolve, which is as white as noise
 # The independent values that a discrepancy is worth: fewer where it may be the mesh's own, which terms can mimic.
 _VALUES, _VALUES_OF_MESH = 16.0, 6.0
 
@@ -117,7 +118,7 @@ class Misfit:
     def of(cls, observations: Observations, residual: np.ndarray, floor: float) -> Misfit:
         """Before anything is held out. Errors on the scale of the cells are rough too, but they are no noise."""
         fitted, share = typical((np.abs(residual) ** 2).sum(axis=0)), _noise_share(observations, residual)
-        rough = floor / 4 if share > 0.95 else floor + (5 * MESH_ERROR) ** 2
+        rough = (_ALIASED * floor) ** 2 + (floor / 4 if share > 0.95 else floor + (5 * MESH_ERROR) ** 2)
         noise = share * fitted if share > _NOISY and rough < share * fitted < MOST_NOISE**2 else 0.0
         values = np.isfinite(observations.values).sum() / len(observations)
         return cls(fitted, fitted, noise, floor, float(values), len(observations))

@@ -233,8 +233,9 @@ class Estimator:
         if not self.contents.has_kernel:
             # A baseline need not respond to what it has not seen, so its responses do not show what it misses.
             errors = np.maximum(errors, norms * np.maximum(found.strange[: len(errors), None], assessment.error or 0.0))
+        shares = self.shares[:: 1 + given.pairs]
         # An answer that is all error tells nothing of the truth's size, so the estimate ends at 200%.
-        error, norm = (np.linalg.norm(values, axis=1, keepdims=True) for values in (errors, norms))
+        error, norm = (np.linalg.norm(values / shares, axis=1, keepdims=True) for values in (errors, norms))
         return errors * np.divide(
             2 * norm, error, out=np.ones(error.shape), where=(error > 2 * norm) & (norm > 0)
         ), norms

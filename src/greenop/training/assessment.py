@@ -90,7 +90,7 @@ class _Assessor:
 
     def _doubt(self) -> float:
         """How far the posterior leaves the answers to local loads open, relative to their size."""
-        f = local_loads(self.domain, self.domain.nodes["f"], self.samples.f.shape[2], _PROBES)
+        f = local_loads(self.domain, self.domain.nodes["f"], self.samples.f.shape[2], _PROBES, clear=True)
         sizes = np.linalg.norm(self.contents.terms[0].apply({"f": f}, self.domain.free), axis=(1, 2))
         spreads = np.sqrt(self.estimator.variances({"f": f}, fixed_load=False, nonlinear=False).sum(axis=1))
         return float(np.quantile(spreads[sizes > 0] / sizes[sizes > 0], 0.7)) if sizes.any() else 0.0
