@@ -35,8 +35,8 @@ def test_a_die_has_no_dirichlet_boundary():
         one_sample("die", box(4, (0, 0), (1, 1)), "xmin", 1.0)
 
 
-@pytest.mark.parametrize(("case", "resolution"), [("die", 8), ("warp", 16)])
-def test_the_networks_learn_both_cases_from_the_command_line(cli, case, resolution):
-    sizes = [f"mesh.resolution={resolution}", "case.n_train=12", "case.n_test=3", "trainer.max_steps=60"]
+@pytest.mark.parametrize(("case", "resolution", "steps"), [("die", 8, 60), ("warp", 16, 250)])
+def test_the_networks_learn_both_cases_from_the_command_line(cli, case, resolution, steps):
+    sizes = [f"mesh.resolution={resolution}", "case.n_train=12", "case.n_test=3", f"trainer.max_steps={steps}"]
     cli("train", f"case={case}", "model=networks", *sizes, "report=false", "out=run")
     assert metrics_of("run")["test"]["rel_l2"] < 0.02

@@ -15,11 +15,8 @@ SMOOTHING = "smoothing"
 # Minus the logarithms of prior odds, like `Field.cost`.
 _MATERIAL, _PART, _LAYER, _MODES, _FIRST_MODES, _CELLS = 1.0, 2.0, 4.0, 2.8, 1.2, 6.0
 _FIXED_LOAD = 20.0  # it also hides any error in the response to the mean sample, which is often most of the error
-_SMOOTHINGS = {
-    "f": (1.6, 1.5),
-    "g": (0.8, 2.0),
-    "flux": (0.8, 2.0),
-}  # if they were free, they would mimic the mesh's error
+# If these were free, they would mimic the mesh's error.
+_SMOOTHINGS = {"f": (1.6, 2.0), "g": (0.8, 2.0), "flux": (0.8, 2.0)}
 
 
 class Block(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,21 +19,27 @@ class Span:
     """One input's training data, in the L2 inner product.
 
     Attributes:
-        basis: (k, nodes, c), orthonormal under the nodes' masses.
+        basis: (k, nodes, c), orthonormal under `weights`.
         directions: how many independent directions were excited.
         samples: how many samples there were.
         typical: the share of its energy that nearly any training sample has in the span of the others.
+        scales: of the components, which may be in unlike units.
     """
 
     basis: np.ndarray
     directions: int
     samples: int
     typical: float
+    scales: Sequence[float] = (1.0,)
+
+    def weights(self, masses: np.ndarray) -> np.ndarray:
+        """(nodes, c or 1): those of the inner product."""
+        return masses[:, None] / np.square(self.scales)
 
     @classmethod
-    def of(cls, values: np.ndarray, masses: np.ndarray) -> Span:
+    def of(cls, values: np.ndarray, masses: np.ndarray, scales: Sequence[float] = (1.0,)) -> Span:
         """From `values` (samples, nodes, c)."""
-        root = np.sqrt(masses)[:, None]
+        root = np.sqrt(masses)[:, None] / scales
         some = values[:: -(-len(values) // (8 * _MOST))]
         rows = (some * root).reshape(len(some), values[0].size)
         # Beside an offset such as 300 K, every variation would look too weak to count.
@@ -42,7 +48,7 @@ class Span:
         norms = np.linalg.norm(rows, axis=1)
         rows = rows[norms > 0] / norms[norms > 0, None]
         if not len(rows):
-            return cls(np.zeros((0, *values.shape[1:]), np.float32), 0, len(values), 1.0)
+            return cls(np.zeros((0, *values.shape[1:]), np.float32), 0, len(values), 1.0, scales)
         energies, mixes = (part[..., ::-1] for part in np.linalg.eigh(rows @ rows.T))
         cutoff = max([_SPANNED**2 * energies[0], *energies[_MOST:]])
         kept = energies > cutoff
@@ -52,18 +58,19 @@ class Span:
         # nothing, which would make any input look typical.
         typical = float(np.clip(0.9 * (1 - np.quantile(left_out, 0.98)), 0.25, 1)) if len(rows) > 1 else 1.0
         directions = int(np.count_nonzero(energies > _EXCITED**2 * energies[0]))
-        return cls((basis.reshape(-1, *values.shape[1:]) / root).astype(np.float32), directions, len(values), typical)
+        basis = (basis.reshape(-1, *values.shape[1:]) / root).astype(np.float32)
+        return cls(basis, directions, len(values), typical, scales)
 
     def outside(self, values: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """What is left of `values` (samples, nodes, c) when their projection on the span is taken away."""
-        basis, weighted = self.basis.astype(np.float64), self.basis * masses[:, None]
+        basis, weighted = self.basis.astype(np.float64), self.basis * self.weights(masses)
         gram, products = (np.tensordot(weighted, other, ((1, 2), (1, 2))) for other in (basis, values))
         return values - np.tensordot(np.linalg.lstsq(gram, products, rcond=1e-8)[0].T, basis, 1)
 
     def coverage(self, values: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """(samples,): the share of each one's energy in the span, over the typical share, at most 1."""
-        root = np.sqrt(masses)[:, None]
-        rows = (values * root).reshape(len(values), root.size * values.shape[2])
+        root = np.sqrt(self.weights(masses))
+        rows = (values * root).reshape(len(values), len(root) * values.shape[2])
         basis = (self.basis * root).reshape(len(self.basis), rows.shape[1])
         # Solving for the coefficients keeps this right on a finer mesh, where the basis is not quite orthonormal.
         products = basis @ rows.T

@@ -119,10 +119,11 @@ class Estimator:
             if values.any() or (calibration and name in calibration["fixed"]):
                 masses = self.domain.masses[name]
                 outside = spans[name].outside(whole, masses) if name in spans else values
+                weights = spans[name].weights(masses) if name in spans else masses[:, None]
                 rough = self._rough(name, values)
                 own = [self._squares(name, part) for part in (values, rough, outside)]
                 squares[6] += self._squares(name, self._rough(name, rough))
-                energies = [np.einsum("snc,snc,n->s", part, part, masses) for part in (outside, values)]
+                energies = [(part**2 * weights).sum(axis=(1, 2)) for part in (outside, values)]
                 squares[:3] += own
                 squares[3] = np.maximum(squares[3], np.minimum(energies[0] / (energies[1] + 1e-300), 1))
                 squares[4] += self._unseen(name, values, own[2], calibration) if calibration else 0
@@ -155,7 +156,7 @@ class Estimator:
         # An offset is a mean over the samples, and has its error whatever the inputs are.
         calibration["offset"] = caution * float(errors.mean()) / len(inputs["g"]) ** 0.5 if averaged else 0.0
         calibration |= {"shares": shares.tolist(), "size": float(np.median(size)), "unresolved": caution / 2}
-        calibration |= {"doubt": 0.0, "doubt_elsewhere": 0.0}  # which the posterior holds, if there is an equation
+        calibration |= {"doubt": 0.0, "doubt_elsewhere": 0.0}  # which only operators without a posterior have
         return calibration | {"factor": caution * float(np.mean(errors[some] / shape))}
 
     def _shape(self, found: Hardness, calibration: Mapping[str, Any]) -> np.ndarray:

@@ -115,7 +115,7 @@ def write_operator(contents: Contents, path: Path) -> None:
         "net": asdict(setting.net),
         "equation": setting.equation and asdict(setting.equation),
         "complex": setting.complex,
-        "spans": {name: [span.directions, span.samples, span.typical] for name, span in contents.spans.items()},
+        "spans": {k: [span.directions, span.samples, span.typical, span.scales] for k, span in contents.spans.items()},
         "fields": contents.fields,
         "columns": list(contents.columns),
         "given": list(contents.given),

@@ -13,8 +13,8 @@ def against_variation(errors: np.ndarray, given: Given, solving: Solving) -> np.
     """(samples,), from root mean square `errors` (samples, c).
 
     u is measured from its state of rest, in which g has its mean value everywhere, and there is no load but the level
-    that a source such as a temperature rides on. The components of a vector in space share a scale. Any others have
-    their own, and the worst counts.
+    that a source such as a temperature rides on. Components that share a scale, as those of a displacement do, are
+    taken together. Otherwise the worst counts.
     """
     if not given.samples:
         return np.zeros(0)
@@ -28,6 +28,6 @@ def against_variation(errors: np.ndarray, given: Given, solving: Solving) -> np.
     inputs = {name: values - levels.get(name, 0.0) for name, values in inputs.items()}
     change = given.joined(solving.response(inputs | {"g": uneven}).cpu().double())
     sizes = change.abs().square().mean(dim=1).sqrt().numpy()
-    if errors.shape[1] == domain.dim:
+    if assessment and not np.ptp(assessment.calibration["shares"]):
         errors, sizes = (np.linalg.norm(values, axis=1, keepdims=True) for values in (errors, sizes))
     return np.divide(errors, sizes, out=np.zeros(errors.shape), where=sizes > 0).max(axis=1)

@@ -30,6 +30,7 @@ _NAMES = {"networks": "BsNN kernels", "ridge": "ridge regression", "offset": "an
 _NOT_IDENTIFIED = "The operator is not identified for loads unlike the samples'"
 _PROBES = 10
 _DIGITS = 3e-4  # of u's variation. Noise below this is the files' rounding, and no answer is claimed to be closer.
+_MOST_WHITE = 0.95  # networks that were fitted to noise have errors of their own that are white too
 _NOISE = 0.7  # the share of the networks' error that must be white before any of it is taken for noise
 
 
@@ -56,7 +57,8 @@ class _Assessor:
             self.green is not None and trusted(plan.learned),
         )
         self.spans = {
-            name: Span.of(values[self.fitted], self.domain.masses[name]) for name, values in self.inputs.items()
+            name: Span.of(values[self.fitted], self.domain.masses[name], self._scales(name))
+            for name, values in self.inputs.items()
         }
         self.contents = replace(
             result.contents,
@@ -66,6 +68,11 @@ class _Assessor:
             posterior=plan.learned.posterior(self.green) if plan.learned and self.green else None,
         )
         self.estimator = Estimator(Solving(self.contents, GB / 8))
+
+    def _scales(self, name: str) -> list[float]:
+        """Of an input's components. Where u is a vector they are all alike."""
+        unit = self.result.contents.setting.unit(name)
+        return (unit / unit.max()).tolist() if np.ptp(self.observed.shares) else [1.0]
 
     @cached_property
     def loads(self) -> dict[str, np.ndarray]:
@@ -145,7 +152,7 @@ class _Assessor:
         # `share` passes over a correlation within two deviations of zero, and among a few values any is within that.
         least = share - 2 * np.sqrt(2 / max(int(np.isfinite(differences).any(axis=2).sum()), 1))
         believed = least > _NOISE and np.median(self.observed.relative(differences, held)) < MOST_NOISE
-        return min(share, 0.99) if believed else 0.0
+        return min(share, _MOST_WHITE) if believed else 0.0
 
     def calibration(self, held: np.ndarray, differences: np.ndarray, clean: float) -> dict[str, Any]:
         learned, observed, contents = self.learned, self.observed, self.contents
@@ -159,7 +166,7 @@ class _Assessor:
         narrow = [name for name, span in self.spans.items() if not self.trusted and is_narrow(name, span)]
         # With an offset, loads that never varied are only known to be answered rightly at that very size.
         fixed = {
-            name: float(np.einsum("nc,nc,n", values[0], self.spans[name].basis[0], self.domain.masses[name]))
+            name: float(np.sum(values[0] * self.spans[name].basis[0] * self.spans[name].weights(self.domain.masses[name])))
             for name, values in self.loads.items()
             if not self.varied
         }

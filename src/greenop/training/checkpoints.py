@@ -67,9 +67,10 @@ def settings_of(job: Job) -> dict[str, Any]:
     distinct: a sample that repeats another is used once.
     tamed: a sample that would dominate the networks' loss is scaled down.
     screened: networks that have no equation to judge the samples train again, without those that disagree.
+    steadied: such networks are not fitted to noise on a constant g.
     tuned_blocks: the default blocks depend on the device.
     """
-    return dict.fromkeys(("distinct", "tamed", "screened", "tuned_blocks"), True) | {
+    return dict.fromkeys(("distinct", "tamed", "screened", "steadied", "tuned_blocks"), True) | {
         "models": {job.recipe.name: dict(Recipe(job.recipe.name).options)},
         "terms": {},
         "options": asdict(Options()),

@@ -16,7 +16,7 @@ def _from_version_2(checkpoint: dict[str, Any]) -> None:
     own = checkpoint["greenop"]
     old, networks_only = own["progress"], own["progress"]["first_release"]
     settings: dict[str, Any] = dict.fromkeys(("distinct", "tamed", "screened", "tuned_blocks"), not networks_only)
-    settings |= {"models": _ADDED_OPTIONS, "terms": {}, "options": {}}
+    settings |= {"steadied": False, "models": _ADDED_OPTIONS, "terms": {}, "options": {}}
     if networks_only:
         settings |= {"terms": {"backbone": False, "offset": False}, "options": {"outliers": "keep"}}
     progress: dict[str, Any] = {"outliers": old["outliers"], "blocks": old.get("blocks")}

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from greenop.complexes import as_complex, as_pairs
 from greenop.errors import require
+from greenop.identify.likelihood import MOST_NOISE, white_share
 from greenop.identify.observations import variations
 from greenop.io.samples import Readings, Samples
 from greenop.mesh.domain import Domain
@@ -26,6 +27,7 @@ Decided = Callable[[str, Callable[[], Any]], Any]
 
 _DOMINANT = 10.0  # times the median's size, past which one sample would be all that the loss sees
 _LEAST_POINTS = 100  # at which u is observed, for networks of position to learn from
+_WHITE = 0.9  # of a variation, the share that neighbours must not have in common for it to be noise
 _REACH = 0.1  # of the domain's longest side: how far an observed point tells the networks anything
 _COVERED = 0.75  # the share of the nodes that must be within that reach of one
 
@@ -50,6 +52,18 @@ def enough_observed(domain: Domain, samples: Samples) -> bool:
     if len(observed) < min(_LEAST_POINTS, len(free) / 2):
         return False
     return bool(np.mean(KDTree(observed).query(free)[0] <= _REACH * domain.length) >= _COVERED)
+
+
+def without_noise_on_g(domain: Domain, samples: Samples) -> Samples:
+    """With g at its level, if all that moves it is slight and white. It would pass for a g that was varied well."""
+    nodes, u = domain.nodes["g"], samples.u.copy()
+    for k, given in enumerate(domain.fixed(u.shape[2])[nodes].T):
+        if (g := u[:, nodes[given], k]).size < _LEAST_POINTS or not (noise := g.std()):
+            continue
+        slight = noise < MOST_NOISE * np.nanstd(_observations(samples, domain)[..., k])
+        if slight and white_share(domain.mesh.points[nodes[given]], (g - g.mean())[..., None]) > _WHITE:
+            u[:, nodes[given], k] = g.mean() if abs(g.mean()) > 4 * noise / np.sqrt(g.size) else 0.0
+    return replace(samples, u=u)
 
 
 def _observations(samples: Samples, domain: Domain) -> np.ndarray:

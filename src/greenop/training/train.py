@@ -19,7 +19,7 @@ from greenop.training.assessment import assessed
 from greenop.training.job import Job, Trained
 from greenop.training.outliers import spoiling
 from greenop.training.plan import Plan, settle
-from greenop.training.preparation import Prepared, prepare
+from greenop.training.preparation import Prepared, prepare, without_noise_on_g
 from greenop.training.residuals import Observed
 from greenop.training.session import Session
 from greenop.training.supervisor import Watch
@@ -72,6 +72,8 @@ def _train(session: Session) -> Trained | None:
     plan, drop = replace(plan, networks=session.resumed_networks or plan.networks), job.options.outliers == "drop"
     green = Green(plan.learned.backbone, job.domain) if plan.learned else None
     samples = sensors.without(samples, plan.learned.sensors if plan.learned else [])
+    if plan.networks == "alone" and session.settings["steadied"]:
+        samples = without_noise_on_g(job.domain, samples)
     while True:
         outliers = np.union1d(plan.outliers, progress["outliers"]).astype(int)
         kept, result = np.setdiff1d(np.arange(len(samples)), outliers if drop else []), None
