@@ -112,7 +112,7 @@ def test_the_kernel_is_the_closed_form(mesh, limit):
 def test_a_non_local_problem_is_learned_as_well_as_by_the_networks_alone():
     f, u = (values[:, ::2, ::2].reshape(30, -1) for values in fractional(30, 0))
     op, alone = (greenop.fit(square(), f[:24], u[:24], max_steps=150, model=m) for m in ({}, {"backbone": False}))
-    assert "only a rough fit" in op.equation
+    assert "No equation fits" in op.equation
     assert distance(op.solve(f[24:]), u[24:]) < distance(alone.solve(f[24:]), u[24:])
 
 

@@ -112,12 +112,15 @@ def test_another_world_size_is_an_error(cli, monkeypatch):
     assert "world size of 3" in cli("train", *EXACT, "trainer.devices=2", status=2).err
 
 
-def until_checkpoint(folder, *arguments):
+def until_checkpoint(folder, *arguments, holding="greenop"):
+    def saved():
+        return any(holding in torch.load(path, weights_only=True) for path in folder.glob("**/last.ckpt"))
+
     process = subprocess.Popen(
         [*GREENOP, "train", *arguments, "checkpoint_seconds=0"], stderr=subprocess.PIPE, text=True
     )
     deadline = time.monotonic() + 200
-    while not any(folder.glob("**/last.ckpt")) and process.poll() is None and time.monotonic() < deadline:
+    while not saved() and process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.01)
     return process
 
@@ -137,7 +140,8 @@ def test_two_ranks_stop_on_a_signal_and_one_rank_resumes(cli, tmp_path, terms):
 
 
 def test_a_killed_rank_ends_its_job_and_the_sweep_goes_on(cli, tmp_path):
-    process = until_checkpoint(tmp_path, "-m", *EXACT, "model.backbone=false", "trainer.max_steps=99999,3", "out=sweep")
+    sweep = ["-m", *EXACT, "model.backbone=false", "model.family=wall", "trainer.max_steps=99999,3", "out=sweep"]
+    process = until_checkpoint(tmp_path, *sweep, holding="global_step")
     ranks = psutil.Process(process.pid).children()
     ranks[0].kill()
     assert finish([process]) == [1]

@@ -177,10 +177,10 @@ def test_a_body_of_revolution_is_found_unasked():
 
 @pytest.mark.parametrize("model", ["ridge", "networks"])
 def test_a_total_load_is_spread_over_the_body_of_revolution(model, tmp_path):
-    mesh = layered(6, (2, 1))
+    mesh = layered(6, (2, 2))
     found = problem(mesh, 8, "ymin", {"a": 3, "axisymmetric": True})
     quiet_fit(found, model=model, max_steps=5).save(tmp_path)
-    op, volume = greenop.load(tmp_path), np.pi * 2**2 / 2
+    op, volume = greenop.load(tmp_path), np.pi * 2**2
     assert op.solve(loads={"total:top": volume}) == pytest.approx(op.solve(loads={"density:top": 1}), abs=1e-5)
 
 

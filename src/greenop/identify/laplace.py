@@ -43,7 +43,7 @@ def _possible(root: np.ndarray, spreads: np.ndarray, block: Block, hypothesis: H
     """
     axes, widths, _ = np.linalg.svd(root / spreads[:, None])
     root = spreads[:, None] * axes * widths
-    if block.kind == "part" and hypothesis.field(block.field).logarithmic:
+    if hypothesis.field(block.field).logarithmic:
         root = root * exprel(np.abs(root).max())  # an answer moves with the coefficient, and not its logarithm
     return root * np.sqrt(np.maximum(widths / (1 + widths), _LEAST_ODDS))
 

@@ -150,10 +150,15 @@ def _posterior(
     A nonlinearity makes its own estimate, so the draws reckon only with the mean square that it leaves `unexplained`.
     """
     green, own = _backbone(observations, fit), fit.hypothesis
-    wide = _quick(observations, budget, [candidates.with_constants(observations, own, parts) for parts in (True, False)])
+    wide = _quick(
+        observations, budget, [candidates.with_constants(observations, own, parts) for parts in (True, False)]
+    )
     linearised = _linearised(observations, fit, wide or own)
     laplace = Laplace.about(fit, *linearised, scaled, jointly=False)
-    relative, fit = laplace.deviations(), replace(fit, misfit=replace(fit.misfit, held=min(fit.misfit.held, unexplained)))
+    relative, fit = (
+        laplace.deviations(),
+        replace(fit, misfit=replace(fit.misfit, held=min(fit.misfit.held, unexplained))),
+    )
     draws = Laplace.about(fit, *linearised, scaled, jointly=True).draws(_DRAWS[0])
     smooth = _quick(observations, budget, [candidates.with_modes(own, ["scale"], levels) for levels in (2, 1)])
     if smooth and not own.varying:
@@ -201,7 +206,9 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
         samples, observations = sensors.without(samples, list(faults)), search.observations
         running.advance(note="the posterior")
         # What a search that was cut short has left is no sign of anything.
-        cause = cause_of(Observations(shared, samples[: 2 * _SEARCHED]), search.constants, fit) if budget.timely else None
+        cause = (
+            cause_of(Observations(shared, samples[: 2 * _SEARCHED]), search.constants, fit) if budget.timely else None
+        )
         scaled, outliers = _is_scaled(observations, fit), np.zeros(0, int)
         posterior = None
         if cause is None:

@@ -166,7 +166,9 @@ class _Assessor:
         narrow = [name for name, span in self.spans.items() if not self.trusted and is_narrow(name, span)]
         # With an offset, loads that never varied are only known to be answered rightly at that very size.
         fixed = {
-            name: float(np.sum(values[0] * self.spans[name].basis[0] * self.spans[name].weights(self.domain.masses[name])))
+            name: float(
+                np.sum(values[0] * self.spans[name].basis[0] * self.spans[name].weights(self.domain.masses[name]))
+            )
             for name, values in self.loads.items()
             if not self.varied
         }

@@ -16,6 +16,7 @@ from greenop.identify.ridge import Ridge
 from greenop.identify.work import Journal
 from greenop.io.samples import Samples
 from greenop.mesh.supports import require_held
+from greenop.operator.coverage import Span, is_narrow
 from greenop.operator.terms import EquationTerm
 from greenop.pde.green import Green
 from greenop.training.job import Job
@@ -25,7 +26,7 @@ from greenop.training.residuals import Observed
 _TRUSTED = 0.02  # the error up to which an equation is taken for the physics
 _PROBES = 12
 _POINT_LOADS = 10.0  # how much further off than for a bump a mesh is for a load on one node
-_FITS = 0.05  # the error up to which the networks learn what the equation leaves. Above it they start afresh.
+_FITS = 0.05  # the error up to which the networks may learn what the equation leaves. Above it they start afresh.
 _ENOUGH = 3e-3  # an error at which they have nothing left to gain
 _MANY = 30  # samples, from which they can also learn some of what the mesh does not resolve
 _SETTING_UP = 5.0  # seconds
@@ -104,6 +105,12 @@ def _left(job: Job, samples: Samples, learned: Learned) -> float:
     )
 
 
+def _is_narrow(job: Job, samples: Samples) -> bool:
+    """Whether some input varies too little for the networks to learn its kernel."""
+    inputs, masses = job.folded(samples).inputs(job.domain), job.domain.masses
+    return any(is_narrow(name, Span.of(values, masses[name])) for name, values in inputs.items() if values.any())
+
+
 def _networks(job: Job, samples: Samples, learned: Learned | None) -> str | None:
     terms = job.terms
     if learned is None:
@@ -127,7 +134,9 @@ def _networks(job: Job, samples: Samples, learned: Learned | None) -> str | None
         and _left(job, samples, learned) <= max(_ENOUGH, floor if len(samples) < _MANY else 0.0)
     ):
         return None
-    return "remainder" if fits else "alone"
+    # A rough equation serves better as an envelope, unless it must answer for what the samples cannot teach.
+    needed = trusted(learned) or terms.backbone is True or not learned.linear or _is_narrow(job, samples)
+    return "remainder" if fits and needed else "alone"
 
 
 def _learned(job: Job, samples: Samples, journal: Journal) -> Learned | None:
