@@ -120,7 +120,8 @@ def launch(sweeps: Sequence[Sweep | Run], fresh: bool = False) -> int:
         return sum(map(bool, pool.map(methodcaller("launch"), sweeps)))
 
 
-def _record(name: str, study: Callable[[], Any]) -> Any:
+def record(name: str, study: Callable[[], Any]) -> Any:
+    """The result of a study, as plain data. It is kept in RUNS/name.json, and is not made again."""
     if not (path := RUNS / f"{name}.json").exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         write_file(path, json.dumps(study()).encode())
@@ -129,9 +130,9 @@ def _record(name: str, study: Callable[[], Any]) -> Any:
 
 
 def recorded(studies: Mapping[str, Callable[[], Any]], fresh: bool = False) -> list[Any]:
-    """The result of each study, as plain data. It is kept in RUNS/name.json, and is not made again."""
+    """The `record` of each study, made side by side."""
     with _workers(fresh) as pool:
-        return list(pool.map(_record, studies, studies.values()))
+        return list(pool.map(record, studies, studies.values()))
 
 
 def figures(metrics: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Samples that no linear, steady equation with these boundaries made. The warning names the true cause, and no other."""
+"""Samples that no linear, steady equation with these boundaries made. The warning names the true cause alone."""
 
 import warnings
 

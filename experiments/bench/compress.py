@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import greenop
-from experiments.harness import Sweep, launch, save
+from experiments.harness import Sweep, launch, record, save
 from experiments.tables import plain
 from greenop.mesh.shapes import box
 
@@ -46,15 +46,14 @@ def table() -> str:
     )
 
 
-def main() -> None:
+def both_sizes() -> list[dict[str, Any]]:
     coarse = trained()
     coarse.on(box(14, (0, 0, 0), (1, 1, 1))).compress(TOLERANCE)  # so that the first size pays for no warm-up
     rows = [measured(coarse, resolution) for resolution in RESOLUTIONS]
     for row in rows:
         row["growth"] = row["compress_seconds"] / rows[0]["compress_seconds"]
-        print(row)
-    save("bench_compress", rows)
+    return rows
 
 
 if __name__ == "__main__":
-    main()
+    save("bench_compress", record("bench/compress", both_sizes))

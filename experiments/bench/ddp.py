@@ -11,9 +11,10 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-from experiments.harness import RUNS, save
+from experiments.harness import RUNS, record, save
 from experiments.tables import plain
 
 FOLDER = RUNS / "bench/ddp"
@@ -25,6 +26,7 @@ def measured(ranks: int, steps: str, settings: Sequence[str]) -> dict[str, Any]:
     out, environment = FOLDER / f"{steps}-{ranks}", {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, "-P", "-m", "greenop", "train", *JOB, *settings, "trainer.accelerator=cpu"]
     command += [f"trainer.devices={ranks}", f"trainer.max_steps={steps}", "report=false", f"out={out}"]
+    shutil.rmtree(out, ignore_errors=True)
     subprocess.run(command, env=os.environ | environment, check=True, stdout=subprocess.DEVNULL)
     metrics = json.loads((out / "metrics.json").read_text())
     return {
@@ -50,9 +52,9 @@ def main() -> None:
     parser.add_argument("--resolution", type=int, default=24)
     given, rows = parser.parse_args(), []
     mesh = f"mesh.resolution={given.resolution}"
-    shutil.rmtree(FOLDER, ignore_errors=True)
     for steps in given.steps:
-        runs = [measured(ranks, steps, [mesh]) for ranks in (1, 2)]
+        name = f"bench/ddp/{given.resolution}-{steps}"
+        runs = [record(f"{name}-{ranks}", partial(measured, ranks, steps, [mesh])) for ranks in (1, 2)]
         rows += [run | {"speedup": runs[0]["seconds"] / run["seconds"]} for run in runs]
         print(*rows[-2:], sep="\n", flush=True)
     save("bench_ddp", rows)

@@ -5,13 +5,13 @@ one that has been run is not run again.
 """
 
 import argparse
-import json
 import os
 import resource
 import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -19,9 +19,8 @@ import torch
 from scipy.fft import dstn, idstn
 
 import greenop
-from experiments.harness import RUNS, save
+from experiments.harness import record, save
 from experiments.tables import plain
-from greenop.io.atomic import write_file
 from greenop.mesh.shapes import box
 
 NODES = (4_000, 12_000, 40_000)
@@ -72,16 +71,13 @@ def main() -> int:
     parser.add_argument("nodes", nargs="*", type=int, default=NODES)
     parser.add_argument("--threads", type=int, default=1)
     given = parser.parse_args()
-    folder = RUNS / "bench_networks"
-    folder.mkdir(parents=True, exist_ok=True)
     os.environ.update(OMP_NUM_THREADS=str(given.threads), OPENBLAS_NUM_THREADS=str(given.threads))
-    for nodes in [nodes for nodes in given.nodes if not (folder / f"{nodes}.json").exists()]:
+    rows = []
+    for nodes in given.nodes:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            row = pool.submit(measured, nodes, given.threads).result()
-        print(row, flush=True)
-        write_file(folder / f"{nodes}.json", json.dumps(row).encode())
-    rows = [json.loads(path.read_text()) for path in folder.glob("*.json")]
-    save("bench_networks", sorted(rows, key=lambda row: row["nodes"]))
+            study = partial(measured, nodes, given.threads)
+            rows.append(pool.submit(record, f"bench/networks/{nodes}-{given.threads}", study).result())
+    save("bench_networks", rows)
     return 0
 
 

@@ -9,7 +9,7 @@ import torch
 
 import greenop
 from experiments.bench.timing import medians, once
-from experiments.harness import Run, Sweep, launch, save
+from experiments.harness import Run, Sweep, launch, record, save
 from experiments.tables import plain
 from greenop.operator.operator import contents_of
 from greenop.pde.cache import generated
@@ -58,4 +58,5 @@ def table() -> str:
 
 
 if __name__ == "__main__":
-    save("bench_solve", [row for case in sys.argv[1:] or ["plate"] for row in measure(case)])
+    studies = [record(f"bench/solve/{case}", partial(measure, case)) for case in sys.argv[1:] or ["plate"]]
+    save("bench_solve", [row for rows in studies for row in rows])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from experiments.bench.timing import medians, once
-from experiments.harness import RUNS, Sweep, authors, save
+from experiments.harness import RUNS, Sweep, authors, record, save
 from greenop.io.samples import Samples
 from greenop.mesh.domain import Domain
 from greenop.mesh.shapes import box
@@ -138,14 +138,10 @@ def time_to_the_papers_error() -> list[Row]:
     ]
 
 
+def measured() -> list[Row]:
+    pairs = [*pair_evaluation(1), *pair_evaluation(2)]
+    return [*shared_rows(), *pairs, *map(many_samples, ("structured", "paper")), *time_to_the_papers_error()]
+
+
 if __name__ == "__main__":
-    save(
-        "bench_train",
-        [
-            *shared_rows(),
-            *pair_evaluation(1),
-            *pair_evaluation(2),
-            *map(many_samples, ("structured", "paper")),
-            *time_to_the_papers_error(),
-        ],
-    )
+    save("bench_train", record("bench/train_compiled" if "--compile" in sys.argv else "bench/train", measured))

@@ -113,5 +113,5 @@ def usual_level(domain: Domain, g: np.ndarray) -> np.ndarray:
 
 
 def held_at(domain: Domain, level: np.ndarray) -> np.ndarray:
-    """(the nodes of g, c): g at a `level` (c,). Like every g, it is zero in the components that a roller leaves free."""
+    """(the nodes of g, c): g at a `level` (c,). Like every g, it is zero in what a roller leaves free."""
     return level * domain.fixed(len(level))[domain.nodes["g"]]

@@ -62,7 +62,7 @@ class Assembler:
         self.dtype = torch.float64 if lifted else dtype
 
     def _with_offset(self, contents: Contents, mean: np.ndarray | None) -> Contents:
-        """With the equation's fixed loads, and the `mean` (predicted nodes, c) of what those leave, if there are any."""
+        """With the equation's fixed loads, if it has any, and the `mean` (predicted nodes, c) of what those leave."""
         domain, level = self.domain, usual_level(self.domain, self.inputs["g"])
         solved = bool(self.job.terms.offset and contents.green and contents.green.has_fixed_load)
         if mean is None and not solved:
