@@ -28,7 +28,7 @@ from greenop.operator.solving import Solving
 
 Arrays = Mapping[str, np.ndarray]  # for each input, (samples, its nodes, c)
 _QUADRATIC_NODES = 20_000
-# These, and the exponents below, were set on other problems than those that docs/results/trust.md reports.
+# These, and the exponents below, are empirical. docs/results/trust.md says how well they hold.
 _CAUTION = {"equation": 1.2, "networks": 1.5}
 _HARDEST = 7.0
 _ROUNDING = 4.0  # units in the last place that an answer loses
