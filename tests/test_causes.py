@@ -62,11 +62,13 @@ def test_a_coefficient_that_changes_between_runs_is_named():
     fitted("changes between runs", f, [solved(stiffness(value), own) for value, own in zip(a, f, strict=True)])
 
 
-def test_boundary_values_that_follow_from_f_are_named():
+def test_boundary_values_that_follow_from_f_are_named(cli):
     film = skfem.BilinearForm(lambda u, v, _: 3 * u * v).assemble(BASIS.boundary())
     f = sources(10)
     u = [skfem.solve(stiffness(1) + film, MASS @ own) for own in f]
-    fitted("follow from f", f, u)
+    fitted("follow from f", f, u).save("op.safetensors")
+    assert greenop.load("op.safetensors").identified is False
+    assert "data.dirichlet=none" in cli("predict", "operator=op.safetensors", "f=1", "g=0").err
     fitted(None, f, u, dirichlet=False)
 
 

@@ -18,11 +18,11 @@ from greenop.operator.compressed import Compressed
 from greenop.operator.networks import Networks, kernel_matrices
 
 
-def kernel(mesh, components=1, dirichlet=None, remainder=False, dtype=torch.float32):
+def kernel(mesh, components=1, dirichlet=None, remainder=False, dtype=torch.float32, units=None):
     """A model that is far from its start: every envelope and every network takes part."""
     sizes = [1e-6] * 2 if components == 2 else [1e-6, 5e-6, 2e-7][:components]
     domain = Domain.of(mesh, dirichlet_facets(mesh, dirichlet))
-    model = Recipe().build(Setting(domain, Units(sizes, [1e3] * components), Quadrature(), Net()), dtype)
+    model = Recipe().build(Setting(domain, units or Units(sizes, [1e3] * components), Quadrature(), Net()), dtype)
     if remainder:
         model.start_as_remainder()
         model.boundary_gain.fill_(0.3)
@@ -46,7 +46,10 @@ def test_sampled_entries_are_those_of_the_rows(components, dirichlet, remainder)
         rows, columns, values = entries.near
         found[rows, :, columns] = values
         assert not found[-1].any() and not found[:, :, -1].any()  # the padding
-        assert distance(found[:-1, :, :-1].reshape(matrix.shape), matrix) < 1e-12
+        units = torch.tensor(model.setting.unit("u")[:, None] / model.setting.unit(name))
+        assert distance((found[:-1, :, :-1] * units[:, None]).reshape(matrix.shape), matrix) < 1e-12
+        if name == "g":
+            assert distance(entries.sums, found[:-1].sum(dim=2)) < 1e-12
 
 
 def assert_within(model, tolerance):
@@ -66,6 +69,18 @@ def test_compression_from_samples_keeps_its_tolerance(resolution, components, to
     assert_within(model, tolerance)
     if resolution == 70:
         assert sum(counts) < 0.6 * len(model.domain.points) ** 2
+
+
+@pytest.mark.parametrize("resolution", [20, 36])
+def test_compression_loses_neither_a_small_component_nor_a_level(resolution):
+    model = kernel(box(resolution, (0, 0), (1, 1)), 2, "xmin", units=Units([1, 1e-6], [1, 1e6]))
+    compressed, _ = Networks(model, Recipe()).compressed(model.domain.free, 1e-2)
+    dense, random = kernel_matrices(model, model.domain.free), torch.Generator().manual_seed(1)
+    f = torch.randn(8, len(model.domain.points), 2, generator=random) * torch.tensor([1, 1e6])
+    g = torch.tensor([300, 3e-4]).expand(1, len(model.domain.nodes["g"]), 2)
+    for name, values, tolerance in [("f", f, 1e-2), ("g", g, 1e-5)]:
+        found, true = compressed({name: values}), (values.flatten(1) @ dense[name].T).unflatten(1, (-1, 2))
+        assert all(distance(found[..., k], true[..., k]) < tolerance for k in (0, 1)), name
 
 
 def test_samples_that_mislead_are_found_out(monkeypatch):

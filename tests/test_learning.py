@@ -120,6 +120,11 @@ def test_physics_informed_models_say_when_the_pde_is_unknown(model, square):
         greenop.fit(square.mesh, square.train.f, square.train.u, model=model)
 
 
+def test_the_estimate_of_a_compressed_operator_has_its_tolerance_in_it(square):
+    f = square.test.f[..., 0]
+    assert (square.op.compress(0.3).error(f) > 0.25).all() and (square.op.error(f) < 0.1).all()
+
+
 def test_a_diverging_loss_is_one_clear_error():
     with pytest.raises(greenop.InputError, match=r"diverged.*optimizer\.lr"):
         networks_fit(small(), lr=1e4, max_steps=50)

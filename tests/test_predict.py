@@ -5,8 +5,9 @@ import re
 import meshio
 import numpy as np
 import pytest
+import torch
 import writers
-from support import ROOT
+from support import ROOT, as_meshio
 from test_terms import COLUMNS, made
 
 import greenop
@@ -102,3 +103,24 @@ def test_each_row_of_a_table_gets_its_own_file(cli, tmp_path):
         (tmp_path / "cases.csv").write_text(text)
         assert cause in cli("predict", "operator=op.safetensors", "loads=cases.csv", f"out={out}", status=2).err
     assert not (tmp_path / "new").exists()
+
+
+def test_a_source_that_training_did_without_is_not_dropped_in_silence(cli, tmp_path):
+    op = made(columns=COLUMNS)
+    op.save("op.safetensors")
+    (tmp_path / "cases.csv").write_text("run,PAD:y,value:xmin:x\nnew,1,0\n")
+    f = np.ones((len(op.mesh.points), 2))
+    as_meshio(op.mesh.points, op.mesh.cells, f=f, g=0 * f).write("new.vtu")
+    line = ["predict", "operator=op.safetensors", "loads=cases.csv", "inputs=new.vtu"]
+    assert "data.f=f to use it" in cli(*line).err
+    assert "holds a source" not in cli(*line, "data.f=f", "out=both").err
+    expected = op.solve(f, loads={"total:PAD:y": 1})
+    assert meshio.read("both/new.vtu").point_data["u"][:, :2] == pytest.approx(expected)
+
+
+def test_a_module_does_not_drop_g_where_a_value_column_takes_its_place():
+    op = made(columns=COLUMNS)
+    g = torch.ones(1, len(op.mesh.points), 2)
+    with pytest.raises(greenop.InputError, match=r"value:xmin:x from loads.*loads=\[\]"):
+        op.module()(g=g)
+    assert op.module(loads=[])(g=g).numpy() == pytest.approx(op.solve(g=g).numpy(), abs=1e-5)

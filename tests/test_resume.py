@@ -10,6 +10,7 @@ from support import QUICK, TINY, distance, matrix_of, metrics_of
 from greenop.cli.config.presets import as_started
 from greenop.cli.data import problem
 from greenop.cli.runs.folder import read_history
+from greenop.errors import Interrupted
 from greenop.identify import search
 from greenop.neural.module import GreenModule
 
@@ -54,6 +55,28 @@ def test_samples_that_differ_only_in_their_last_digits_resume(cli, monkeypatch):
     assert [row["step"] for row in read_history(Path("run")) if "loss" in row] == ["1", "5", "6", "7"]
     scaled(1 + 1e-5)
     assert "differs in: data" in cli(*command, "trainer.max_steps=8", status=2).err
+
+
+def test_weights_that_diverged_are_not_saved_and_a_lower_rate_goes_on(cli, monkeypatch):
+    job, step = ["train", *QUICK, "model=networks", "checkpoint_seconds=0", "out=run"], GreenModule.training_step
+    with monkeypatch.context() as patch:
+        patch.setattr(GreenModule, "training_step", lambda m, b: step(m, b) * (torch.nan if m.global_step > 2 else 1))
+        assert "diverged" in cli(*job, "optimizer=adam").err
+    assert "diverged" not in cli(*job, "optimizer=adam", "optimizer.lr=0.001", "resume=true").err
+
+
+def test_an_extended_run_that_is_stopped_in_its_report_is_not_finished(cli, monkeypatch):
+    job = ["train", *QUICK, "model=networks", "out=run"]
+    cli(*job)
+
+    def stop(*_, **__):
+        raise Interrupted(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("greenop.cli.runs.results.Report", stop)
+        cli(*job, "trainer.max_steps=9", "resume=true", status=130)
+    cli(*job, "trainer.max_steps=9", "resume=true")
+    assert metrics_of("run")["steps"] == 9
 
 
 def test_a_damaged_checkpoint_is_refused(cli, tmp_path):

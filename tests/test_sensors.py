@@ -57,6 +57,16 @@ def test_a_faulty_sensor_is_named_and_left_out(bench, fault):
     assert len(caught) == 1 and errors(op, bench)[0].max() < 0.02
 
 
+def test_a_wild_reading_does_not_hide_an_offset(bench):
+    readings, k = bench.readings.copy(), np.linalg.norm(bench.at - 0.5, axis=1).argmin()
+    readings[:, k] += 20 * bench.noise
+    readings[4, k - 1] = -999
+    with pytest.warns(greenop.InputWarning) as caught:
+        op = greenop.fit(MESH, bench.f, readings, at=bench.at, g=0, model=ALONE)
+    assert len(caught) == 2 and "sample 4" in op.warnings[0] and "has an offset" in op.warnings[1]
+    assert errors(op, bench)[0].max() < 0.02
+
+
 def test_too_few_sensors_are_warned_of(bench):
     with pytest.warns(greenop.InputWarning, match="Too few sensors"):
         op = greenop.fit(MESH, bench.f[:3], bench.readings[:3, :1], at=bench.at[:1], g=0, model=ALONE)

@@ -18,6 +18,7 @@ from greenop.cli.process import environment
         ("train max_steps=5", "Did you mean trainer.max_steps?"),
         ("train trainer.lr=0.1", "Did you mean optimizer.lr?"),
         ("train model=fno model.chanels=3", "Did you mean model.channels?"),
+        ("train data.load=loads.csv", "Did you mean data.loads?"),
         ("train case=plaet", "Did you mean plate?"),
         ("train output=here", "Did you mean out?"),
         ("predict operater=run", "Did you mean operator?"),

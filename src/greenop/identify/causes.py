@@ -129,7 +129,9 @@ def _decisive(observations: Observations, fit: Fit, best: Fit) -> Cause | None:
         (stepping, _DECISIVE / 3 * min(plain_later, least)),
         (rivals.changing(), _DECISIVE / 3 * min(plain, least)),
     ]
-    passed = [rival for rival, limit in limits if rival[0] - noise < limit]
+    # The noise is known from these few values alone, so a rival that leaves less than it has only been lucky.
+    scatter = 3 * noise * np.sqrt(2 / (misfit.values * misfit.samples))
+    passed = [rival for rival, limit in limits if max(rival[0] - noise, 0) + scatter < limit]
     return min(passed, key=lambda rival: rival[0])[1] if passed else None
 
 

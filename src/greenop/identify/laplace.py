@@ -43,8 +43,9 @@ def _possible(root: np.ndarray, spreads: np.ndarray, block: Block, hypothesis: H
     """
     axes, widths, _ = np.linalg.svd(root / spreads[:, None])
     root = spreads[:, None] * axes * widths
-    if hypothesis.field(block.field).logarithmic:
-        root = root * exprel(np.abs(root).max())  # an answer moves with the coefficient, and not its logarithm
+    # An answer moves with a material's coefficient, and not its logarithm. A support can get no more than rigid.
+    if (field := hypothesis.field(block.field)).logarithmic and field.over != "supports":
+        root = root * exprel(np.abs(root).max())
     return root * np.sqrt(np.maximum(widths / (1 + widths), _LEAST_ODDS))
 
 

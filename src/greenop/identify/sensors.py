@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from greenop.identify.fitting import Fit
 from greenop.identify.forward import ForwardModel
-from greenop.identify.likelihood import prior_precisions
+from greenop.identify.likelihood import prior_precisions, student_weights
 from greenop.identify.observations import Observations
 from greenop.io.samples import Readings, Samples
 
@@ -74,8 +74,11 @@ def _offsets(observations: Observations, fit: Fit) -> dict[int, str]:
     )
     if (state := model.state(model.flat(fit.parameters), fit.cells)) is None:
         return {}
-    jacobian, weights = model.jacobian(state)[:, -count * c :], model.columns.weights[-count * c :].T
-    residual, flat = state.residual[-count * c :].T, jacobian.reshape(-1, jacobian.shape[2])
+    # As in the fit, a run that disagrees with the rest counts for little.
+    shares = np.sqrt(student_weights((state.residual**2).sum(axis=0)))[:, None]
+    jacobian = shares[..., None] * model.jacobian(state)[:, -count * c :]
+    weights, residual = (shares * rows[-count * c :].T for rows in (model.columns.weights, state.residual))
+    flat = jacobian.reshape(-1, jacobian.shape[2])
     charges = fit.misfit.variance * prior_precisions(state.theta, model.spreads) + 1e-12 * (flat**2).sum(axis=0)
     coupling = np.einsum("sr,srp->rp", weights, jacobian)
     alone = (weights**2).sum(axis=0)

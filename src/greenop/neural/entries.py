@@ -18,17 +18,18 @@ def _with_blank(values: Tensor) -> Tensor:
 
 
 class Entries:
-    """One input's part of `WallKernels.rows` at the mesh nodes `nodes`, in the user's units.
+    """One input's part of `WallKernels.rows` at the mesh nodes `nodes`, in the model's units.
 
     Rows and columns are numbered by nodes. The number after the last stands for padding, whose entries are zero.
 
     Attributes:
         near: the row, the column and the value (pairs, c, c) of each entry that `far` does not give.
+        sums: (nodes, c, c), the response to g = 1. None for the other inputs, where it would cost every entry.
     """
 
     @torch.no_grad()
     def __init__(self, model: WallKernels, name: str, nodes: np.ndarray) -> None:
-        table, setting = model.domain.node_sites(nodes), model.setting
+        table, c = model.domain.node_sites(nodes), model.components
         sites, self.product = model.tensor(table), model.products()[name]
         terms = model.terms(sites, model.features(sites))
         self.factors = model.boundary if name == "g" else model.volume
@@ -36,18 +37,21 @@ class Entries:
         self.left = [_with_blank(part.transpose(0, 1)) for part in left]  # each (nodes, k, p, rank)
         self.right = [_with_blank((part * self.product.masses).permute(3, 0, 2, 1)) for part in right]
         self.sites, self.centroids = (pad(t[None], (0, 1), "replicate")[0] for t in (sites, self.product.centroids))
-        self.scale = model.tensor(setting.unit("u")[:, None] / setting.unit(name))[:, None]
+        self.scale = model.tensor(np.ones((c, 1, c)))
         if name != "g" or model.remainder:
             self.scale = self.scale * (model.boundary_gain if name == "g" else model.gain)
         self.missing: Tensor | None = None
+        self.sums: Tensor | None = None
         self.masses = _with_blank(self.product.masses)
         parts = [self._near(table, start) for start in range(0, len(nodes), _NEAR_ROWS)]
         rows, columns, values, spreads = (torch.cat(column) for column in zip(*parts, strict=True))
-        if name == "g" and terms.row_sums is not None:
+        if name == "g":
             found, spread = self._far_sums(rows, columns)
             found, spread = found.index_add(0, rows, values), spread.index_add(0, rows, spreads)
-            self.missing = _with_blank(shortfall(terms.row_sums[..., 0], found, spread))
-            values = values.addcmul(self.missing[rows], spreads)
+            self.sums = (found if terms.row_sums is None else terms.row_sums[..., 0]) * self.scale[:, 0]
+            if terms.row_sums is not None:
+                self.missing = _with_blank(shortfall(terms.row_sums[..., 0], found, spread))
+                values = values.addcmul(self.missing[rows], spreads)
         self.near = rows, columns, values * self.scale[:, 0]
 
     def _near(self, table: np.ndarray, start: int) -> tuple[Tensor, ...]:

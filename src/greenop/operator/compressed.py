@@ -2,7 +2,8 @@
 
 Rows and columns are each bisected into a balanced tree, whose clusters are padded to one size per level.
 A block is tried as low rank at the coarsest level where its clusters are apart, and split if that fails.
-Each block is within `tolerance` of the original in the Frobenius norm, and so is the whole matrix.
+Each block is within `tolerance` of the original in the Frobenius norm, and so is the whole matrix. That norm is taken
+with each component in its own unit, so that a small one is not lost beside a large one.
 """
 
 from collections import defaultdict
@@ -15,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from greenop.mesh.blocks import bisect
+from greenop.mesh.loads import NODAL
 from greenop.neural.entries import Entries
 from greenop.neural.model import Inputs, Setting
 from greenop.neural.wall import WallKernels
@@ -135,6 +137,10 @@ class Compressed:
 
     `matrices(some nodes)` gives those rows for each input. Strips of them are compressed, in time that is quadratic
     in the nodes. If they are those of a large `structured` kernel, sampled entries serve instead.
+
+    Attributes:
+        sums: for an input, the exact response (rows, its components) to a constant. Only what is left of the input
+            goes through the blocks, so that a level such as 300 K does not multiply their error.
     """
 
     @torch.no_grad()
@@ -149,10 +155,12 @@ class Compressed:
         self.setting, self.nodes, self.matrices, self.tolerance = setting, nodes, matrices, tolerance
         self.components, self.like = setting.components, matrices(nodes[:1])["f"]
         self.filtered: Callable[[Inputs], Inputs] = dict
+        self.units = {name: torch.tensor(setting.unit(name)).to(self.like) for name in ("u", *NODAL)}
         square = input_shape(setting, "f")[1] == self.components
         if structured is not None and square and len(nodes) * self.components > _SAMPLED_FROM:
             entries = {name: Entries(structured, name, nodes) for name in structured.products()}
             self.filtered = structured.filtered
+            self.sums = {name: own.sums.flatten(0, 1) for name, own in entries.items() if own.sums is not None}
             for tighter in (1.2, 4):
                 self._from_samples(entries, tolerance / tighter)
                 if self._holds():
@@ -162,6 +170,14 @@ class Compressed:
 
     def _index(self, numbers: np.ndarray) -> Tensor:
         return torch.tensor(numbers, device=self.like.device)
+
+    def _rows(self, nodes: np.ndarray) -> dict[str, Tensor]:
+        """`matrices`, with each component in its own unit."""
+        found, of_u = self.matrices(nodes), self.units["u"].repeat(len(nodes))[:, None]
+        for name, matrix in found.items():
+            matrix.unflatten(1, (-1, len(self.units[name]))).mul_(self.units[name])
+            matrix.div_(of_u)
+        return found
 
     def _start(self, depth: Callable[[int], int]) -> None:
         """Empty levels for each input. `depth` gives their number, from that of the input's nodes."""
@@ -200,10 +216,10 @@ class Compressed:
         random, c = np.random.default_rng(0), self.components
         some = np.sort(random.choice(len(self.nodes), min(len(self.nodes), _CHECKED_ROWS), replace=False))
         allowed = max(self.tolerance, 30 * torch.finfo(self.like.dtype).eps)
-        for name, matrix in self.matrices(self.nodes[some]).items():
+        for name, matrix in self._rows(self.nodes[some]).items():
             probes = torch.tensor(random.standard_normal((16, matrix.shape[1] // c, c))).to(self.like)
             true = (probes.flatten(1) @ matrix.T).double()
-            found = self({name: probes})[:, self._index(some)].flatten(1)
+            found = self._apply({name: probes})[:, self._index(some)].flatten(1)
             if not (found - true).norm() <= allowed * true.norm():
                 return False
         return True
@@ -213,9 +229,11 @@ class Compressed:
         self.depth = int(np.clip(np.log2(len(self.nodes) * c / _LEAF) + 1, 1, _LEVELS))
         self._start(lambda _: self.depth)
         self.probe = torch.tensor(np.random.default_rng(0).standard_normal((2 * _LEAF << _LEVELS, 80))).to(self.like)
+        self.sums = {name: self.like.new_zeros(self.rows.size, len(self.units[name])) for name in self.trees}
         for top, order in enumerate(self.rows.order.reshape(self.rows.top, -1)):
             real = order < self.rows.size
-            for name, matrix in self.matrices(self.nodes[order[real][::c] // c]).items():
+            for name, matrix in self._rows(self.nodes[order[real][::c] // c]).items():
+                self.sums[name][self._index(order[real])] = matrix.unflatten(1, (-1, len(self.units[name]))).sum(dim=1)
                 strip = matrix.new_zeros(len(order), matrix.shape[1] + 1)
                 strip[self._index(np.flatnonzero(real)), :-1] = matrix
                 self._cut(name, top, strip, self._index(self.trees[name].order))
@@ -252,16 +270,21 @@ class Compressed:
 
     def _apply(self, inputs: Inputs) -> Tensor:
         first = next(iter(inputs.values()))
-        y = first.new_zeros(len(self.rows.order), len(first))
+        y, of_levels = first.new_zeros(len(self.rows.order), len(first)), first.new_zeros(())
         for name, values in self.filtered(inputs).items():
             if not values.shape[1]:
                 continue
-            x = pad(values.flatten(1), (0, 1)).T.contiguous().index_select(0, self.orders[name])
+            varying = values
+            if name in self.sums:
+                means = values.mean(dim=1)
+                varying, of_levels = values - means[:, None], of_levels + means @ self.sums[name].T
+            x = pad(varying.flatten(1), (0, 1)).T.contiguous().index_select(0, self.orders[name])
             for level in self.levels[name]:
                 level.apply(x, y)
-        return y.index_select(0, self.unsort).T
+        return (y.index_select(0, self.unsort).T + of_levels).unflatten(1, (-1, self.components))
 
     def __call__(self, inputs: Inputs) -> Tensor:
         starts = range(0, len(next(iter(inputs.values()))), _SAMPLES_AT_ONCE)
-        parts = [self._apply({k: v[start : start + _SAMPLES_AT_ONCE] for k, v in inputs.items()}) for start in starts]
-        return torch.cat(parts).unflatten(1, (-1, self.components))
+        scaled = {name: values / self.units[name] for name, values in inputs.items()}
+        parts = [self._apply({k: v[start : start + _SAMPLES_AT_ONCE] for k, v in scaled.items()}) for start in starts]
+        return torch.cat(parts) * self.units["u"]

@@ -36,6 +36,7 @@ class Assessment:
         identified: the samples fix the operator for loads unlike them. None if that is not known.
         noise: the standard deviation of the noise on u, in its units, for each component.
         absolute_error: the root mean square error on held-out samples, likewise.
+        misstated: those of the warnings which say that the boundary is not as training was told.
     """
 
     error: float | None
@@ -48,6 +49,7 @@ class Assessment:
     identified: bool | None = None
     noise: Sequence[float] | None = None
     absolute_error: Sequence[float] | None = None
+    misstated: Sequence[str] = ()
 
     @property
     def verdict(self) -> str:
@@ -102,6 +104,10 @@ class Contents:
     @property
     def names(self) -> list[str]:
         return [term.name for term in self.terms]
+
+    @property
+    def misstated(self) -> Sequence[str]:
+        return self.assessment.misstated if self.assessment else ()
 
     @property
     def has_kernel(self) -> bool:

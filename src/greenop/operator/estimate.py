@@ -216,7 +216,8 @@ class Estimator:
         # The components share the discrepancy partly as the held-out errors did, and partly as this answer does.
         own = (answers.numpy() / self.shares).var(axis=1) + 1e-300
         profile = (np.square(calibration["profile"]) + own / own.sum(axis=1, keepdims=True)) / 2
-        squares = self._absolute(found, nodal, calibration)[:, None] ** 2 * profile * self.shares**2
+        compression = self.solving.at_free_nodes().tolerance * found.size
+        squares = (self._absolute(found, nodal, calibration) ** 2 + compression**2)[:, None] * profile * self.shares**2
         exact = {name: values.numpy() for name, values in tensors.items() if values.shape[1] or name == "g"}
         # Within the samples' span, ridge makes up for whatever the coefficients are.
         open_ = found.strange if "ridge" in self.contents.names else np.ones(len(found.strange))

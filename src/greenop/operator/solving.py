@@ -68,6 +68,7 @@ class Sum:
     Attributes:
         stored: the matrix for f, g and the flux, if there is one.
         nbytes: the memory of that matrix or of the terms' factors; 0 if some rows are computed at every solve.
+        tolerance: that of the compression, or 0 if no term needed any.
     """
 
     def __init__(self, contents: Contents, where: Where, dense: bool, tolerance: float | None = None) -> None:
@@ -78,6 +79,7 @@ class Sum:
         linear = [term for term in contents.terms if term.linear]
         self.linear = [term.at(where) for term in linear]
         self.stored: Map | None = None
+        self.tolerance = tolerance if tolerance and (dense or not all(term.matrix_free for term in linear)) else 0.0
         if dense and tolerance:
             assert isinstance(where, np.ndarray)
             self.stored = Compressed(contents.setting, where, partial(matrices, contents), tolerance)

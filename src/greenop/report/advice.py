@@ -44,8 +44,9 @@ class NextRuns:
 
     @classmethod
     def of(cls, operator: Solver) -> "NextRuns":
-        """None are listed for an operator that cannot suggest any."""
-        able = operator.identified is not None and parts_of(operator).has_kernel
+        """None are listed for an operator that cannot suggest any, or whose boundary must be mended first."""
+        parts = parts_of(operator)
+        able = operator.identified is not None and parts.has_kernel and not parts.misstated
         return cls(operator, operator.suggest(_RUNS) if able else [])
 
     @property
@@ -82,7 +83,7 @@ class NextRuns:
     def sentence(self) -> str:
         """What comes before the runs."""
         operator = self.operator
-        if operator.verdict == "poor":
+        if operator.verdict == "poor" or parts_of(operator).misstated:
             first = "Mend what the warnings name, and train again."
         elif operator.identified is False:
             first = "Use it only for loads like the training ones, until more runs have fixed it."

@@ -36,7 +36,8 @@ _NOISE = 0.7  # the share of the networks' error that must be white before any o
 
 def _in_words(job: Job, plan: Plan, result: Assembled) -> str:
     contents, learned = result.contents, plan.learned
-    others = [_NAMES[name] for name in contents.names if name in _NAMES and (name != "offset" or result.averaged)]
+    words = _NAMES | ({} if job.net.name == "bsnn" else {"networks": "fully connected kernels"})
+    others = [words[name] for name in contents.names if name in words and (name != "offset" or result.averaged)]
     if contents.green and learned:
         rough = "" if trusted(learned) else f". That equation is only a rough fit, {learned.error:.0%} off"
         return (
@@ -102,11 +103,22 @@ class _Assessor:
         spreads = np.sqrt(self.estimator.variances({"f": f}, fixed_load=False, nonlinear=False).sum(axis=1))
         return float(np.quantile(spreads[sizes > 0] / sizes[sizes > 0], 0.7)) if sizes.any() else 0.0
 
-    def unidentified(self, poor: bool) -> list[str]:
+    def _stepped(self, error: float) -> bool:
+        return bool(self.job.fields.get("steps")) and verdict_on(error) != "good"
+
+    def misstated(self, error: float) -> list[str]:
+        """The tests of the boundary hold for the samples of one linear, steady problem."""
+        if self.job.complex or (self.learned and not self.learned.linear) or self._stepped(error):
+            return []
+        return boundary_warnings(self.domain, self.samples, self.green if self.trusted else None)
+
+    def unidentified(self, poor: bool, misstated: bool) -> list[str]:
         sensors, count = not self.observed.dense, int(np.isfinite(self.observed.u).sum(axis=(1, 2)).max())
         few = f"Too few sensors ({count}) to fix the operator. " if sensors else ""
         if self.learned and not self.learned.linear:
             return [f"{_NOT_IDENTIFIED}, since no one linear equation made them."]
+        if misstated:
+            return [f"{_NOT_IDENTIFIED}, until its boundary is stated rightly."]
         if not self.trusted:
             narrow = [few + message for message in identifiability_warnings(self.spans)]
             return narrow or ([f"{few}{_NOT_IDENTIFIED}, since it misses those too."] if poor else [])
@@ -126,16 +138,14 @@ class _Assessor:
             ]
         return []
 
-    def causes(self, error: float, fitted_error: float) -> list[str]:
+    def causes(self, error: float, fitted_error: float, misstated: list[str]) -> list[str]:
         job, learned, green = self.job, self.learned, self.green if self.trusted else None
         messages = list(learned.warnings) if learned else []
         named = bool(learned and not learned.linear)
-        if job.fields.get("steps") and not named and verdict_on(error) != "good":
+        if self._stepped(error) and not named:
             messages, named = [*messages, TIME], True
-        if not job.complex and not named:
-            messages += (boundaries := boundary_warnings(self.domain, self.samples, green))
-            named = bool(boundaries)
-        messages += floating(self.domain, job.folded(self.samples), green)
+        named = named or bool(misstated)
+        messages += misstated + floating(self.domain, job.folded(self.samples), green)
         if self.contents.has_kernel and not len(self.result.held):
             messages.append("No sample was held out, so the verdict and the error estimate rest on the training error.")
         if verdict_on(error) == "poor":
@@ -209,8 +219,9 @@ class _Assessor:
         kept = float(np.clip(1 - noise * (1 + min(own, 1)) / 2 + rounding, 1e-4, 1))
         clean = kept**0.5
         error = clean * float(observed.relative(differences, held).mean())
-        unidentified = self.unidentified(poor=verdict_on(error) == "poor")
-        causes = self.causes(error, clean * float(observed.relative(all_errors[fitted], fitted).mean()))
+        misstated = self.misstated(error)
+        unidentified = self.unidentified(poor=verdict_on(error) == "poor", misstated=bool(misstated))
+        causes = self.causes(error, clean * float(observed.relative(all_errors[fitted], fitted).mean()), misstated)
         return Assessment(
             error=error,
             equation=equation,
@@ -223,6 +234,7 @@ class _Assessor:
             noise=self._by_component(noise * np.nan_to_num(np.nanmean(all_errors[fitted] ** 2, axis=(0, 1)))),
             # As in the metrics and in op.error, a component that a roller gives counts as exact.
             absolute_error=self._by_component(kept * squares * (~observed.given).mean(axis=0)),
+            misstated=misstated,
         )
 
 

@@ -29,5 +29,6 @@ def outlier_warning(samples: Samples, outliers: np.ndarray, dropped: bool) -> st
     )
     return (
         f"{len(outliers)} of the {len(samples)} samples {'disagrees' if len(outliers) == 1 else 'disagree'} with the "
-        f"rest: {names}. Is it a wrong file, in other units, or an unconverged solve? {outcome}"
+        f"rest: {names}. Is it a wrong file, reading or row of loads, in other units, or an unconverged solve? "
+        f"{outcome}"
     )

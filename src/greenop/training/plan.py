@@ -10,6 +10,7 @@ from greenop.clock import current
 from greenop.errors import require
 from greenop.identify.candidates import Hints
 from greenop.identify.learn import Learned, learn
+from greenop.identify.observations import component_sizes
 from greenop.identify.posterior import UNIDENTIFIED, Posterior
 from greenop.identify.probes import local_loads
 from greenop.identify.ridge import Ridge
@@ -105,10 +106,14 @@ def _left(job: Job, samples: Samples, learned: Learned) -> float:
     )
 
 
-def _is_narrow(job: Job, samples: Samples) -> bool:
+def _is_narrow(job: Job, samples: Samples, vector: bool) -> bool:
     """Whether some input varies too little for the networks to learn its kernel."""
-    inputs, masses = job.folded(samples).inputs(job.domain), job.domain.masses
-    return any(is_narrow(name, Span.of(values, masses[name])) for name, values in inputs.items() if values.any())
+    for name, values in job.folded(samples).inputs(job.domain).items():
+        if values.any():
+            scales = [1.0] if vector else component_sizes(values).tolist()
+            if is_narrow(name, Span.of(values, job.domain.masses[name], scales)):
+                return True
+    return False
 
 
 def _networks(job: Job, samples: Samples, learned: Learned | None) -> str | None:
@@ -135,7 +140,8 @@ def _networks(job: Job, samples: Samples, learned: Learned | None) -> str | None
     ):
         return None
     # A rough equation serves better as an envelope, unless it must answer for what the samples cannot teach.
-    needed = trusted(learned) or terms.backbone is True or not learned.linear or _is_narrow(job, samples)
+    needed = trusted(learned) or terms.backbone is True or not learned.linear
+    needed = needed or _is_narrow(job, samples, learned.backbone.family.vector)
     return "remainder" if fits and needed else "alone"
 
 

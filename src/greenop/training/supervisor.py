@@ -132,20 +132,22 @@ class Supervisor(lightning.Callback):
         signals = self.clock.signals
         self.seconds, received = self._greatest(time.monotonic() - self.started, signals[0] if signals else 0)
         self.stage.done = module.progress = self._progress(module)
-        done = module.progress >= 1
+        done, sound = module.progress >= 1, True
         if done or module.global_step == 1 or module.global_step % _CHECK_EVERY == 0:
             started = time.monotonic()
-            done |= not self._validate(trainer, module)
+            sound = self._validate(trainer, module)
             if module.global_step == 1:  # with the set-up, this has prepared its blocks, as the later stages must
                 self._reserve(module, (module.setup_seconds + time.monotonic() - started) * trainer.world_size)
         if self.watch and trainer.is_global_zero:
             self.watch(module.progress, module.global_step, self.history)
-        if self.checkpoint and (done or received or self.seconds - self.saved >= self.checkpoint_seconds):
+        due = done or received or self.seconds - self.saved >= self.checkpoint_seconds
+        # Weights that have diverged must not take the place of those that a lower rate could go on from.
+        if self.checkpoint and due and sound and all(weights.isfinite().all() for weights in module.parameters()):
             trainer.save_checkpoint(self.checkpoint, weights_only=False)  # here it means "with the optimizer"
             self.saved = self.seconds
         if received and not signals:
             signals.append(int(received))
-        trainer.should_stop = done or bool(received)
+        trainer.should_stop = done or not sound or bool(received)
 
     def _validate(self, trainer: lightning.Trainer, module: GreenModule) -> bool:
         """Whether to go on. If the default rate diverges, the job ends with its best step, and with its equation."""

@@ -9,6 +9,7 @@ from greenop.cli.config.settings import Config, print_notes
 from greenop.cli.console import plain_warnings, print_table
 from greenop.cli.data.problem import Problem, open_files, problem_of
 from greenop.errors import InputWarning, listing
+from greenop.identify.boundaries import boundary_warnings
 from greenop.io.blocks import census
 from greenop.io.checks import findings
 from greenop.io.formats.tags import REGION
@@ -120,7 +121,8 @@ def _findings(source: Source, problem: Problem, config: Config) -> list[str]:
     marked, train = source.dirichlet if config["data"]["dirichlet"] is None else None, problem.train
     nodal = not np.isnan(train.u).any() and train.f.shape == train.u.shape and problem.rows is None
     found = findings(train, problem.domain, marked)
-    return found + suspicions(problem.domain, train.folded(problem.domain)) if nodal else found
+    found += suspicions(problem.domain, train.folded(problem.domain)) if nodal else []
+    return found or ([] if np.iscomplexobj(train.u) else boundary_warnings(problem.domain, train, None))
 
 
 def run(config: Config) -> None:

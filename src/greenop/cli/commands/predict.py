@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from greenop.cli.config.settings import Config, switch
+from greenop.cli.config.settings import Config, print_notes, switch
 from greenop.cli.console import print_table
 from greenop.cli.data.cases import Cases, cases
 from greenop.cli.data.loading import load_operator
 from greenop.errors import InputWarning, listing, require
 from greenop.io.writers import write_fields
-from greenop.operator.operator import Operator
+from greenop.operator.operator import Operator, contents_of
 from greenop.report.estimates import Estimates
 from greenop.report.metrics import keywords
 from greenop.report.wording import percent
@@ -36,6 +36,10 @@ def _summary(relative: np.ndarray) -> str:
 
 def _doubts(operator: Operator, estimates: Estimates | None, coverage: np.ndarray, names: Sequence[str]) -> list[str]:
     messages = []
+    if contents_of(operator).misstated:
+        messages.append(
+            "Training found the boundary misstated, so the results may be far off, whatever their estimate."
+        )
     if estimates is None:
         if doubted := [f"{names[k]} ({share:.2f})" for k, share in enumerate(coverage) if share < _LOW_COVERAGE]:
             messages.append(
@@ -82,3 +86,7 @@ def run(config: Config) -> None:
     print("; ".join([f"Wrote {written}", *summary, f"lowest coverage {coverage.min():.2f}"]))
     if estimates:
         _print_estimates(estimates, names)
+    if estimates and derived:
+        print_notes(
+            ["The estimates are of u. Its gradient, flux and stress are less exact, above all on a coarse mesh."]
+        )

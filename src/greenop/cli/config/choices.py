@@ -26,7 +26,7 @@ def closest(word: str, known: Iterable[str]) -> list[str]:
         name = name.lower().replace("-", "_")
         whole, end = (SequenceMatcher(None, *pair).ratio() for pair in ((word, name), (last, name.rpartition(".")[2])))
         # Keys of one group share their start, which says nothing about the rest.
-        return max(whole if end > 0.4 or "." not in word else 0, 0.95 * end)
+        return max(whole if end > 0.4 or "." not in word else 0, 0.9 * end)
 
     scores = {name: likeness(name) for name in known}
     best = max([_ALIKE, *scores.values()])

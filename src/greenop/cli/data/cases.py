@@ -12,10 +12,11 @@ import numpy as np
 from greenop.cli.config.settings import Config
 from greenop.cli.data.loading import frames_on, inputs_in, names_for
 from greenop.errors import InputError, InputWarning, listing, require
-from greenop.io.datasets import stacked
+from greenop.io.datasets import source_input, stacked
 from greenop.io.fields import Frame
 from greenop.io.load_table import LoadTable, read_loads
 from greenop.io.matching import Layout
+from greenop.io.names import Names
 from greenop.mesh.loads import NODAL, loads_named
 from greenop.operator.arguments import PIECEWISE, nodal
 from greenop.operator.operator import Operator, contents_of
@@ -72,14 +73,28 @@ def _warn_of_zeros(operator: Operator, typed: Collection[str], columns: Collecti
         warnings.warn(message, InputWarning, stacklevel=1)
 
 
+def _warn_of_unread_source(frames: list[Frame]) -> None:
+    """It may be a new load, or the solver's copy of one that the table gives already."""
+    for frame in frames:
+        if (found := frame.names("f", None)) and source_input(frame, Names(), frame.width(found))[1].any():
+            warnings.warn(
+                f"{frame.place} holds a source, but training read none from its files, so it is left out. Say "
+                f"data.f={','.join(found)} to use it, or f=0 if that is meant.",
+                InputWarning,
+                stacklevel=1,
+            )
+            return
+
+
 def _from_files(
     operator: Operator, frames: list[Frame], config: Config, typed: Collection[str], columns: Collection[str]
 ) -> dict[str, np.ndarray]:
     """What was typed wins. Beside a table, a field that training did without is not looked for."""
     contents, names, skipped = contents_of(operator), names_for(operator, config), set(typed)
     expected, domain = _expected(operator, columns), contents.domain
-    if columns and "f" not in expected:
-        skipped.add("f")
+    if "f" not in typed and config["data"].get("f") is None and (names.f == 0 or (columns and "f" not in expected)):
+        _warn_of_unread_source(frames)
+        skipped |= {"f"} if columns else set()
     if columns and np.array_equal(valued(contents, columns), domain.fixed(contents.setting.components)):
         skipped.add("g")
     found = [

@@ -25,6 +25,7 @@ from greenop.operator.storage import FILE_NAME
 from greenop.report.advice import NextRuns
 from greenop.report.metrics import Solved, solve_splits
 from greenop.report.report import Report
+from greenop.report.solver import parts_of
 from greenop.report.wording import SPLITS, error_table, noise_notes, verdict_sentence
 from greenop.training.job import Trained
 
@@ -70,6 +71,10 @@ def _measured(
     known, domain = problem.train if judged == "test" else trained.splits["train"], problem.domain
     if judged != "train" and _complete(known) and _complete(splits[judged]):
         errors["baselines"] = reference_errors(domain, known.folded(domain), splits[judged].folded(domain))
+        if judged == "validation" and (alone := solved[judged].errors().get("rel_variation")):
+            # The operator's row is against the variation of all the samples, so the rows beside it must be too.
+            for row in errors["baselines"].values():
+                row["rel_variation"] *= errors[judged]["rel_variation"] / alone
     return judged, solved[judged], metrics | errors
 
 
@@ -90,7 +95,7 @@ def _print_results(folder: Path, next_runs: NextRuns, metrics: Mapping[str, Any]
     print_table(error_table(rows))
     for note in metrics["notes"]:
         print(f"Note: {note}")
-    if next_runs.runs:
+    if next_runs.runs or parts_of(operator).misstated:
         print(f"Next: {next_runs.sentence}", *next_runs.csv.splitlines(), *next_runs.fields, sep="\n")
     print(f"Run: {folder}")
     if report:
@@ -113,6 +118,8 @@ def conclude(
     default_model: Operator | None,
 ) -> None:
     """metrics.json is written last: it marks the run as complete."""
+    for name in ("metrics.json", "next_runs.csv"):  # of a run that has since been extended
+        (folder / name).unlink(missing_ok=True)
     with stage("Saving the operator"):
         trained.operator.save(folder / FILE_NAME)
     operator = trained.operator if trained.device.type == "cpu" else trained.operator.to(trained.device)

@@ -24,6 +24,7 @@ def _row(folder: Path) -> dict[str, Any]:
     splits = [split for split in ("train", "validation", "test") if split in metrics]
     figures = {f"{split}_{key}": metrics[split][key] for split in splits for key in _FIGURES if key in metrics[split]}
     row = {"job": folder.name, "status": "done", **metrics.get("sweep", {}), **figures}
+    row["verdict"] = metrics.get("verdict")
     return row | {"train_seconds": metrics.get("train_seconds"), "terms": " ".join(metrics.get("terms", []))}
 
 
@@ -61,7 +62,8 @@ def summarise(root: Path, failed: Mapping[str, str], done: set[str]) -> None:
             rows[path.parent.name] = _row(path.parent)
     ordered = [rows[name] for name in sorted(rows)]
     write_records(root / "summary.csv", ordered)
-    columns = ("validation_mse", "test_mse", "test_rel_l2", "test_rel_variation", "test_rms_error")
+    split = "test" if any("test_mse" in row for row in ordered) else "validation"
+    columns = list(dict.fromkeys(["validation_mse", *(f"{split}_{key}" for key in _FIGURES)]))
     table = [
         [
             row["job"],

@@ -67,6 +67,15 @@ class OperatorModule(nn.Module):
         columns = [torch.as_tensor(loads.get(name, 0.0)).to(self.offset.device) for name in self.columns]
         return torch.stack(torch.broadcast_tensors(*columns), dim=-1)
 
+    def _require_values(self, loads: Tensor | Mapping[str, Any] | None) -> None:
+        """A `value` column takes the place of g on its set, so g would be dropped there in silence."""
+        given = self.columns if isinstance(loads, Tensor) else loads or ()
+        if absent := [name for name in self.columns if name.startswith("value:") and name not in given]:
+            raise InputError(
+                f"This module takes {listing(absent)} from loads, and not from g. Give that there, or make a module "
+                "that reads all of g with op.module(loads=[])."
+            )
+
     def forward(
         self,
         f: Tensor | None = None,
@@ -74,6 +83,8 @@ class OperatorModule(nn.Module):
         flux: Tensor | None = None,
         loads: Tensor | Mapping[str, Any] | None = None,
     ) -> Tensor:
+        if g is not None:
+            self._require_values(loads)
         given = {"f": f, "g": g if self.grounded else None, "flux": flux}
         given["loads"] = self._table(loads) if isinstance(loads, Mapping) else loads
         named = {self._named(name, values): values for name, values in given.items() if values is not None}
