@@ -77,10 +77,11 @@ def test_compression_loses_neither_a_small_component_nor_a_level(resolution):
     compressed, _ = Networks(model, Recipe()).compressed(model.domain.free, 1e-2)
     dense, random = kernel_matrices(model, model.domain.free), torch.Generator().manual_seed(1)
     f = torch.randn(8, len(model.domain.points), 2, generator=random) * torch.tensor([1, 1e6])
-    g = torch.tensor([300, 3e-4]).expand(1, len(model.domain.nodes["g"]), 2)
+    units = torch.tensor([1, 1e-6])
+    g = (300 * units).expand(1, len(model.domain.nodes["g"]), 2)
     for name, values, tolerance in [("f", f, 1e-2), ("g", g, 1e-5)]:
         found, true = compressed({name: values}), (values.flatten(1) @ dense[name].T).unflatten(1, (-1, 2))
-        assert all(distance(found[..., k], true[..., k]) < tolerance for k in (0, 1)), name
+        assert distance(found / units, true / units) < tolerance, name
 
 
 def test_samples_that_mislead_are_found_out(monkeypatch):

@@ -74,8 +74,8 @@ def _offsets(observations: Observations, fit: Fit) -> dict[int, str]:
     )
     if (state := model.state(model.flat(fit.parameters), fit.cells)) is None:
         return {}
-    # As in the fit, a run that disagrees with the rest counts for little.
-    shares = np.sqrt(student_weights((state.residual**2).sum(axis=0)))[:, None]
+    # The weights apply to the residuals, not to their squares, so that a wild run adds nothing to the sums below.
+    shares = student_weights((state.residual**2).sum(axis=0))[:, None]
     jacobian = shares[..., None] * model.jacobian(state)[:, -count * c :]
     weights, residual = (shares * rows[-count * c :].T for rows in (model.columns.weights, state.residual))
     flat = jacobian.reshape(-1, jacobian.shape[2])
