@@ -92,6 +92,17 @@ def test_noise_on_whole_fields_is_not_held_against_the_operator():
     assert distance(op.solve(f, u), u) < 0.01 and np.median(op.error(f, u)) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore::greenop.InputWarning")
+def test_the_networks_answer_at_sensors_as_they_were_scored_under_a_large_offset():
+    found, at = problem(MESH, 12, refine=1, length_scale=(0.25, 1)), MESH.points[MESH.cells].mean(axis=1)
+    reading = locate(MESH, at).interpolation(MESH).T
+    (f, u), (new_f, new_u) = ((own.f[..., 0], 300 + own.u[..., 0]) for own in (found.train, found.test))
+    op = greenop.fit(MESH, f, u @ reading, at=at, g=u, model={"name": "networks", "offset": True}, max_steps=60)
+    miss = np.sqrt(np.mean((op.solve(new_f, new_u, at=at) - new_u @ reading) ** 2))
+    assert miss < 0.1 * new_u.std() and miss < 3 * op.held_out_rms_error
+    assert "Too few sensors" not in " ".join(op.warnings)
+
+
 def test_a_few_errors_of_the_networks_are_not_taken_for_noise(cli):
     cli("train", *QUICK, "mesh.resolution=4", "model=networks", "model.family=wall", "out=run")
     metrics = metrics_of("run")

@@ -176,6 +176,8 @@ class Estimator:
         )
         unresolved = np.hypot(nodal.rough * _UNRESOLVED * rough, found.size * _JAGGED * jagged**1.4)
         unresolved = calibration["unresolved"] * np.minimum(unresolved, calibration["resolved"] * nodal.rough)
+        if not self.contents.green:  # the networks were fitted to the samples, however rough those are
+            unresolved = np.minimum(unresolved, found.novel)
         # Outside the span, ridge neither removes the other terms' error nor can be believed itself.
         doubt = np.clip(found.strange - calibration["strange"], 0, 0.1) * 10
         outside = np.hypot(calibration["outside"] * found.strange * found.size, doubt * found.ridge)

@@ -75,6 +75,20 @@ class Assembler:
         response = np.where(domain.fixed(len(level)), 0.0 if solved else level, response)
         return replace(contents, terms=[*contents.terms, Offset(domain, level, response)])
 
+    def _filled(self, contents: Contents, left: np.ndarray) -> np.ndarray:
+        """What `contents` leave of u, interpolated to all predicted nodes.
+
+        Networks that were trained about the samples' mean never saw g's level, so their response to it is large and
+        rough. It is kept out of the interpolation.
+        """
+        domain, observed, level = self.domain, self.observed, usual_level(self.domain, self.inputs["g"])
+        networks = [term for term in contents.terms if not term.green]
+        if not (self.plan.centred and level.any() and networks):
+            return observed.at_free_nodes(left)
+        g = {"g": held_at(domain, level)[None]}
+        seen, nodal = (sum(term.apply(g, where) for term in networks) for where in (observed.where, domain.free))
+        return np.where(domain.fixed(len(level))[domain.free], 0.0, observed.at_free_nodes(left + seen) - nodal)
+
     def _regression(self, ridge: Ridge, left: np.ndarray) -> tuple[Regression, bool]:
         """Ridge regression on `left`, and whether it has an intercept."""
         slopes, offset = self.job.terms.ridge, self.job.terms.offset
@@ -89,7 +103,7 @@ class Assembler:
 
     def _regressed(self, contents: Contents, left: np.ndarray, held: np.ndarray) -> tuple[Assembled, np.ndarray | None]:
         """With ridge regression on what is `left`, if that pays; and the intercept, if there is one."""
-        observed, gaps, left = self.observed, np.isnan(left), self.observed.at_free_nodes(left)
+        observed, gaps, left = self.observed, np.isnan(left), self._filled(contents, left)
         learned, green = self.plan.learned, contents.green
         posterior = learned.posterior(green) if learned and green and trusted(learned) else None
         ridge = ridge_on(self.job, self.samples, observed, posterior)
@@ -119,8 +133,10 @@ class Assembler:
             return Assembled(contents, self.observed, -left, held, -left[held]), None
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of points that no sample has
             mean = np.nanmean(left if len(held) == len(left) else np.delete(left, held, axis=0), axis=0)
-        result = Assembled(contents, self.observed, mean - left, held, (mean - left)[held], averaged=True)
-        return result, self.observed.at_free_nodes(mean[None])[0]
+        mean = self._filled(contents, mean[None])[0]
+        # The offset is kept at the nodes, so the errors include its way there and back to the sensors.
+        errors = self._with_offset(contents, mean).apply(self.inputs, self.observed.where) - self.observed.u
+        return Assembled(contents, self.observed, errors, held, errors[held], averaged=True), mean
 
     def _finished(self, setting: Setting, terms: list[Term], held: np.ndarray) -> Assembled:
         """`held` are the samples that `terms` were not fitted to; or all, if there are only an equation's numbers."""

@@ -113,15 +113,17 @@ class _Assessor:
         return boundary_warnings(self.domain, self.samples, self.green if self.trusted else None)
 
     def unidentified(self, poor: bool, misstated: bool) -> list[str]:
-        sensors, count = not self.observed.dense, int(np.isfinite(self.observed.u).sum(axis=(1, 2)).max())
+        count = int(np.isfinite(self.observed.u).sum(axis=(1, 2)).max())
+        sensors = not self.observed.dense and count < len(self.domain.free) * self.observed.u.shape[2]
         few = f"Too few sensors ({count}) to fix the operator. " if sensors else ""
         if self.learned and not self.learned.linear:
             return [f"{_NOT_IDENTIFIED}, since no one linear equation made them."]
         if misstated:
             return [f"{_NOT_IDENTIFIED}, until its boundary is stated rightly."]
         if not self.trusted:
-            narrow = [few + message for message in identifiability_warnings(self.spans)]
-            return narrow or ([f"{few}{_NOT_IDENTIFIED}, since it misses those too."] if poor else [])
+            narrow = identifiability_warnings(self.spans)
+            narrow = narrow or ([f"{_NOT_IDENTIFIED}, since it misses those too."] if poor else [])
+            return [few + narrow[0], *narrow[1:]] if narrow else []
         if not self.loads:
             return identifiability_warnings({"f": self.spans["f"]})
         if not self.varied:
