@@ -19,7 +19,7 @@ from experiments.tables import markdown, read, shown
 from greenop.mesh.shapes import box
 
 _COLUMNS, _ROWS, _FIRST, _MOST, _SEEDS = 5, 2, 3, 8, 6
-_NOISE, _TARGET = 0.003, 0.05
+_NOISE, _TARGETS = 0.003, (0.01, 0.001)
 
 
 def _parts(x: np.ndarray) -> np.ndarray:
@@ -62,9 +62,9 @@ def table() -> str:
     counts, lines = range(_FIRST, _MOST + 1), []
     for choice in ("suggested", "random"):
         errors = np.array([[float(row["error"]) for row in read("suggest", choice=choice, runs=n)] for n in counts])
-        needed = _FIRST + np.vstack([errors < _TARGET, np.ones(_SEEDS, bool)]).argmax(axis=0)
-        lines.append([choice, *(shown(error, "error") for error in errors.mean(axis=1)), f"{needed.mean():.1f}"])
-    return markdown(["Runs", *map(str, counts), f"Runs to reach {_TARGET:.0%}"], lines)
+        needed = [_FIRST + np.vstack([errors < aim, np.ones(_SEEDS, bool)]).argmax(axis=0).mean() for aim in _TARGETS]
+        lines.append([choice, *(shown(error, "error") for error in errors.mean(axis=1)), *(f"{n:.1f}" for n in needed)])
+    return markdown(["Runs", *map(str, counts), *(f"Runs to reach {100 * aim:g}%" for aim in _TARGETS)], lines)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,6 @@ assert main.run(f"train case=plate {small} out=run".split()) == 0
 assert main.run("predict operator=run f=sin(pi*x)*y g=1 out=u.vtu".split()) == 0
 """
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    out = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)
+    out = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, encoding="utf-8")
     assert out.startswith(str(tmp_path.resolve() / "site/greenop/conf"))
     assert np.median(meshio.read(tmp_path / "u.vtu").point_data["u"]) == 1

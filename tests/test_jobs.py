@@ -98,7 +98,7 @@ def test_the_networks_leave_part_of_the_time_to_later_stages(cli, monkeypatch, v
 
     def validation(*arguments):
         now[0] += validation_seconds
-        validate(*arguments)
+        return validate(*arguments)
 
     def step(module, *arguments):
         now[0] += 1

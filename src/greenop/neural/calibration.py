@@ -34,7 +34,8 @@ def _detail_misfit(basis: MeshBasis, inputs: Mapping[str, np.ndarray], u: np.nda
         table = np.stack([(detail @ v).ravel() for v in (*(own[:, k % width] for own in responses), wanted)], axis=1)
         table = table[~np.isnan(table[:, -1])]
         table /= np.linalg.norm(table, axis=0) + 1e-300
-        misfit += np.sum((table[:, :-1] @ np.linalg.lstsq(table[:, :-1], table[:, -1])[0] - table[:, -1]) ** 2)
+        weights = np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=None)[0]
+        misfit += np.sum((table[:, :-1] @ weights - table[:, -1]) ** 2)
     return float(np.sqrt(misfit))
 
 
