@@ -9,7 +9,6 @@ from experiments.harness import CASES, Run, authors, figures, launch, save
 from experiments.tables import markdown, read, shown
 
 PUBLISHED = {"heat": 2.64e-5, "plate": 5.22e-4, "pipe": 4.63e-4, "stokes": 5.83e-4}  # the paper's test MSE
-SHORTENED = {"stokes": ["trainer.max_steps=1200"]}  # its samples are mostly noise, so more steps gain nothing
 MODELS = ("paper", "networks")
 
 
@@ -17,8 +16,7 @@ def runs() -> dict[tuple[str, str], Run]:
     found = {}
     for case in CASES:
         if files := authors(case):
-            preset = [f"experiment=reproduce_{case}", *SHORTENED.get(case, [])]
-            found[case, "paper"] = Run(f"reproduce/{case}/paper", [*preset, *files])
+            found[case, "paper"] = Run(f"reproduce/{case}/paper", [f"experiment=reproduce_{case}", *files])
             found[case, "networks"] = Run(f"reproduce/{case}/networks", ["model=networks", *files])
     return found
 
