@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
+from threadpoolctl import ThreadpoolController
 
+_BLAS = ThreadpoolController().select(user_api="blas")
 _LEAF = 72  # unknowns: smaller fronts spend their time in Python, larger ones on zeros
 
 
@@ -103,9 +105,11 @@ class _Rows:
 def _inverse(block: np.ndarray, symmetric: bool) -> np.ndarray:
     """By Cholesky's factors if it is positive definite, which takes a third of the time."""
     if symmetric and block.dtype == float and block.size:
-        factor, failed = lapack.dpotrf(block)
+        # SciPy has a BLAS of its own. Once woken, its threads spin on the cores that NumPy's products need.
+        with _BLAS.limit(limits=1):
+            factor, failed = lapack.dpotrf(block)
+            upper = factor if failed else lapack.dpotri(factor, overwrite_c=True)[0]
         if not failed:
-            upper = lapack.dpotri(factor, overwrite_c=True)[0]
             whole = upper + upper.T
             np.fill_diagonal(whole, upper.diagonal())
             return whole
