@@ -21,6 +21,7 @@ settings.load_profile("seeded")
 def private_folders(tmp_path_factory):
     for name in ("GREENOP_CACHE", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
         os.environ[name] = str(tmp_path_factory.mktemp(name.lower()))
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each rank that a test starts would compile greenop again
 
 
 @pytest.fixture

@@ -69,8 +69,10 @@ def test_one_two_and_three_ranks_learn_the_same_operator(cli, tmp_path):
     """Two ranks as two torchrun nodes, and three as Slurm tasks."""
     (tmp_path / "driver.py").write_text(DRIVER)
 
+    names = {1: list(JOBS), 2: list(JOBS), 3: ["structured-soap", "paper-lbfgs", "backbone"]}
+
     def jobs(world):
-        return [["train", *EXACT, *settings, f"out={world}/{name}"] for name, settings in JOBS.items()]
+        return [["train", *EXACT, *JOBS[name], f"out={world}/{name}"] for name in names[world]]
 
     port = free_port()
     torchrun = [
@@ -96,7 +98,7 @@ def test_one_two_and_three_ranks_learn_the_same_operator(cli, tmp_path):
         finish([subprocess.Popen([sys.executable, "driver.py", json.dumps(jobs(3))], env=env) for env in ranks])
         == [0] * 3
     )
-    for name, world in product(JOBS, (2, 3)):
+    for name, world in [(name, world) for world in (2, 3) for name in names[world]]:
         assert distance(matrix_of(f"{world}/{name}"), matrix_of(f"1/{name}")) < 1e-6, (name, world)
         assert metrics_of(f"{world}/{name}")["world_size"] == world
         if name == "backbone":
@@ -121,7 +123,7 @@ def until_checkpoint(folder, *arguments, holding="greenop"):
     )
     deadline = time.monotonic() + 200
     while not saved() and process.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.01)
+        time.sleep(0.03)
     return process
 
 

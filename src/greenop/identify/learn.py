@@ -194,7 +194,7 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
     If no equation can be fitted, the result is the reason in words.
     """
     # Small fronts run slower on several threads, and their rounding would depend on how many there are.
-    with threadpool_limits(1 if len(domain.points) < 10_000 else None), stage("Finding the equation", until) as running:
+    with threadpool_limits(1 if len(domain.points) < 50_000 else None), stage("Finding the equation", until) as running:
         order, shared = np.random.default_rng(0).permutation(len(samples)), Discretisations(domain, samples)
         count = int(np.clip(_SMALL // Observations(shared, samples[:1]).values.size, _SEARCHED, 4 * _SEARCHED))
         searched = samples[np.sort(order[:count])]
