@@ -77,18 +77,26 @@ class Size:
             arrays = {name: np.stack([sample[name] for sample in made]) for name in made[0]}
             np.savez(self.folder / f"{part}.npz", points=mesh.points, cells=mesh.cells, **arrays)
 
-    def measure(self) -> None:
+    def trained(self) -> greenop.Operator:
+        """A file of arrays cannot name boundary facets, so the solid's tractions go through `fit`."""
+        if self.problem == "solid":
+            given = np.load(self.folder / "train.npz")
+            mesh = greenop.Mesh(given["points"], given["cells"])
+            return greenop.fit(mesh, given["f"], given["u"], flux=given["flux"], dirichlet="xmin")
         keys = [f"data.{part}={self.folder / part}.npz" for part in ("train", "test")]
-        keys += ["data.dirichlet=xmin"] if self.problem == "solid" else []
-        started = time.perf_counter()
         with redirect_stdout(sys.stderr):
             assert not run(["train", *keys, f"out={self.folder}/run"])
+        return greenop.load(self.folder / "run")
+
+    def measure(self) -> None:
+        started = time.perf_counter()
+        op, test = self.trained(), np.load(self.folder / "test.npz")
         row = {"problem": self.problem, "samples": self.samples, "seconds": time.perf_counter() - started}
         row["peak_memory_gb"] = peak_memory() / GB
-        op, test = greenop.load(self.folder / "run"), np.load(self.folder / "test.npz")
-        given = [test[name][0] for name in ("f", "u", "flux") if name in test]
-        row |= medians({"solve_seconds": lambda: op.solve(*given)}, 3)
-        row["rel_l2"] = json.loads((self.folder / "run/metrics.json").read_text())["test"]["rel_l2"]
+        print(row, op.equation, file=sys.stderr)
+        given = [test[name] for name in ("f", "u", "flux") if name in test]
+        row["rel_l2"] = op.evaluate(*given)["rel_l2"]
+        row |= medians({"solve_seconds": lambda: op.solve(*(values[0] for values in given))}, 3)
         (self.folder / "row.json").write_text(json.dumps(row | {"nodes": len(op.mesh.points), "equation": op.equation}))
 
 
@@ -100,7 +108,7 @@ SIZES = {
 
 
 def table() -> str:
-    columns = {"problem": "Problem", "nodes": "Nodes", "samples": "Samples", "seconds": "Whole command (s)"}
+    columns = {"problem": "Problem", "nodes": "Nodes", "samples": "Samples", "seconds": "Seconds"}
     columns |= {"peak_memory_gb": "Memory (GB)", "rel_l2": "Error", "solve_seconds": "One solve (s)"}
     return plain("bench_scale", columns)
 
