@@ -98,7 +98,7 @@ def test_one_two_and_three_ranks_learn_the_same_operator(cli, tmp_path):
         finish([subprocess.Popen([sys.executable, "driver.py", json.dumps(jobs(3))], env=env) for env in ranks])
         == [0] * 3
     )
-    for name, world in [(name, world) for world in (2, 3) for name in names[world]]:
+    for name, world in [*product(names[2], [2]), *product(names[3], [3])]:
         assert distance(matrix_of(f"{world}/{name}"), matrix_of(f"1/{name}")) < 1e-6, (name, world)
         assert metrics_of(f"{world}/{name}")["world_size"] == world
         if name == "backbone":
