@@ -93,7 +93,6 @@ class Size:
         op, test = self.trained(), np.load(self.folder / "test.npz")
         row = {"problem": self.problem, "samples": self.samples, "seconds": time.perf_counter() - started}
         row["peak_memory_gb"] = peak_memory() / GB
-        print(row, op.equation, file=sys.stderr)
         given = [test[name] for name in ("f", "u", "flux") if name in test]
         row["rel_l2"] = op.evaluate(*given)["rel_l2"]
         row |= medians({"solve_seconds": lambda: op.solve(*(values[0] for values in given))}, 3)
