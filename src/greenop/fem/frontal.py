@@ -147,9 +147,9 @@ class Factors:
         """For columns `right` in the plan's order, which may be overwritten."""
         x = right.astype(np.result_type(right, self.dtype), copy=False)
         for front, inverse, lower, upper in self.blocks:
-            own = x[front.span]
-            x[front.rest] -= (upper.T if transposed else lower) @ own
-            x[front.span] = (inverse.T if transposed else inverse) @ own
+            if (own := x[front.span]).any():  # a load on a few points reaches few fronts
+                x[front.rest] -= (upper.T if transposed else lower) @ own
+                x[front.span] = (inverse.T if transposed else inverse) @ own
         for front, _, lower, upper in reversed(self.blocks):
             x[front.span] -= (lower.T if transposed else upper) @ x[front.rest]
         return x

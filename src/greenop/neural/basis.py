@@ -18,16 +18,26 @@ from greenop.pde.green import Green
 
 _POWER_STEPS = 6
 _QUADRATIC_UNKNOWNS = 30_000  # on a finer mesh linear elements are as good, and their solves cost far less
+_ROW_SECONDS = 7e-7  # of one core, for each unknown: the solves for one x point's row of all envelopes
+_LEAST_ROWS, _ROWS_PER_SAMPLE = 600, 10  # the work of setting up and of judging the networks, counted in such rows
 _LAPLACIAN_SHIFTS = (1 / 3, 2 / 3, 1.0)  # on a logarithmic scale, from the least eigenvalue to one of the mesh's size
 _EQUATION_SHIFTS = (1 / 2,)  # its factors cost more, and it is nearer the truth as it is
 
 
+def _width(domain: Domain, components: int) -> int:
+    """One component serves for all that are held alike."""
+    return 1 if domain.constraints.facets is None and domain.constraints.pins is None else components
+
+
+def element_order(domain: Domain, components: int, samples: int = 0, seconds: float = np.inf) -> int:
+    """Quadratic, if the mesh is small and what no training can do without takes less than half of the `seconds`."""
+    unknowns = _width(domain, components) * len(domain.points) * 2**domain.dim
+    needed = _ROW_SECONDS * unknowns * (_LEAST_ROWS + _ROWS_PER_SAMPLE * samples * components)
+    return 2 if unknowns <= _QUADRATIC_UNKNOWNS and needed < seconds / 2 else 1
+
+
 def _laplacian(domain: Domain, components: int, order: int | None = None) -> Green:
-    """One component serves for all that are held alike. By default the mesh's size sets the elements' order."""
-    alike = domain.constraints.facets is None and domain.constraints.pins is None
-    width = 1 if alike else components
-    small = width * len(domain.points) * 2**domain.dim <= _QUADRATIC_UNKNOWNS
-    return Green.laplacian(domain, width, order or (2 if small else 1))
+    return Green.laplacian(domain, _width(domain, components), order or element_order(domain, components))
 
 
 def _held(domain: Domain, components: int) -> bool:
@@ -127,11 +137,12 @@ class MeshBasis:
         quadrature: Quadrature,
         seen: Sequence[str],
         equation: Green | None = None,
+        order: int | None = None,
     ) -> MeshBasis:
-        """`units` are the model's, for u, f and the flux."""
+        """`units` are the model's, for u, f and the flux. `order` is that of the Laplacian's elements."""
         components, insulated = len(units["u"]), insulated_laplacian(domain)
         modes, lowest = neumann_modes(insulated)
-        green = _laplacian(domain, components)
+        green = _laplacian(domain, components, order)
         ones = [1.0] * green.components
         first = Resolvents(
             green,

@@ -1,5 +1,6 @@
 """The DataModule. A batch is a block of x points with all samples, and ranks split the x points of every block."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -25,6 +26,7 @@ from greenop.neural.sharding import Divisible, Shard
 # The mesh envelopes' rows take sparse solves on the host, so training keeps all that it uses. On a large mesh those
 # are the rows of some x points only, as many as fit in the cache within these limits. ψ is a smooth function of x.
 _SOLVED_POINTS = (512, 3000)
+_TIMED_POINTS = 24
 
 
 def hold_out(count: int, share: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +76,7 @@ class BlockData(lightning.LightningDataModule):
 
     def cut(self, size: int, most: int | None = None) -> None:
         """Make blocks of at most `size` x points, of `most` in all. Do it before any batch is asked for."""
-        model, domain = self.model, self.model.domain
+        model, domain, self.size = self.model, self.model.domain, size
         numbers = np.r_[domain.free, len(domain.points) : len(self._points)]
         numbers = numbers[~np.isnan(self._known(self.samples["train"])[:, numbers]).all(axis=(0, 2))]
         require(len(numbers), "u is not known at any point that is predicted, so the networks have nothing to learn.")
@@ -88,6 +90,14 @@ class BlockData(lightning.LightningDataModule):
             spread = np.array([random.choice(part) for part in bisect(points, most)])
             numbers, points = numbers[spread], points[spread]
         self.blocks = [numbers[block] for block in partition(points, size, self.options.partition)]
+
+    def points_within(self, seconds: float) -> int:
+        """How many x points one rank can prepare in that time, by a trial. It is at least a block."""
+        some = np.concatenate(self.blocks)[:_TIMED_POINTS]
+        self.model.prepare(self._targets(some[:1]), keep=True)  # this one also factorises the envelopes
+        started = time.perf_counter()
+        self.model.prepare(self._targets(some), keep=True)
+        return max(self.size, int(seconds * len(some) / (time.perf_counter() - started)))
 
     @property
     def blocks_per_step(self) -> int:

@@ -22,7 +22,7 @@ from greenop.neural.model import Batch, Inputs, Schedule, Setting, residual
 from greenop.neural.modulation import modulate
 from greenop.neural.quadrature_layer import full_precision, integrate
 from greenop.neural.resolvents import Envelope, Where, rows_of, values_at
-from greenop.neural.sharding import WHOLE, Divisible, Shard
+from greenop.neural.sharding import WHOLE, Divisible, Part, Shard
 
 _CORRECTION = 0.1  # the factor on what P's network adds to G's factors
 _CONDUCTIVITY = 0.3  # and on the logarithm of the conductivity that it gives
@@ -77,8 +77,6 @@ class MeshKernels(Divisible):
     identity: Tensor
     traces: Tensor
     gains: Tensor
-    g_nodes: Tensor
-    flux_nodes: Tensor
     mixing: Tensor | None
     _shared: dict[str, Tensor] | None = None
 
@@ -90,6 +88,7 @@ class MeshKernels(Divisible):
         self.channels = c if sources == c else c + sources
         self.reads = {"f": slice(self.channels - sources, self.channels), "g": slice(c), "flux": slice(c)}
         self.names = [name for name, nodes in self.domain.nodes.items() if len(nodes)]
+        self._parts: dict[tuple[Shard, torch.device], Part] = {}
         outputs = 1 + self.count * (1 + rank)  # for each channel
         self.width = self.channels * outputs
 
@@ -118,8 +117,6 @@ class MeshKernels(Divisible):
             "oddness": oddness.reshape(-1, 1),
             "identity": np.eye(c),
             "traces": self.basis.traces(envelopes)[..., None],
-            "g_nodes": self.domain.nodes["g"],
-            "flux_nodes": self.domain.nodes["flux"],
         }
         for name, values in constants.items():
             self.register_buffer(name, torch.tensor(values), persistent=False)
@@ -218,24 +215,17 @@ class MeshKernels(Divisible):
         added = lacking / (factors[k, :c, None] * self.traces[k, 0, 0])
         return chi + nn.functional.pad(added[None], (0, 0, 0, 0, 0, self.rank, k, self.count - 1 - k))
 
-    def _at_sources(self, own: Tensor, on_boundary: Tensor, shard: Shard, names: Sequence[str]) -> dict[str, Tensor]:
+    def _at_sources(self, own: Tensor, on_boundary: Tensor, part: Part, names: Sequence[str]) -> dict[str, Tensor]:
         """χ of each input, from G's factors at this rank's nodes, and at its boundary nodes as x points."""
-        parts, counts = [own.flatten(0, 1)], [len(self.features)]
-        if "g" in self.basis.seen:
-            parts += [self.boundary_net(shard.of(self.boundary_features)).T.to(own.dtype), on_boundary.flatten(0, 1)]
-            counts += [len(self.boundary_features)] * 2
-        green, *boundary = shard.gather(parts, counts)
-        factors = {"f": green.unflatten(0, own.shape[:2])}
-        if "flux" in names:
-            factors["flux"] = factors["f"][..., self.flux_nodes]
-        if boundary:
-            log_conductivity, added = boundary[0].unflatten(0, (-1, self.components)).split([1, len(own)])
-            corrected = factors["f"][:, : self.components, self.g_nodes] + _CORRECTION * added
-            factors["g"] = corrected * (_CONDUCTIVITY * log_conductivity).exp()
-        chi = {name: self._chi(name, values) for name, values in factors.items() if name in names}
-        if "g" in chi:
-            chi["g"] = self._pinned(chi["g"], boundary[1].unflatten(0, own.shape[:2]))
-        return chi
+        chi = {name: self._chi(name, own[..., part.places[name]]) for name in names if name != "g"}
+        if "g" in names and "g" in self.basis.seen:
+            outputs = self.boundary_net(part.shard.of(self.boundary_features)).T.to(own.dtype)
+            log_conductivity, added = outputs.unflatten(0, (-1, self.components)).split([1, len(own)])
+            corrected = own[:, : self.components, part.places["g"]] + _CORRECTION * added
+            chi["g"] = self._pinned(self._chi("g", corrected * (_CONDUCTIVITY * log_conductivity).exp()), on_boundary)
+        counts = [len(self.domain.nodes[name]) for name in chi]
+        whole = part.shard.gather([values.flatten(0, 2) for values in chi.values()], counts)
+        return {name: values.unflatten(0, chi[name].shape[:3]) for name, values in zip(chi, whole, strict=True)}
 
     @contextmanager
     def unchanging(self) -> Iterator[None]:
@@ -248,11 +238,14 @@ class MeshKernels(Divisible):
     def _sides(self, features: Tensor, shard: Shard, names: Sequence[str]) -> tuple[Tensor, dict[str, Tensor]]:
         """ψ at some x points, and χ of the inputs `names`. g has none if the samples could not show its effect."""
         known = self._shared
+        if (key := (shard, self.anchor.device)) not in self._parts:
+            self._parts[key] = shard.part(self.domain.nodes, self.anchor.device)
+        part = self._parts[key]
         boundary = shard.of(self.boundary_features) if "g" in self.basis.seen and not known else features[:0]
-        nodes = self.features[:0] if known else shard.of(self.features)
+        nodes = self.features[:0] if known else self.features[part.nodes]
         own, as_x = self._factors(nodes, torch.cat([features, boundary]))
         at_x, on_boundary = as_x.split([len(features), len(boundary)], dim=2)
-        chi = known or self._at_sources(own, on_boundary, shard, names if known is None else self.names)
+        chi = known or self._at_sources(own, on_boundary, part, names if known is None else self.names)
         if known is not None:
             self._shared = chi
         return self._psi(at_x), {name: chi[name] for name in names if name in chi}

@@ -9,7 +9,7 @@ from greenop.neural.model import residual
 from greenop.neural.soap import SOAP
 
 WARM_UP = 30
-_VALIDATION_BLOCKS = 16
+VALIDATION_BLOCKS = 16
 
 
 class GreenModule(lightning.LightningModule):
@@ -63,7 +63,7 @@ class GreenModule(lightning.LightningModule):
         best step is chosen, which is the same but for having each component in its own scale."""
         sums = self.model.anchor.new_zeros(2, self.model.components)
         with self.model.unchanging():
-            for number in self.data.some_blocks(_VALIDATION_BLOCKS):
+            for number in self.data.some_blocks(VALIDATION_BLOCKS):
                 batch, points = self.data.batch(number, split), len(self.data.blocks[number])
                 squares = residual(self.model(batch.block, batch.inputs), batch.u).square()
                 sums += torch.stack([squares, ~batch.u.isnan()]).sum(dim=(1, 2)) * (batch.weight * points)

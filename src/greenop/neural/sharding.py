@@ -3,10 +3,11 @@
 Otherwise every rank would repeat the networks at the sources, which cost as much as a small block's x points.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -60,12 +61,32 @@ class Shard:
         own = points[self.rank * size : (self.rank + 1) * size]
         return own if len(own) == size else torch.cat([own, points[: size - len(own)]])
 
+    def part(self, sources: Mapping[str, np.ndarray], device: torch.device) -> "Part":
+        """`sources` are the nodes of each input. Those of f are all nodes, in order."""
+        runs = {name: self.of(torch.tensor(nodes)).numpy() for name, nodes in sources.items()}
+        nodes = np.r_[runs["f"], np.setdiff1d(np.concatenate(list(runs.values())), runs["f"])]
+        place = np.zeros(len(sources["f"]), int)
+        place[nodes] = np.arange(len(nodes))
+        with torch.inference_mode(False):  # they may later take part in autograd
+            places: dict[str, Tensor | slice] = {k: torch.tensor(place[run], device=device) for k, run in runs.items()}
+            everything = slice(None) if self.world == 1 else torch.tensor(nodes, device=device)
+        return Part(self, everything, places | {"f": slice(len(runs["f"]))})
+
     def gather(self, parts: Sequence[Tensor], counts: Sequence[int]) -> Sequence[Tensor]:
         """Values (width, this rank's run) -> (width, all `counts` points). Every rank must call it, and go back too.
 
         On the way back each rank gets the gradients of its own run, summed over the ranks.
         """
         return parts if self.world == 1 else _Gather.apply(self.world, counts, *parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The `nodes` that a rank needs for its runs of all inputs, and the `places` of each run among those."""
+
+    shard: Shard
+    nodes: Tensor | slice
+    places: Mapping[str, Tensor | slice]
 
 
 WHOLE = Shard()

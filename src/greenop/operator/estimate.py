@@ -8,26 +8,19 @@ resolve it less well, or if more of it lies outside the span of the training inp
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse
 
 from greenop.complexes import as_pairs
-from greenop.fem.loads import sharpening
-from greenop.fem.midpoints import bend
-from greenop.fem.space import Space
-from greenop.fem.system import System
-from greenop.mesh.domain import Domain
 from greenop.mesh.loads import NODAL
 from greenop.operator.arguments import Given
+from greenop.operator.curvature import curvatures
 from greenop.operator.nodal import folded, held_at, usual_level
 from greenop.operator.solving import Solving
 
 Arrays = Mapping[str, np.ndarray]  # for each input, (samples, its nodes, c)
-_QUADRATIC_NODES = 20_000
 # These, and the exponents below, are empirical. docs/results/trust.md says how well they hold.
 _CAUTION = {"equation": 1.2, "networks": 1.5}
 _HARDEST = 7.0
@@ -64,27 +57,9 @@ class Estimator:
         # Each component is measured in its own scale.
         self.shares = np.array(assessment.calibration["shares"]) if assessment else np.ones(1)
 
-    @cached_property
-    def _curvatures(self) -> dict[str, sparse.csr_array]:
-        """For each input, the nodal values that act as its bending between the nodes does."""
-        domain, green, found = self.domain, self.contents.green, {}
-        quadratic = green.system.space.element.order == 2 if green else len(domain.points) <= _QUADRATIC_NODES
-        footprint, cells = green.backbone.footprints.f if green else None, domain.mesh.cells
-        marked = np.ones(len(cells), bool) if footprint is None else footprint[cells].all(axis=1)
-        system = System(Space(Domain.of(domain.mesh, np.zeros_like(domain.dirichlet)), "P2")) if quadratic else None
-        pieces = {"f": marked, "g": domain.dirichlet, "flux": domain.open}
-        for name, simplices in {"f": cells[marked], **domain.facets}.items():
-            if system is None:
-                matrix = sharpening(domain.mesh.points, simplices)
-            else:
-                mass = system.space.lift.T @ system.mass("cells" if name == "f" else "facets", pieces[name])
-                lumped = mass.sum(axis=1)
-                matrix = sparse.diags_array(1 / np.where(lumped > 0, lumped, 1)) @ mass @ bend(system.space, simplices)
-            found[name] = sparse.csr_array(matrix)[domain.nodes[name]][:, domain.nodes[name]]
-        return found
-
     def _rough(self, name: str, values: np.ndarray) -> np.ndarray:
-        flat = self._curvatures[name] @ values.transpose(1, 0, 2).reshape(values.shape[1], -1)
+        matrix = curvatures(self.domain, self.contents.green)[name]
+        flat = matrix @ values.transpose(1, 0, 2).reshape(values.shape[1], -1)
         return flat.reshape(len(flat), len(values), -1).transpose(1, 0, 2)
 
     def _squares(self, name: str, values: np.ndarray) -> np.ndarray:

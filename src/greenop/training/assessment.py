@@ -68,7 +68,9 @@ class _Assessor:
             columns=[load.name for load in loads_named(self.domain.mesh, job.columns, job.samples.u.shape[2]).values()],
             posterior=plan.learned.posterior(self.green) if plan.learned and self.green else None,
         )
-        self.estimator = Estimator(Solving(self.contents, GB / 8))
+        # So few inputs are solved for that a matrix only pays if some term would compute its rows each time.
+        matrix_free = all(term.matrix_free for term in self.contents.terms)
+        self.estimator = Estimator(Solving(self.contents, 0 if matrix_free else GB / 8))
 
     def _scales(self, name: str) -> list[float]:
         """Of an input's components. Where u is a vector they are all alike."""

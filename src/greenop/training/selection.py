@@ -14,7 +14,7 @@ import torch
 from greenop.clock import Stage, current, stage
 from greenop.errors import require
 from greenop.io.samples import Samples
-from greenop.neural.basis import MeshBasis
+from greenop.neural.basis import MeshBasis, element_order
 from greenop.neural.calibration import with_fitting_inputs
 from greenop.neural.data import BlockData, hold_out
 from greenop.neural.devices import default_blocks
@@ -55,7 +55,10 @@ def _pilot(data: BlockData, steps: int, unit: np.ndarray, device: torch.device, 
     model = data.model.to(device)
     data.cut(default_blocks(model, device)[0], _POINTS)
     data.load(rank=0, world=1)
-    model.calibrate(*data.tensors["train"], [data.batch(k) for k in data.some_blocks(4)], lambda value: value)
+    first = [data.batch(number) for number in data.some_blocks(4) if choosing.advance()]
+    if choosing.expired:
+        return math.inf
+    model.calibrate(*data.tensors["train"], first, lambda value: value)
     optimizer = SOAP(model.parameters(), model.schedule.lr)
     for step in range(steps):
         if not choosing.advance():
@@ -83,6 +86,7 @@ class Candidates:
     samples: Samples
     green: Green | None
     remainder: bool
+    order: int | None = None
 
     def _setting(self, vectors: bool) -> Setting:
         job = self.job
@@ -100,7 +104,7 @@ class Candidates:
         key = (*units["u"], *units["f"]) if self.green else ()  # the Laplacian's envelopes have no units
         if key not in self._bases:
             seen = {name: values for name, values in self.samples.inputs(setting.domain).items() if values.any()}
-            basis = MeshBasis.of(setting.domain, units, setting.quadrature, list(seen) or ["f"], self.green)
+            basis = MeshBasis.of(setting.domain, units, setting.quadrature, list(seen) or ["f"], self.green, self.order)
             self._bases[key] = with_fitting_inputs(basis, seen, self.samples.u)
         return self._bases[key]
 
@@ -158,7 +162,9 @@ class Candidates:
             budget = self._budget(data_of(usual, *parts), device, _SHARE * clock.left)
 
             def tried(some: list[Design], steps: int) -> dict[Design, float]:
-                return {design: _pilot(data_of(design, *parts), steps, unit, device, choosing) for design in some}
+                timely = (design for design in some if not choosing.expired)
+                errors = {design: _pilot(data_of(design, *parts), steps, unit, device, choosing) for design in timely}
+                return dict.fromkeys(some, math.inf) | errors
 
             wall, steps = Design("wall"), min(budget // 2, _SCREENING_STEPS[1])
             if walls and steps >= _SCREENING_STEPS[0]:
@@ -186,6 +192,8 @@ class Candidates:
         )
         if family in (None, "wall"):
             return Design("wall")
+        sizes = self.job.domain, self.samples.u.shape[2], count
+        self.order = decided("order of the envelopes", lambda: element_order(*sizes, current().left))
         self._basis(self._setting(vectors=False))  # on all ranks at once, or the others would begin it after the first
         key = f"envelopes for {count} samples"
         return Design(**decided(key, lambda: asdict(self._race(family, data_of, count, device))))

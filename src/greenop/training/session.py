@@ -1,6 +1,7 @@
 """The stages of one job that take time, under one clock, one checkpoint and one set of ranks."""
 
 import logging
+import math
 import signal
 import time
 import warnings
@@ -15,7 +16,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from greenop.clock import current, stage
-from greenop.errors import InputError, Interrupted, listing, require
+from greenop.errors import InputError, InputWarning, Interrupted, listing, require
 from greenop.neural.data import BlockData
 from greenop.neural.devices import chosen_accelerator, default_blocks
 from greenop.training.checkpoints import AtomicCheckpoints
@@ -25,6 +26,8 @@ from greenop.training.supervisor import Supervisor, TimedModule, Watch
 T = TypeVar("T")
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 _REMAINDER_STEPS = 1200
+_LATE = 1.2  # times max_time
+_PREPARING = 0.3  # of the time that is left, the most that the mesh envelopes' rows may take
 
 
 @contextmanager
@@ -207,6 +210,14 @@ class Session:
         self.clock.notify()
         self._save()
 
+    def _thin(self, data: BlockData) -> None:
+        """Keep only as many x points as there is time to solve for. A resumed run keeps those that it had."""
+        progress, key = self.store.progress, f"x points for {len(data.samples['train'])} samples"
+        timed = math.isfinite(self.clock.limit) and data.model.setting.basis is not None and not progress["networks"]
+        if timed or key in progress["decided"]:
+            seconds = _PREPARING * self.clock.left * self.trainer.world_size
+            data.cut(data.size, self.decided(key, lambda: data.points_within(seconds)))
+
     def fit(self, data: BlockData) -> None:
         """Train the networks, and leave them at their best step."""
         if self.supervisor.began:  # a second training, without the samples that spoiled the first
@@ -219,6 +230,7 @@ class Session:
         progress["blocks"] = [size, usual]
         if tuned and size:
             data.cut(size)
+        self._thin(data)
         supervisor.steps = trainer.fit_loop.epoch_loop.max_steps = _steps(data, usual)
         resume = self.checkpoint if progress["networks"] else None
         progress["networks"] = "remainder" if getattr(data.model, "remainder", False) else "alone"
@@ -235,6 +247,16 @@ class Session:
     def stop_if_signalled(self) -> None:
         with self.running():
             self.clock.stop_if_signalled()
+
+    def warn_if_late(self) -> None:
+        limit, seconds = self.clock.limit, self.clock.seconds
+        if seconds > _LATE * limit:
+            warnings.warn(
+                f"The fit took {seconds:.1f} s, though max_time is {limit:g} s. On this mesh and with these samples, "
+                "setting up and judging the result leave too little of that for fitting. Raise max_time.",
+                InputWarning,
+                stacklevel=1,
+            )
 
     def facts(self) -> dict[str, Any]:
         """For metrics.json. The search's and the networks' seconds include those from before a run was resumed."""

@@ -14,14 +14,15 @@ import torch.distributed as dist
 
 from greenop.clock import Clock, Stage
 from greenop.errors import InputWarning, require
-from greenop.neural.module import GreenModule
+from greenop.neural.meshed import MeshKernels
+from greenop.neural.module import VALIDATION_BLOCKS, GreenModule
 
 _CHECK_EVERY = 50  # steps between validations, the only times that a GPU is waited for
 _GRACE = 0.1  # the clock only drives the decay after this share of the time, so a generous limit changes nothing
 _LATER_SHARE = 0.1  # of max_time, which is left for putting the operator together and for its error estimate
 _LATER_PASSES = 2.5  # over all x points, which those also make where the networks are applied row by row
+_LATER_SOLVES = {"train": 1, "validation": 9}  # for each sample, where they are applied by sparse solves
 _LEAST_SHARE = 0.2  # of their time, which the networks keep even if the limit is then overrun
-_TIMED_BLOCKS = 16  # as many as a validation takes
 _LEAST_SCALE = 1e-3  # of the loss in half precision: it starts at 65,536, and each skipped step halves it
 _HOST_PATIENCE = timedelta(minutes=5)
 
@@ -109,9 +110,15 @@ class Supervisor(lightning.Callback):
 
     def _reserve(self, module: GreenModule, validation_seconds: float) -> None:
         """Leave the later stages the time that they will need for the networks' answers, on one rank."""
-        if math.isfinite(self.allowed) and not getattr(module.model, "matrix_free", False):
-            blocks = len(module.data.blocks)
-            (self.reserved,) = self._greatest(_LATER_PASSES * validation_seconds * max(1, blocks / _TIMED_BLOCKS))
+        if not math.isfinite(self.allowed):
+            return
+        data, model = module.data, module.model
+        rows = _LATER_PASSES * len(model.domain.free)
+        if isinstance(model, MeshKernels):  # a sample costs as much as a row for each of its slots
+            solved = sum(_LATER_SOLVES[split] * len(samples) for split, samples in data.samples.items())
+            rows = solved * (model.components + model.rank)
+        timed = sum(len(data.blocks[number]) for number in data.some_blocks(VALIDATION_BLOCKS))
+        (self.reserved,) = self._greatest(validation_seconds * rows / timed)
 
     def _greatest(self, *values: float) -> list[float]:
         """Over the ranks."""

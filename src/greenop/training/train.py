@@ -1,5 +1,6 @@
 """Samples in, operator out: the one training path, behind both `greenop.fit` and `greenop train`."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ import numpy as np
 from greenop.clock import stage
 from greenop.identify import sensors
 from greenop.io.samples import Samples
+from greenop.operator.curvature import curvatures
 from greenop.operator.operator import Operator
 from greenop.operator.terms import EquationTerm
 from greenop.pde.green import Green
@@ -37,6 +39,8 @@ def _without_fixed_load(job: Job, samples: Samples, green: Green) -> Samples:
 
 def _trained_networks(session: Session, plan: Plan, samples: Samples, green: Green | None) -> Prepared:
     job, remainder = session.job, plan.networks == "remainder"
+    if math.isfinite(session.clock.limit) and session.trainer.is_global_zero:
+        curvatures(job.domain, green if remainder else None)  # the estimate needs them, so they come out of the time
     prepared = prepare(
         job,
         session.dtype,
@@ -95,6 +99,7 @@ def _train(session: Session) -> Trained | None:
     session.stop_if_signalled()
     with stage("Estimating the error"):
         contents = assessed(job, plan, result, samples[kept], outliers)
+    session.warn_if_late()
     parts: dict[str, Any] = {"train": slice(None)}
     if prepared and "networks" in contents.names:
         parts = {"train": prepared.fitted, "validation": prepared.held}
