@@ -11,7 +11,7 @@ from skfem.helpers import ddot, div, dot, grad, mul, sym_grad
 from support import distance
 
 import greenop
-from greenop.fem import solvers
+from greenop.fem import aggregation, solvers
 from greenop.fem.loads import Footprints, Loads
 from greenop.fem.space import Space
 from greenop.fem.system import System
@@ -159,14 +159,35 @@ def uniform(space, **values):
     return {name: np.full((len(space.cells), 1), float(value)) for name, value in values.items()}
 
 
-def test_a_slender_solid_needs_few_iterations_with_its_rigid_motions(monkeypatch):
-    mesh, family, steps, usual = box(48, (0, 0, 0), (8, 1, 1)), Elasticity(3, 3), [], linalg.cg
-    system = system_of(family, 1, Domain.of(mesh, dirichlet_facets(mesh, "xmin")))
-    monkeypatch.setattr(linalg, "cg", lambda *given, **options: usual(*given, **options, callback=steps.append))
-    right, values = np.ones((system.size, 1)), uniform(system.space, mu=1, lam=1.5)
+@pytest.mark.parametrize(("order", "cells", "modulus"), [(1, 64, 1.0), (2, 24, 2e11), (1, 64, 1e-30)])
+def test_a_slender_solid_needs_few_iterations_with_its_rigid_motions(monkeypatch, order, cells, modulus):
+    monkeypatch.setattr(aggregation, "_ITERATIONS", 40)
+    mesh, family = box(cells, (0, 0, 0), (8, 1, 1)), Elasticity(3, 3)
+    system = system_of(family, order, Domain.of(mesh, dirichlet_facets(mesh, "xmin")))
+    right = np.random.default_rng(0).standard_normal((system.size, 19)) * np.r_[0, np.logspace(-40, 40, 18)]
+    values = uniform(system.space, mu=modulus, lam=1.5 * modulus)
     iterative, direct = (Discrete(family, system, values, d).solver.solve(right) for d in (False, True))
-    assert distance(iterative, direct) < 1e-6
-    assert 0 < len(steps) < 50
+    assert not iterative[:, 0].any()
+    assert max(map(distance, iterative.T[1:], direct.T[1:])) < 1e-5
+
+
+def test_a_solid_on_rollers_is_solved_by_aggregation():
+    mesh, family = box(12), Elasticity(3, 3)
+    rollers = {"xmin": "x", "ymin": "y", "zmin": "z"}
+    system = system_of(family, 1, supported(mesh, rollers, None, np.zeros((1, len(mesh.points), 3))))
+    right, values = np.ones((system.size, 1)), uniform(system.space, mu=1, lam=1.5)
+    assert distance(*(Discrete(family, system, values, d).solver.solve(right) for d in (False, True))) < 1e-5
+
+
+def test_a_solid_that_multigrid_stalls_on_is_factorised(monkeypatch):
+    monkeypatch.setattr(solvers, "is_iterative", lambda *_: True)
+    mesh, family = box(10), Elasticity(3, 3)
+    system = system_of(family, 1, Domain.of(mesh, dirichlet_facets(mesh, "xmin")))
+    right, values = np.ones((system.size, 1)), uniform(system.space, mu=1, lam=1e7)
+    chosen, direct = (Discrete(family, system, values, d).solver for d in (None, True))
+    assert isinstance(chosen.inner.inner, aggregation.Aggregation)
+    assert distance(chosen.solve(right), direct.solve(right)) < 1e-9
+    assert isinstance(chosen.inner.inner, solvers.Factors)
 
 
 def test_a_large_wave_problem_is_factorised(monkeypatch):
@@ -174,7 +195,7 @@ def test_a_large_wave_problem_is_factorised(monkeypatch):
     system = system_of(family := Diffusion(3), 1, Domain.of(box(20)))
     for r, kind in ((400, solvers.Multigrid), (-400, solvers.Factors)):
         discrete, right = Discrete(family, system, uniform(system.space, a=1, r=r)), np.ones((system.size, 1))
-        assert isinstance(discrete.solver.inner, kind)
+        assert isinstance(discrete.solver.inner.inner if r > 0 else discrete.solver.inner, kind)
         assert (discrete.matrices["u"] @ discrete.solver.solve(right))[system.reduction.free] == pytest.approx(1, 1e-5)
 
 

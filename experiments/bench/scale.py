@@ -1,8 +1,10 @@
 """`greenop train` with its defaults on large meshes. Each size has its own process, and is not run again.
 
-The samples are sums of plane waves, for which f and the tractions have closed forms. So they owe nothing to any
-discretisation. Give names as arguments to run only those sizes.
+For conduction the samples are sums of plane waves, for which f has a closed form. The solid's are solved with quadratic
+elements on another mesh, and it is fitted with linear ones. Give names as arguments to run only those sizes.
 """
+
+from __future__ import annotations
 
 import json
 import shutil
@@ -13,46 +15,57 @@ from contextlib import redirect_stdout
 from dataclasses import dataclass
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 import greenop
 from experiments.bench.timing import medians
 from experiments.harness import RUNS, save
 from experiments.tables import plain
 from greenop.cli.main import run
+from greenop.fem.space import Space
+from greenop.fem.system import System
 from greenop.limits import GB, peak_memory
+from greenop.mesh.domain import Domain
+from greenop.mesh.selection import dirichlet_facets
 from greenop.mesh.shapes import box
+from greenop.pde.families.elasticity import Elasticity
+from greenop.pde.green import Discrete
 
 _WAVES = 8
 _REACTION = 5.0
 _MU, _LAMBDA = 1.0, 1.5
 
 
-def _waves(points: np.ndarray, random: np.random.Generator, spread: float) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Wave vectors (3, waves), their phases at `points`, and the same for other points."""
+def _waves(points: np.ndarray, random: np.random.Generator, spread: float) -> tuple[np.ndarray, np.ndarray]:
+    """The squares of some wave numbers, and those waves at `points`."""
     k, shift = random.normal(0, spread, (3, _WAVES)), random.uniform(0, 2 * np.pi, _WAVES)
-    return k, points @ k + shift, lambda others: others @ k + shift
+    return (k**2).sum(axis=0), np.cos(points @ k + shift)
 
 
-def conduction(mesh: greenop.Mesh, random: np.random.Generator) -> dict[str, np.ndarray]:
+def conduction(size: Size, count: int) -> dict[str, np.ndarray]:
     """-lap u + 5 u = f, with waves as short as half the box."""
-    k, phases, _ = _waves(mesh.points, random, 4.0)
-    squares = (k**2).sum(axis=0)
-    waves = np.cos(phases) * random.normal(size=_WAVES) / (1 + squares / 40)
-    return {"f": waves @ (squares + _REACTION), "u": waves.sum(axis=1)}
+    points, random, f, u = size.mesh().points, np.random.default_rng(0), [], []
+    for _ in range(count):
+        squares, waves = _waves(points, random, 4.0)
+        waves = waves * random.normal(size=_WAVES) / (1 + squares / 40)
+        f.append(waves @ (squares + _REACTION))
+        u.append(waves.sum(axis=1))
+    return {"f": np.array(f), "u": np.array(u)}
 
 
-def solid(mesh: greenop.Mesh, random: np.random.Generator) -> dict[str, np.ndarray]:
-    """-div σ(u) = f, with the tractions on the boundary's facets."""
-    (k, phases, phases_at), sizes = _waves(mesh.points, random, 2.0), random.normal(size=(3, _WAVES))
-    along = (k * sizes).sum(axis=0)
-    forces = _MU * (k**2).sum(axis=0) * sizes + (_LAMBDA + _MU) * along * k
-    stresses = _MU * (k[:, None] * sizes + sizes[:, None] * k) + _LAMBDA * np.eye(3)[..., None] * along
-    slopes = -np.sin(phases_at(mesh.points[mesh.boundary_facets].mean(axis=1)))
-    flux = np.einsum("ijw,fw,fj->fi", stresses, slopes, mesh.boundary_normals)
-    return {"f": np.cos(phases) @ forces.T, "u": np.cos(phases) @ sizes.T, "flux": flux}
+def solid(size: Size, count: int) -> dict[str, np.ndarray]:
+    """A cantilever under body forces. Quadratic cells of twice the size have a value at each of the mesh's nodes."""
+    coarse, family, random = size.mesh(coarsening=2), Elasticity(3, 3), np.random.default_rng(0)
+    space = Space(Domain.of(coarse, dirichlet_facets(coarse, "xmin")), "P2")
+    system, cells = System(space, family.unknowns), np.ones((len(space.cells), 1))
+    solver = Discrete(family, system, {"mu": _MU * cells, "lam": _LAMBDA * cells}).solver
+    f = np.stack([_waves(space.points, random, 2.0)[1] @ random.normal(size=(_WAVES, 3)) for _ in range(count)], axis=2)
+    u = solver.solve((system.mass("cells") @ f.reshape(len(f), -1)).reshape(-1, count)).reshape(f.shape)
+    distances, nodes = KDTree(space.points).query(size.mesh().points)
+    assert distances.max() < 1e-9
+    return {"f": np.moveaxis(f[nodes], 2, 0), "u": np.moveaxis(u[nodes], 2, 0)}
 
 
 @dataclass(frozen=True)
@@ -63,46 +76,40 @@ class Size:
     resolution: int
     samples: int
     upper: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    settings: tuple[str, ...] = ()
 
     @property
     def folder(self) -> Path:
         return RUNS / f"bench/scale/{self.problem}_{self.resolution}"
 
+    def mesh(self, coarsening: int = 1) -> greenop.Mesh:
+        return box(self.resolution // coarsening, (0, 0, 0), self.upper)
+
     def write(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(parents=True)
-        mesh, random = box(self.resolution, (0, 0, 0), self.upper), np.random.default_rng(0)
-        for part, count in {"train": self.samples, "test": 5}.items():
-            made = [{"conduction": conduction, "solid": solid}[self.problem](mesh, random) for _ in range(count)]
-            arrays = {name: np.stack([sample[name] for sample in made]) for name in made[0]}
-            np.savez(self.folder / f"{part}.npz", points=mesh.points, cells=mesh.cells, **arrays)
-
-    def trained(self) -> greenop.Operator:
-        """A file of arrays cannot name boundary facets, so the solid's tractions go through `fit`."""
-        if self.problem == "solid":
-            given = np.load(self.folder / "train.npz")
-            mesh = greenop.Mesh(given["points"], given["cells"])
-            return greenop.fit(mesh, given["f"], given["u"], flux=given["flux"], dirichlet="xmin")
-        keys = [f"data.{part}={self.folder / part}.npz" for part in ("train", "test")]
-        with redirect_stdout(sys.stderr):
-            assert not run(["train", *keys, f"out={self.folder}/run"])
-        return greenop.load(self.folder / "run")
+        mesh, made = self.mesh(), {"conduction": conduction, "solid": solid}[self.problem](self, self.samples + 5)
+        for name, part in {"train": slice(self.samples), "test": slice(self.samples, None)}.items():
+            arrays = {key: values[part] for key, values in made.items()}
+            np.savez(self.folder / f"{name}.npz", points=mesh.points, cells=mesh.cells, **arrays)
 
     def measure(self) -> None:
-        started = time.perf_counter()
-        op, test = self.trained(), np.load(self.folder / "test.npz")
+        keys, started = [f"data.{part}={self.folder / part}.npz" for part in ("train", "test")], time.perf_counter()
+        with redirect_stdout(sys.stderr):
+            assert not run(["train", *keys, *self.settings, f"out={self.folder}/run"])
         row = {"problem": self.problem, "samples": self.samples, "seconds": time.perf_counter() - started}
         row["peak_memory_gb"] = peak_memory() / GB
-        given = [test[name] for name in ("f", "u", "flux") if name in test]
-        row["rel_l2"] = op.evaluate(*given)["rel_l2"]
-        row |= medians({"solve_seconds": lambda: op.solve(*(values[0] for values in given))}, 3)
+        op, test = greenop.load(self.folder / "run"), np.load(self.folder / "test.npz")
+        f, u = test["f"], test["u"]
+        row["rel_l2"] = op.evaluate(f, u)["rel_l2"]
+        row |= medians({"solve_seconds": lambda: op.solve(f[0], u[0])}, 3)
         (self.folder / "row.json").write_text(json.dumps(row | {"nodes": len(op.mesh.points), "equation": op.equation}))
 
 
 SIZES = {
     "small": Size("conduction", 30, 70, (1.0, 0.8, 0.6)),
     "large": Size("conduction", 46, 10),
-    "solid": Size("solid", 73, 10, (2.0, 1.0, 1.0)),
+    "solid": Size("solid", 74, 10, (3.7, 1.8, 1.8), ("data.dirichlet=xmin",)),
 }
 
 

@@ -1,4 +1,4 @@
-"""Krylov iterations with algebraic multigrid, for definite problems that are too large to factorise."""
+"""Krylov iterations with classical algebraic multigrid, for definite problems that are too large to factorise."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,39 +20,28 @@ def compact(matrix: Any) -> sparse.csr_matrix:
     )
 
 
-def _hierarchy(matrix: Any, motions: np.ndarray | None) -> Any:
-    """Classical for a scalar equation. For a solid, smoothed aggregation that keeps its rigid `motions`."""
-    if motions is None:
-        levels = pyamg.ruge_stuben_solver(compact(matrix), max_coarse=_COARSEST)
-    else:
-        # A weight from the rows' sums needs no random estimate of a spectral radius, so results repeat.
-        smooth = "jacobi", {"weighting": "local"}
-        sweeps = [("gauss_seidel", {"sweep": sweep}) for sweep in ("forward", "backward")]
-        levels = pyamg.smoothed_aggregation_solver(
-            compact(matrix),
-            motions,
-            smooth=smooth,
-            presmoother=sweeps[0],
-            postsmoother=sweeps[1],
-            improve_candidates=None,
-            max_coarse=_COARSEST // motions.shape[1],
-        )
+def require_definite(values: np.ndarray) -> None:
+    """`values` are the eigenvalues of the coarsest level, with the sign of most of them."""
+    if not values.min() > -1e-9 * values.max():
+        raise np.linalg.LinAlgError("the matrix is indefinite, as for waves, and multigrid is for definite ones")
+
+
+def _hierarchy(matrix: Any) -> Any:
+    levels = pyamg.ruge_stuben_solver(compact(matrix), max_coarse=_COARSEST)
     if levels.levels[-1].A.shape[0] <= 5 * _COARSEST:
         coarsest = levels.levels[-1].A.toarray()
-        values = np.linalg.eigvals(coarsest).real * np.sign(np.trace(coarsest))
-        if not values.min() > -1e-9 * values.max():
-            raise np.linalg.LinAlgError("the matrix is indefinite, as for waves, and multigrid is for definite ones")
+        require_definite(np.linalg.eigvals(coarsest).real * np.sign(np.trace(coarsest)))
     return levels
 
 
-def v_cycle(matrix: Any, coarse: Any, motions: np.ndarray | None = None) -> Solve:
+def v_cycle(matrix: Any, coarse: Any) -> Solve:
     """Quadratic elements are first coarsened to linear ones by `coarse`: algebraic multigrid does poorly on them.
 
     Raises LinAlgError if the matrix is indefinite.
     """
     if coarse is None:
-        return _hierarchy(matrix, motions).aspreconditioner().matvec
-    matrix, below = compact(matrix), v_cycle(coarse.T @ matrix @ coarse, None, motions)
+        return _hierarchy(matrix).aspreconditioner().matvec
+    matrix, below = compact(matrix), v_cycle(coarse.T @ matrix @ coarse, None)
 
     def cycle(b: np.ndarray) -> np.ndarray:
         x = np.zeros_like(b)
@@ -79,16 +68,15 @@ def krylov(method: Callable[..., Any], matrix: Any, cycle: Solve, tolerance: flo
 
 
 class Multigrid:
-    """Solves with a real, definite matrix. `coarse` and `motions` are as for `v_cycle`."""
+    """Solves with a real, definite matrix. `coarse` is as for `v_cycle`."""
 
-    def __init__(self, matrix: sparse.csr_array, coarse: Any, motions: np.ndarray | None, symmetric: bool) -> None:
-        self.matrix, self.coarse, self.motions, self.symmetric = compact(matrix), coarse, motions, symmetric
+    def __init__(self, matrix: sparse.csr_array, coarse: Any, symmetric: bool) -> None:
+        self.matrix, self.coarse, self.symmetric = compact(matrix), coarse, symmetric
         self.nbytes = 40 * self.matrix.nnz  # with its coarser levels
         self._solves = {False: self._iteration(self.matrix)}
 
     def _iteration(self, matrix: sparse.csr_matrix) -> Solve:
-        method = linalg.cg if self.symmetric and self.motions is not None else linalg.bicgstab
-        return krylov(method, matrix, v_cycle(matrix, self.coarse, self.motions), 1e-8)
+        return krylov(linalg.bicgstab, matrix, v_cycle(matrix, self.coarse), 1e-8)
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         transposed = transposed and not self.symmetric

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from itertools import combinations
 from typing import Protocol
 
@@ -10,14 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from greenop.errors import InputError
+from greenop.fem.aggregation import Aggregation
 from greenop.fem.frontal import Factors
 from greenop.fem.multigrid import Multigrid, Saddle
 from greenop.fem.system import System
 from greenop.limits import GB, available_memory
 
 COMPRESSIBILITY = 1e-8  # a trace of it fixes a pressure's free constant, and keeps every front regular
-# About 20 s on one core, or for a solid 2 min. Past that multigrid takes over, whose cost is linear in the mesh.
-_DIRECT_FLOPS = {False: 6e11, True: 4e12}
+_DIRECT_FLOPS = 6e11  # about 20 s on one core. Past that multigrid takes over, whose cost is linear in the mesh.
 
 
 class Solver(Protocol):
@@ -52,6 +54,21 @@ class ZeroMean:
         return x - self.constants @ (self.means.T @ x)
 
 
+class Fallback:
+    """Multigrid, until it stalls, as it may on rubber or near a resonance. From then on the matrix's factors."""
+
+    def __init__(self, inner: Solver, factorised: Callable[[], Solver]) -> None:
+        self.inner, self.nbytes = inner, inner.nbytes
+        self._factorised: Callable[[], Solver] | None = factorised
+
+    def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if self._factorised:
+            with suppress(np.linalg.LinAlgError):
+                return self.inner.solve(right, transposed)
+            self.inner, self._factorised = self._factorised(), None
+        return self.inner.solve(right, transposed)
+
+
 def _floats(system: System, matrix: sparse.csr_array) -> bool:
     """Whether this is a periodic problem with no support and no reaction."""
     if not any(system.space.domain.constraints.periods) or system.reduction.fixed.any():
@@ -79,8 +96,10 @@ def _iterative(system: System, matrix: sparse.csr_array, symmetric: bool) -> Sol
         ]
     if pressures.any():
         return Constrained(basis, Saddle(matrix, coarse, pressures, COMPRESSIBILITY))
-    motions = _rigid_motions(system, corners) if unknowns.solid else None
-    return Constrained(basis, Multigrid(matrix, coarse, motions, symmetric))
+    if unknowns.solid and symmetric:
+        nodes = np.unique(corners // unknowns.fields, return_inverse=True)[1]
+        return Constrained(basis, Aggregation(matrix, coarse, nodes, _rigid_motions(system, corners)))
+    return Constrained(basis, Multigrid(matrix, coarse, symmetric))
 
 
 def _direct(system: System, matrix: sparse.csr_array, symmetric: bool) -> Solver:
@@ -99,7 +118,7 @@ def is_iterative(system: System, complex_: bool) -> bool:
     """Whether multigrid is tried first. It serves large real problems with no hidden fields."""
     if complex_ or system.unknowns.fields > system.unknowns.components or len(system.reduction.free) < 20_000:
         return False
-    return system.plan.flops > _DIRECT_FLOPS[system.unknowns.solid] or 24 * system.plan.entries > available_memory()
+    return system.plan.flops > _DIRECT_FLOPS or 24 * system.plan.entries > available_memory()
 
 
 def solver(system: System, matrix: sparse.csr_array, symmetric: bool, direct: bool | None = None) -> Solver:
@@ -112,5 +131,5 @@ def solver(system: System, matrix: sparse.csr_array, symmetric: bool, direct: bo
         return _iterative(system, matrix, symmetric)
     if direct is None and is_iterative(system, np.iscomplexobj(matrix)):
         with suppress(np.linalg.LinAlgError):  # an indefinite matrix is factorised, whatever that costs
-            return _iterative(system, matrix, symmetric)
+            return Fallback(_iterative(system, matrix, symmetric), partial(_direct, system, matrix, symmetric))
     return _direct(system, matrix, symmetric)

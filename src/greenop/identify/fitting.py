@@ -12,6 +12,7 @@ from greenop.identify.hypothesis import Hypothesis, Parameters
 from greenop.identify.likelihood import ROUNDING, Misfit, prior_penalty, prior_precisions, student_weights, typical
 
 FAR = 0.02
+NEAR = FAR / 2  # the error of a start that makes others needless
 _OWN_PARAMETERS = 8.0  # so many could fit any discrepancy of one sample
 Spend = Callable[[int], bool]  # hears of each factorisation (0) and Jacobian (its columns), and says whether to go on
 

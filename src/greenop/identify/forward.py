@@ -179,7 +179,8 @@ class ForwardModel:
     def state(self, theta: np.ndarray, cells: np.ndarray | None = None) -> State | None:
         """None if the operator is singular."""
         try:
-            discrete = Discrete(self.family, self.system, self.coefficients(self.fields(theta), cells))
+            coefficients = self.coefficients(self.fields(theta), cells)
+            discrete = self.observations.shared.discrete(self.family, self.system, coefficients)
             state = self.solved(theta, cells, discrete)
         except np.linalg.LinAlgError:
             return None

@@ -21,7 +21,8 @@ from greenop.mesh.domain import Domain
 from greenop.mesh.loads import FIELDS, NODAL
 from greenop.mesh.locate import Located
 from greenop.mesh.walls import located_in
-from greenop.pde.family import Scales
+from greenop.pde.family import Coefficients, Family, Scales
+from greenop.pde.green import Discrete
 
 _OBSERVED = 20_000  # values of a sample at which errors are measured: more would only cost memory
 
@@ -93,6 +94,7 @@ class Discretisations:
         self._spaces: dict[str, Space] = {}
         self._systems: dict[object, System] = {}
         self._loads: dict[object, Loads] = {}
+        self._latest: dict[object, tuple[Coefficients, Discrete]] = {}
 
     def space(self, element: str) -> Space:
         if element not in self._spaces:
@@ -104,6 +106,15 @@ class Discretisations:
         return self._systems.setdefault(
             (hypothesis.element, unknowns), System(self.space(hypothesis.element), unknowns)
         )
+
+    def discrete(self, family: Family, system: System, coefficients: Coefficients) -> Discrete:
+        """The latest is kept, since a wider hypothesis starts with the same matrix as the fit that it widens."""
+        acting = {name: values for name, values in coefficients.items() if values.any()}
+        key = family, system, tuple(acting)
+        if key not in self._latest or not all(map(np.array_equal, self._latest[key][0].values(), acting.values())):
+            self._latest.clear()  # first, so that its memory is free
+            self._latest[key] = acting, Discrete(family, system, coefficients)
+        return self._latest[key][1]
 
     def scales(self, hypothesis: Hypothesis) -> Scales:
         cover = self.space(hypothesis.element).domain

@@ -17,7 +17,7 @@ from greenop.errors import InputError
 from greenop.identify import candidates
 from greenop.identify.candidates import Hints
 from greenop.identify.cells import fit_cells
-from greenop.identify.fitting import FAR, Fit, descend
+from greenop.identify.fitting import NEAR, Fit, descend
 from greenop.identify.forward import ForwardModel, State
 from greenop.identify.hypothesis import Hypothesis, Parameters
 from greenop.identify.likelihood import MESH_ERROR, Misfit, typical
@@ -70,7 +70,7 @@ class Search:
             if (state := model.state(theta, cells)) is None:
                 return False
             found.append((model, state))
-            return typical(state.squares) < max((FAR / 2) ** 2, 1.1 * parent.misfit.noise if parent else 0.0)
+            return typical(state.squares) < max(NEAR**2, 1.1 * parent.misfit.noise if parent else 0.0)
 
         if not (step.promised and near(model, model.flat(step.promised))) and not near(model, theta):
             fresh = leaping or parent is None or (parent.far and hypothesis.centred > parent.hypothesis.centred)
@@ -237,9 +237,10 @@ class Search:
 
     def _is_quick(self, hypothesis: Hypothesis) -> bool:
         observations, fields = self.observations, hypothesis.family.unknowns.fields
-        if hypothesis.element[1] == "1":
+        if hypothesis.element in ("P1", "Q1"):
             return True
-        small = len(observations.domain.points) * fields * 2**observations.domain.dim < 400_000
+        unknowns = len(observations.domain.points) * fields * 2**observations.domain.dim
+        small = hypothesis.element[1] == "1" or unknowns < 400_000
         return small and seconds(observations, hypothesis, 0) < min(_SLOWEST * fields, self.budget.stage.left / 4)
 
     def _seed(self, family: Family) -> Fit | None:

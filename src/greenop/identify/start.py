@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from greenop.fem.solvers import Solver
-from greenop.identify.fitting import Fit
+from greenop.identify.fitting import NEAR, Fit
 from greenop.identify.forward import ForwardModel, State
 from greenop.identify.hypothesis import SMOOTHING, Block, Hypothesis, Parameters
 from greenop.identify.likelihood import prior_precisions, student_weights
@@ -183,5 +183,7 @@ def from_equation(model: ForwardModel, theta: np.ndarray) -> tuple[ForwardModel,
         if state is not None and (loss := float(np.median(state.squares))) < least:
             best, weighting, least = (factor, fields), state.discrete.solver, loss
         elif attempt > 1:
+            break
+        if least < NEAR**2:
             break
     return best and (rescaled(model, best[0]), model.flat(model.parameters(theta) | projected(model, best[1])))

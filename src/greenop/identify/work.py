@@ -31,7 +31,10 @@ def seconds(observations: Observations, hypothesis: Hypothesis, columns: int) ->
     assembly = 8e-8 * entries * (2 if hypothesis.varying else 1)
     solve, factors = 2e-10 * plan.entries + 5e-8 * system.size, plan.flops / 3e10 + 6e-8 * plan.entries
     if is_iterative(system, hypothesis.family.complex):
-        solve, factors = (1e-7 if system.unknowns.solid else 2e-8) * entries, 2e-7 * entries
+        solve, factors = 2e-8 * entries, 2e-7 * entries
+        if system.unknowns.solid:
+            solve = 3e-7 * system.size * system.space.dofs.shape[1]
+            factors = 10 * solve
     if columns:
         channels = sum(hypothesis.field(name).channels for name in hypothesis.fields)
         return wide * (s * columns * (solve + 3e-9 * unknowns) + channels * 6e-8 * s * unknowns) + 3e-3
