@@ -11,6 +11,8 @@ from experiments.exact import box_green
 from experiments.grids import fractional
 from greenop.fem.midpoints import bend
 from greenop.fem.space import Space
+from greenop.identify import candidates
+from greenop.identify.observations import Discretisations, Observations
 from greenop.mesh.domain import Domain
 from greenop.mesh.refine import refined
 from greenop.mesh.shapes import box
@@ -176,6 +178,23 @@ def test_gradients_are_those_of_the_solution(every_term, mixed, budget):
 def test_an_operator_moves_to_a_finer_mesh_with_its_materials(mixed):
     fine = problem(refined(mixed.domain)[0].mesh, 1, mixed.dirichlet, mixed.pde, flux="grf")
     assert rel_l2(mixed.op.on(fine.mesh), fine) < 0.01
+
+
+def test_a_cantilever_is_first_tried_as_a_solid_and_a_coarse_flow_as_a_flow():
+    def likeliest(found):
+        observations = Observations(Discretisations(found.domain, found.train), found.train)
+        return candidates.possible_families(observations, candidates.Hints())[0][1].name
+
+    assert likeliest(problem(box(10, (0, 0, 0), (2, 1, 1)), 3, "xmin", {"kind": "elasticity"}, g=0)) == "elasticity"
+    assert likeliest(problem(box(6, (0, 0), (1, 1)), 3, pde={"kind": "stokes"}, g=0)) == "stokes"
+
+
+def test_a_solid_past_the_memory_is_refused_before_anything_is_built(monkeypatch):
+    found = problem(box(6), 3, "xmin", {"kind": "elasticity"}, g=0)
+    monkeypatch.setattr("greenop.identify.room.available_memory", lambda: 1e6)
+    monkeypatch.setattr("greenop.identify.observations.Space", lambda *_: pytest.fail("a space was built"))
+    with pytest.raises(greenop.InputError, match=r"too large for elasticity.* from 343 nodes to about 40\."):
+        quiet_fit(found)
 
 
 def test_large_meshes_get_linear_elements_and_no_matrix(monkeypatch):

@@ -161,9 +161,11 @@ def test_the_held_out_error_chooses_the_wall_envelopes_for_stokes():
 def test_a_choice_that_was_made_is_not_made_again(monkeypatch):
     monkeypatch.setattr(selection, "_pilot", lambda *_: pytest.fail("a pilot ran"))
     choice = {"family": "both", "asymmetry": 1.0, "flats": 0}
-    data = prepare(job_of(problem(SQUARE, 8)), torch.float32, decided=lambda key, work: choice).data
-    basis = data.model.setting.basis
-    assert (basis.walls, basis.asymmetry, basis.flats) == (True, 1.0, 0)
+    made = {"envelopes for 8 samples": choice, "order of the envelopes": 1}
+    basis = prepare(
+        job_of(problem(SQUARE, 8)), torch.float32, decided=lambda key, _: made[key]
+    ).data.model.setting.basis
+    assert (basis.walls, basis.asymmetry, basis.flats, basis.order) == (True, 1.0, 0, 1)
 
 
 def test_gaps_and_readings_between_the_nodes_teach_the_networks():

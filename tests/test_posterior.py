@@ -48,7 +48,7 @@ def test_the_jacobian_is_that_of_finite_differences(pde):
     model, rng = ForwardModel(observations, candidates.with_modes(hypothesis, family.fields)), np.random.default_rng(0)
     theta = 0.02 * rng.standard_normal(len(model.spreads))
     jacobian = model.jacobian(model.state(theta))
-    for name in {block.field for block in model.slices}:
+    for name in sorted({block.field for block in model.slices}):
         step = model.flat({b: rng.standard_normal(v.shape) for b, v in model.parameters(theta).items() if b[0] == name})
         high, low = (model.state(theta + sign * 1e-3 * step).residual for sign in (1, -1))
         assert distance(jacobian @ step, (high - low).T / 2e-3) < 2e-3, name

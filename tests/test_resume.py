@@ -11,7 +11,8 @@ from greenop.cli.config.presets import as_started
 from greenop.cli.data import problem
 from greenop.cli.runs.folder import read_history
 from greenop.errors import Interrupted
-from greenop.identify import search
+from greenop.identify import trials
+from greenop.neural.data import BlockData
 from greenop.neural.module import GreenModule
 
 LONG = [*QUICK, "trainer.max_steps=12", "trainer.precision=64-true", "blocks.size=10"]
@@ -89,7 +90,7 @@ SEARCHED = ["train", *TINY, "report=false", "sampling.refine=1", "pde.r=30", "pd
 
 
 def test_a_signal_during_the_search_loses_no_fit(cli, monkeypatch):
-    usual, fits = search.descend, []
+    usual, fits = trials.descend, []
 
     def counted(*arguments, **options):
         fits.append(usual(*arguments, **options))
@@ -97,7 +98,7 @@ def test_a_signal_during_the_search_loses_no_fit(cli, monkeypatch):
             os.kill(os.getpid(), signal.SIGTERM)
         return fits[-1]
 
-    monkeypatch.setattr(search, "descend", counted)
+    monkeypatch.setattr(trials, "descend", counted)
     signalled_at = None
     cli(*SEARCHED, "out=whole")
     needed, signalled_at = len(fits), len(fits) + 3
@@ -107,9 +108,27 @@ def test_a_signal_during_the_search_loses_no_fit(cli, monkeypatch):
     assert distance(matrix_of("broken"), matrix_of("whole")) < 1e-9
 
 
+def test_a_short_limit_takes_fewer_points_and_linear_envelopes_and_a_resumed_run_keeps_them(cli, monkeypatch):
+    job, seen, usual = ["train", *QUICK, "model=networks", "blocks.size=5", "out=run"], [], BlockData.load
+
+    def load(data, *ranks):
+        seen.append((sum(map(len, data.blocks)), data.model.setting.basis.order))
+        usual(data, *ranks)
+
+    monkeypatch.setattr(BlockData, "load", load)
+    cli(*job, "trainer.max_time=1000", "out=generous")
+    with monkeypatch.context() as slow:
+        slow.setattr("greenop.training.session._PREPARING", 1e-12)
+        slow.setattr("greenop.neural.basis._ROW_SECONDS", 1.0)
+        cli(*job, "trainer.max_time=1000")
+    cli(*job, "trainer.max_steps=8", "resume=true")
+    assert seen == [(25, 2), (5, 1), (5, 1)]
+
+
 def test_a_time_limit_ends_the_search_with_what_it_has(cli):
     cli(*SEARCHED, "out=whole")
-    cli(*SEARCHED, "out=hurried", "model.networks=false", "model.ridge=false", "trainer.max_time=1e-6")
+    said = cli(*SEARCHED, "out=hurried", "model.networks=false", "model.ridge=false", "trainer.max_time=1e-6").err
+    assert "though max_time is 1e-06 s" in said
     whole, hurried = metrics_of("whole"), metrics_of("hurried")
     assert "grad u +" in whole["equation"] and "grad u +" not in hurried["equation"]
     assert whole["held_out_error"] < hurried["held_out_error"] / 10

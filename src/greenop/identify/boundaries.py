@@ -40,7 +40,7 @@ def _looks_periodic(domain: Domain, u: np.ndarray, axis: int) -> bool:
         nodes[np.lexsort(np.round(np.delete(domain.points[nodes], axis, 1).T, 6))] if mesh.dim > 1 else nodes
         for nodes in (low, high)
     ]
-    u = u - np.nanmean(u, axis=0) if len(u) > 2 else u
+    u = u - np.nansum(u, axis=0) / np.isfinite(u).sum(axis=0).clip(min=1) if len(u) > 2 else u
     if _size(u[:, low]) < 0.1 * _size(u):
         return False
     if _size(u[:, order[0]] - u[:, order[1]]) < 1e-4 * _size(u):

@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from greenop.clock import stage
+from greenop.errors import InputError
 from greenop.identify import candidates, sensors
 from greenop.identify.candidates import Hints
 from greenop.identify.causes import cause_of
@@ -20,6 +21,7 @@ from greenop.identify.likelihood import Misfit
 from greenop.identify.observations import Discretisations, Observations
 from greenop.identify.outliers import discounted, explained_by_mesh
 from greenop.identify.posterior import Nonlinearity, Posterior
+from greenop.identify.room import lack_of_room
 from greenop.identify.search import Search
 from greenop.identify.work import Budget, Journal, seconds, width
 from greenop.io.samples import Samples
@@ -188,6 +190,15 @@ def _searched(
     return search, fit, faults
 
 
+def _require_room(observations: Observations, hints: Hints) -> None:
+    """For the likeliest family that has linear elements. Without it, the search would find some other equation."""
+    mesh = observations.domain.mesh
+    families = (family for _, family in candidates.possible_families(observations, hints))
+    family = next((family for family in families if "P1" in family.elements(mesh)), None)
+    if family and (lack := lack_of_room(mesh, family, len(observations))):
+        raise InputError(f"The mesh is too large for {family.name}. {lack}")
+
+
 def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop: bool, until: float) -> Learned | str:
     """`samples` are real. `drop` leaves outliers out, and `until` is the share of the job's time that the search has.
 
@@ -199,8 +210,9 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
         count = int(np.clip(_SMALL // Observations(shared, samples[:1]).values.size, _SEARCHED, 4 * _SEARCHED))
         searched = samples[np.sort(order[:count])]
         budget = Budget(Observations(shared, searched), running, journal)
+        _require_room(Observations(shared, searched), hints)
         search, fit, faults = _searched(shared, searched, hints, budget)
-        unsolved = [f"{name} could not be solved. {reason}" for name, reason in search.unsolved.items()]
+        unsolved = [f"{name} could not be solved. {reason}" for name, reason in search.trials.unsolved.items()]
         if fit is None or search.constants is None:
             return " ".join(unsolved) or "No family of equations has such inputs and outputs."
         samples, observations = sensors.without(samples, list(faults)), search.observations

@@ -5,146 +5,43 @@ One linearisation of a wider model shows which blocks promise that. They are the
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from itertools import islice
 
-import numpy as np
-
-from greenop.errors import InputError
 from greenop.identify import candidates
 from greenop.identify.candidates import Hints
 from greenop.identify.cells import fit_cells
-from greenop.identify.fitting import NEAR, Fit, descend
-from greenop.identify.forward import ForwardModel, State
-from greenop.identify.hypothesis import Hypothesis, Parameters
-from greenop.identify.likelihood import MESH_ERROR, Misfit, typical
+from greenop.identify.fitting import Fit, descend
+from greenop.identify.forward import ForwardModel
+from greenop.identify.hypothesis import Hypothesis
+from greenop.identify.likelihood import MESH_ERROR
 from greenop.identify.observations import Observations
-from greenop.identify.selection import Selection
-from greenop.identify.start import from_equation, has_equation_error, inherited, neutral, restarted, scaled
-from greenop.identify.work import Budget, seconds, width
+from greenop.identify.room import lack_of_room
+from greenop.identify.start import has_equation_error
+from greenop.identify.trials import HOPELESS, Step, Trials
+from greenop.identify.work import Budget, seconds
 from greenop.pde.family import Family
 
-log = logging.getLogger(__name__)
-
-_HOPELESS = 0.3  # an error that no other elements would mend
 _SLOWEST = 10.0  # seconds for a factorisation of each field, past which the elements are linear
 
 Move = Callable[[Fit], Fit | None]
-
-
-class Step(NamedTuple):
-    """A hypothesis to try, with the parameters that a linearisation promised for it, if one did."""
-
-    hypothesis: Hypothesis
-    promised: Parameters | None = None
 
 
 class Search:
     """
     Attributes:
         simplest, constants: the fit that the result grew from, and the best one whose fields do not vary smoothly.
-        unsolved: in words, the hypotheses that could not be solved, with the reason.
     """
 
     def __init__(self, observations: Observations, hints: Hints, budget: Budget) -> None:
         self.observations, self.hints, self.budget = observations, hints, budget
         self.simplest: Fit | None = None
         self.constants: Fit | None = None
-        self.unsolved: dict[str, str] = {}
+        self.trials = Trials(observations, budget)
         self._tried: dict[object, float] = {}
         self._steps = 0
-
-    def _starts(self, step: Step, parent: Fit | None, leaping: bool) -> list[tuple[ForwardModel, State]]:
-        """From the parent, from what its linearisation promised, and from the equation error. The best is first."""
-        observations, hypothesis = self.observations, step.hypothesis
-        model = ForwardModel(observations, hypothesis if parent else scaled(observations, hypothesis))
-        theta, cells = (inherited(model, parent), parent.cells) if parent else (neutral(model), None)
-        found, spend = [], self.budget.spender(observations, hypothesis)
-
-        def near(model: ForwardModel, theta: np.ndarray) -> bool:
-            """Try a start, and say whether it makes others needless."""
-            spend(0)
-            if (state := model.state(theta, cells)) is None:
-                return False
-            found.append((model, state))
-            return typical(state.squares) < max(NEAR**2, 1.1 * parent.misfit.noise if parent else 0.0)
-
-        if not (step.promised and near(model, model.flat(step.promised))) and not near(model, theta):
-            fresh = leaping or parent is None or (parent.far and hypothesis.centred > parent.hypothesis.centred)
-            if fresh and not hypothesis.cells and has_equation_error(observations, hypothesis):
-                spend(0)
-                if start := from_equation(model, theta):
-                    near(*start)
-        return sorted(found, key=lambda start: typical(start[1].squares))
-
-    def _fit(self, step: Step, parent: Fit | None, patient: bool = False) -> Fit | None:
-        """It is given up once its linearisation promises too little to beat `parent`.
-
-        If `patient`, it may also go on for fitting its own samples better, since it may yet be pruned.
-        """
-        hypothesis = step.hypothesis
-
-        def hopeless(promised: Misfit) -> bool:
-            if parent is None:
-                return False
-            if patient:
-                return promised.held > parent.misfit.held and promised.fitted > parent.misfit.fitted / 2
-            needed = hypothesis.cost() - parent.hypothesis.cost()
-            return promised.gain_on(parent.misfit) < min(0.6 * needed, 1.5 * needed) - 0.5
-
-        def run() -> Fit | None:
-            starts, spend = self._starts(step, parent, patient), self.budget.spender(self.observations, hypothesis)
-            if not starts:
-                return None
-            # A rival family's seed need only show whether it is worth growing.
-            rough = parent is None and self.simplest is not None
-            fit = descend(*starts[0], spend, hopeless, 0.15 if rough else 0.02, parent.optimism if parent else 1.0)
-            # Near a resonance a start can be almost right and yet have the larger error.
-            if len(starts) > 1 and fit.far and not step.promised and self.budget.spent < self.budget.limit / 3:
-                fit = min(fit, descend(*starts[1], spend, hopeless), key=lambda fit: fit.misfit.held)
-            leading = not fit.hypothesis.cells and (parent is None or fit.misfit.held < parent.misfit.held / 2)
-            if leading and MESH_ERROR < fit.error < _HOPELESS and (again := restarted(self.observations, fit)):
-                fit = min(fit, descend(*again, spend), key=lambda fit: fit.misfit.held)
-            return fit
-
-        try:
-            fit = self.budget.recorded_fit(hypothesis, run)
-        except InputError as refusal:  # its factors do not fit in memory
-            self.unsolved[str(hypothesis)] = str(refusal)
-            return None
-        if fit is None:
-            self.unsolved[str(hypothesis)] = "Its matrix is singular, or multigrid did not converge."
-        log.debug(
-            "%.1f s: %s for %s", self.budget.spent, fit and (f"{fit.error:.2e}", fit.admissible, fit.misfit), hypothesis
-        )
-        return fit
-
-    def _proposals(self, fit: Fit, wide: Hypothesis) -> list[Step]:
-        """The most promising choices among the blocks of `wide`."""
-
-        def run() -> list[Parameters]:
-            model, spend = ForwardModel(self.observations, wide), self.budget.spender(self.observations, wide)
-            state = model.state(model.flat(fit.parameters), fit.cells)
-            if state is None or not (spend(0) and spend(width(wide))):
-                return []
-            return Selection(model, model.linearised(state), fit).proposals(growing=wide != fit.hypothesis)
-
-        return [Step(fit.hypothesis.having(promised), promised) for promised in self.budget.recorded_proposals(run)]
-
-    def _first_better(self, best: Fit, steps: Iterable[Step], leaping: bool = False) -> Fit | None:
-        """A leap adds more than it needs, so it is judged once it has been pruned."""
-        for step in steps:
-            if step.hypothesis == best.hypothesis or not self.budget.affords(self.observations, step.hypothesis, 3):
-                continue
-            fit = self._fit(step, best, patient=leaping)
-            if fit and leaping and replace(fit.misfit, held=fit.misfit.fitted).gain_on(best.misfit) > 3:
-                fit = self._first_better(fit, self._proposals(fit, fit.hypothesis)) or fit
-            if fit and (fit.admissible or not best.admissible) and fit.odds_on(best) > 0:
-                return fit
-        return None
 
     def _is_new(self, move: object, best: Fit) -> bool:
         """A move that has failed is tried again only once the error has halved."""
@@ -157,7 +54,7 @@ class Search:
     def _screened(self, best: Fit, widenings: Iterable[Hypothesis]) -> Fit | None:
         """By the first of the `widenings` that the budget allows."""
         wide = next((h for h in widenings if self.budget.affords(self.observations, h, 1, share=0.3)), None)
-        return self._first_better(best, self._proposals(best, wide)) if wide else None
+        return self.trials.first_better(best, self.trials.proposals(best, wide)) if wide else None
 
     def _constants(self, best: Fit) -> Fit | None:
         hypothesis = best.hypothesis
@@ -171,7 +68,7 @@ class Search:
             return None
         found = None
         for leap in dict.fromkeys(kind(self.observations, best.hypothesis)):
-            fit = self._first_better(best, [Step(leap)], leaping=True)
+            fit = self.trials.first_better(best, [Step(leap)], leaping=True)
             found = fit if fit and (not found or fit.odds_on(found) > 0) else found
             if found and not found.far:
                 break
@@ -184,7 +81,7 @@ class Search:
         if variant.element[0] != own.element[0] and any(block.kind == "layer" for block in own.blocks):
             return False  # other cells have other layers
         finer = variant.element[1] > own.element[1]
-        return best.error < _HOPELESS and not (finer and (best.error < MESH_ERROR / 3 or not self._is_quick(variant)))
+        return best.error < HOPELESS and not (finer and (best.error < MESH_ERROR / 3 or not self._is_quick(variant)))
 
     def _variants(self, best: Fit) -> Fit | None:
         def fresh() -> Iterator[Step]:
@@ -198,7 +95,7 @@ class Search:
                         variant = variant.adding(candidates.smoothings(observations, variant))
                 yield Step(variant)
 
-        return self._first_better(best, fresh())
+        return self.trials.first_better(best, fresh())
 
     def _is_resolved(self, fit: Fit) -> bool:
         """What is left is the mesh's error, which varying fields would only mimic. One that does vary is refined."""
@@ -243,14 +140,27 @@ class Search:
         small = hypothesis.element[1] == "1" or unknowns < 400_000
         return small and seconds(observations, hypothesis, 0) < min(_SLOWEST * fields, self.budget.stage.left / 4)
 
-    def _seed(self, family: Family) -> Fit | None:
-        """The simplest equation of a family, on the likeliest element that is quick enough."""
-        choices = [
-            candidates.simplest(self.observations, family, name)
-            for name in family.elements(self.observations.domain.mesh)
-        ]
-        quick = self.budget.recorded(lambda: next((k for k, own in enumerate(choices) if self._is_quick(own[0])), 0))
-        fits = [fit for hypothesis in choices[quick] if (fit := self._fit(Step(hypothesis), None))]
+    def _seed(self, family: Family, needed: bool) -> Fit | None:
+        """The simplest equation of a family, on the likeliest element that is quick enough.
+
+        A family that has no such element is only tried if it is `needed`.
+        """
+        observations, mesh = self.observations, self.observations.domain.mesh
+
+        def choices() -> Iterator[list[Hypothesis]]:
+            return (candidates.simplest(observations, family, name) for name in family.elements(mesh))
+
+        def chosen() -> int | str | None:
+            quick = (k for k, own in enumerate(choices()) if self._is_quick(own[0]))
+            return lack_of_room(mesh, family, len(observations)) or next(quick, 0 if needed else None)
+
+        choice = self.budget.recorded(chosen)
+        if isinstance(choice, str):
+            self.trials.unsolved[family.name] = choice
+        if not isinstance(choice, int):
+            return None
+        hypotheses, rival = next(islice(choices(), choice, None)), self.simplest is not None
+        fits = [fit for own in hypotheses if (fit := self.trials.fit(Step(own), None, rough=rival))]
         return max(fits, key=lambda fit: fit.odds_on(fits[0]), default=None)
 
     def _leapt(self, seed: Fit) -> Fit:
@@ -258,7 +168,7 @@ class Search:
         and is tried before the unusual terms since those mimic it at great length."""
         best = self._leaps(candidates.usual_leaps, seed) or seed
         if best.far and self.simplest is None and len(self.observations) > 1:
-            graded = self._first_better(seed, [Step(candidates.graded(seed.hypothesis))], leaping=True)
+            graded = self.trials.first_better(seed, [Step(candidates.graded(seed.hypothesis))], leaping=True)
             if graded and not graded.far:
                 return graded
         unusual = self._leaps(candidates.unusual_leaps, seed) if best.far else None
@@ -274,7 +184,7 @@ class Search:
         best = self._climb(seed, moves)
         for leap in dict.fromkeys(leap for kind in kinds for leap in kind(observations, seed.hypothesis)):
             if best.far or (len(observations.sensors) and best.misfit.noise > MESH_ERROR**2):
-                fit = self._first_better(seed, [Step(leap)], leaping=True)
+                fit = self.trials.first_better(seed, [Step(leap)], leaping=True)
                 fit = fit and self._climb(fit, moves)
                 best = fit if fit and fit.odds_on(best) > 0 else best
         return best
@@ -295,7 +205,7 @@ class Search:
                 late = not self.budget.timely or self.budget.spent > self.budget.limit / 2
                 if late or (plain and self._is_resolved(best)):
                     break
-            seed = self._seed(family)
+            seed = self._seed(family, needed=best is None or best.far)
             if seed is None or (best and not self._may_rival(seed, best)):
                 continue
             grown = self._grown(seed)
@@ -316,7 +226,7 @@ class Search:
             for b in own.blocks
             if b.field == "scale" or not own.field(b.field).smooth or (b.field == "r" and b in rival.parameters)
         )
-        parent = constants if plain == own else self._fit(Step(plain), constants, patient=True) or constants
+        parent = constants if plain == own else self.trials.fit(Step(plain), constants, patient=True) or constants
         hypothesis = replace(parent.hypothesis, cells=True)
 
         def useful(fit: Fit) -> bool:

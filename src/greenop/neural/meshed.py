@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +17,7 @@ from torch import Tensor, nn
 from greenop.mesh.domain import Targets
 from greenop.neural.bsnn import Network
 from greenop.neural.calibration import constant_modulations, whitening
+from greenop.neural.host import through_host
 from greenop.neural.model import Batch, Inputs, Schedule, Setting, residual
 from greenop.neural.modulation import modulate
 from greenop.neural.quadrature_layer import full_precision, integrate
@@ -36,25 +36,6 @@ class Block:
     features: Tensor
     shard: Shard
     weights: dict[str, Tensor]  # for each input, (envelopes, x points, c or 1, its components or 1, its nodes)
-
-
-def _samples_last(values: Tensor) -> np.ndarray:
-    return values.detach().permute(1, 2, 0).cpu().double().contiguous().numpy()
-
-
-class _Solve(torch.autograd.Function):
-    """An envelope applied to inputs (samples, nodes, width). The backward pass is the transposed solve."""
-
-    @staticmethod
-    def forward(ctx: Any, envelope: Envelope, where: Where, names: list[str], *values: Tensor) -> Tensor:
-        ctx.envelope, ctx.where, ctx.names = envelope, where, names
-        found = envelope.forward(dict(zip(names, map(_samples_last, values), strict=True)), where)
-        return torch.from_numpy(found).permute(2, 0, 1).to(values[0])
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        found = ctx.envelope.adjoint(ctx.where, _samples_last(grad), ctx.names)
-        return None, None, None, *(torch.from_numpy(found[name]).permute(2, 0, 1).to(grad) for name in ctx.names)
 
 
 class MeshKernels(Divisible):
@@ -293,14 +274,15 @@ class MeshKernels(Divisible):
         values = [v.flatten(0, 1) for v in inputs.values()]
         if envelope.componentwise:
             values = [v.sum(dim=2, keepdim=True).expand(-1, -1, envelope.width) for v in values]
-        return _Solve.apply(envelope, where, list(inputs), *values).unflatten(0, next(iter(inputs.values())).shape[:2])
+        solved = through_host(envelope, where, dict(zip(inputs, values, strict=True)))
+        return solved.unflatten(0, next(iter(inputs.values())).shape[:2])
 
     def _extension(self, g: Tensor, where: Where) -> Tensor:
         """The first envelope's extension of g into the domain."""
         first, c = self.envelopes[0], self.components
         if first.width == c:
-            return _Solve.apply(first, where, ["g"], g)
-        return _Solve.apply(first, where, ["g"], g.mT.reshape(-1, g.shape[1], 1)).reshape(len(g), c, -1).mT
+            return through_host(first, where, {"g": g})
+        return through_host(first, where, {"g": g.mT.reshape(-1, g.shape[1], 1)}).reshape(len(g), c, -1).mT
 
     def apply_to(self, inputs: Inputs, where: Where) -> Tensor:
         """u = Σ_k Σ_r ψ_kr ⊙ E_k(χ_kr ⊙ f), by one sparse solve for each envelope, slot and sample."""

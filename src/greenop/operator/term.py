@@ -17,6 +17,7 @@ from torch import Tensor
 
 from greenop.mesh.domain import Domain
 from greenop.mesh.locate import Located
+from greenop.neural.host import through_host
 from greenop.neural.model import Inputs, Setting
 from greenop.operator.transfer import Transfer
 from greenop.pde.green import Green
@@ -118,7 +119,7 @@ class HostTerm(Term):
         """The transpose of `forward`, for `weights` (points, c, s). None gives a column for each point and c."""
 
     def at(self, where: Where) -> Map:
-        return partial(_through_host, self, where)
+        return partial(through_host, self, where, batch=max(1, int(BLOCK_BYTES / (8 * self.unknowns))))
 
     def add_rows(self, matrices: Mapping[str, Tensor], where: Where) -> None:
         c = next(iter(matrices.values())).shape[1]
@@ -131,37 +132,3 @@ class HostTerm(Term):
 def slices(count: int, size: float) -> list[slice]:
     step = max(1, int(size))
     return [slice(start, start + step) for start in range(0, count, step)]
-
-
-def _samples_last(values: Tensor) -> np.ndarray:
-    return values.detach().permute(1, 2, 0).cpu().double().contiguous().numpy()
-
-
-def _through_host(term: HostTerm, where: Where, inputs: Inputs) -> Tensor:
-    return _OnHost.apply(term, where, list(inputs), *inputs.values())
-
-
-class _OnHost(torch.autograd.Function):
-    """The backward pass is the term's adjoint: for an equation, one solve with the transposed factors."""
-
-    @staticmethod
-    def forward(ctx: Any, term: HostTerm, where: Where, names: list[str], *values: Tensor) -> Tensor:
-        ctx.term, ctx.where, ctx.shapes = term, where, {k: v.shape for k, v in zip(names, values, strict=True)}
-        ctx.batches = slices(len(values[0]), 4 * BLOCK_BYTES / (32 * term.unknowns))
-        u = None
-        for part in ctx.batches:
-            found = term.forward({k: _samples_last(v[part]) for k, v in zip(names, values, strict=True)}, where)
-            if u is None:
-                u = values[0].new_empty(len(values[0]), *found.shape[:2])
-            u[part] = torch.from_numpy(found).permute(2, 0, 1).to(u)
-        assert u is not None, "a batch has at least one sample"
-        return u
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        wanted = [name for name, needed in zip(ctx.shapes, ctx.needs_input_grad[3:], strict=True) if needed]
-        grads = {name: grad.new_zeros(ctx.shapes[name]) for name in wanted}
-        for part in ctx.batches:
-            for name, columns in ctx.term.adjoint(ctx.where, _samples_last(grad[part]), wanted).items():
-                grads[name][part] = torch.from_numpy(columns).permute(2, 0, 1).to(grad)
-        return None, None, None, *map(grads.get, ctx.shapes)
