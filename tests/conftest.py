@@ -7,6 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from hydra._internal.hydra import Hydra
 from hypothesis import settings
 from support import TINY, networks_fit, problem
 
@@ -22,6 +23,22 @@ def private_folders(tmp_path_factory):
     for name in ("GREENOP_CACHE", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
         os.environ[name] = str(tmp_path_factory.mktemp(name.lower()))
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each rank that a test starts would compile greenop again
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_composition():
+    """Hydra composes each command twice, first only to read `hydra.mode`. No value of ours can change that."""
+    usual, modes = Hydra.get_mode, {}
+
+    def get_mode(hydra, config_name, overrides):
+        key = config_name, *(text for text in overrides if "hydra" in text or "experiment" in text)
+        if key not in modes:
+            modes[key] = usual(hydra, config_name, overrides)
+        return modes[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Hydra, "get_mode", get_mode)
+        yield
 
 
 @pytest.fixture

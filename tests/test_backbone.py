@@ -11,8 +11,8 @@ from experiments.exact import box_green
 from experiments.grids import fractional
 from greenop.fem.midpoints import bend
 from greenop.fem.space import Space
-from greenop.identify import candidates
-from greenop.identify.observations import Discretisations, Observations
+from greenop.identify.search import Search
+from greenop.identify.trials import Trials
 from greenop.mesh.domain import Domain
 from greenop.mesh.refine import refined
 from greenop.mesh.shapes import box
@@ -180,13 +180,21 @@ def test_an_operator_moves_to_a_finer_mesh_with_its_materials(mixed):
     assert rel_l2(mixed.op.on(fine.mesh), fine) < 0.01
 
 
-def test_a_cantilever_is_first_tried_as_a_solid_and_a_coarse_flow_as_a_flow():
-    def likeliest(found):
-        observations = Observations(Discretisations(found.domain, found.train), found.train)
-        return candidates.possible_families(observations, candidates.Hints())[0][1].name
+@pytest.mark.parametrize("quick", [False, True])
+def test_a_cantilever_that_looks_like_a_flow_is_grown_as_a_solid(monkeypatch, quick):
+    """Where no element of the flow is quick, as on a large mesh, it is not fitted at all."""
+    found = problem(box(8, (0, 0), (2, 1)), 3, "xmin", {"kind": "elasticity", "poisson": 0.3}, g=0, refine=1)
+    fitted, usual = [], Trials.fit
 
-    assert likeliest(problem(box(10, (0, 0, 0), (2, 1, 1)), 3, "xmin", {"kind": "elasticity"}, g=0)) == "elasticity"
-    assert likeliest(problem(box(6, (0, 0), (1, 1)), 3, pde={"kind": "stokes"}, g=0)) == "stokes"
+    def fit(trials, step, *given, **options):
+        fitted.append(step.hypothesis.family.name)
+        return usual(trials, step, *given, **options)
+
+    monkeypatch.setattr(Trials, "fit", fit)
+    monkeypatch.setattr("greenop.identify.candidates._divergence", lambda _: 0.2)
+    monkeypatch.setattr(Search, "_is_quick", lambda _, own: quick or own.family.name != "stokes")
+    assert "σ(u)" in quiet_fit(found, model=ALONE).equation
+    assert fitted.count("stokes") == quick
 
 
 def test_a_solid_past_the_memory_is_refused_before_anything_is_built(monkeypatch):

@@ -145,3 +145,10 @@ def test_a_checkpoint_is_not_called_damaged(cli, tiny_run):
     said = cli("predict", f"operator={tiny_run}/run/checkpoints/last.ckpt", "f=1", status=2).err
     assert "is a checkpoint" in said
     assert str(tiny_run / "run") in said
+
+
+def test_an_estimate_follows_inputs_that_are_changed_in_place(clean):
+    op, f = greenop.fit(MESH, clean.f[:6], clean.u[:6], model={"networks": False}), clean.f[7:9].copy()
+    before = op.error(f=f, absolute=True)
+    f *= 3
+    assert op.error(f=f, absolute=True) == pytest.approx(3 * before, rel=1e-3)

@@ -4,6 +4,7 @@ SuperLU, the one sparse LU that installs everywhere, is ten times slower on 3D m
 right-hand side at a time. Here all the work is in dense matrix products. Pivots are chosen within each front.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
 
 _BLAS = ThreadpoolController().select(user_api="blas")
+_THREADED = 32  # unknowns: a smaller block wakes no threads, and setting their limit would take longer than it does
 _LEAF = 72  # unknowns: smaller fronts spend their time in Python, larger ones on zeros
 
 
@@ -106,7 +108,7 @@ def _inverse(block: np.ndarray, symmetric: bool) -> np.ndarray:
     """By Cholesky's factors if it is positive definite, which takes a third of the time."""
     if symmetric and block.dtype == float and block.size:
         # SciPy has a BLAS of its own. Once woken, its threads spin on the cores that NumPy's products need.
-        with _BLAS.limit(limits=1):
+        with _BLAS.limit(limits=1) if len(block) >= _THREADED else nullcontext():
             factor, failed = lapack.dpotrf(block)
             upper = factor if failed else lapack.dpotri(factor, overwrite_c=True)[0]
         if not failed:

@@ -8,7 +8,6 @@ import numpy as np
 from greenop.identify.bases import DEGREES, region_labels, smooth_faces
 from greenop.identify.hypothesis import SMOOTHING, Block, Hypothesis
 from greenop.identify.observations import Observations
-from greenop.mesh.mesh import incidence
 from greenop.pde.families import families
 from greenop.pde.family import Family, Signature
 
@@ -27,21 +26,14 @@ class Hints:
 
 
 def _divergence(observations: Observations) -> float:
-    """|div u| over the size of the strain, which is small for an incompressible flow.
-
-    Both are averaged around each inner node. In one cell, a coarse mesh gives a flow as much divergence as a solid has.
-    """
+    """|div u| over the size of the strain, which is small for an incompressible flow."""
     mesh, u = observations.domain.mesh, observations.samples.u
-    inner = np.setdiff1d(np.arange(len(mesh.points)), mesh.boundary_nodes)
-    if u.shape[2] != mesh.dim or not observations.complete or not len(inner):
+    if u.shape[2] != mesh.dim or not observations.complete:
         return 1.0
-    around = incidence(mesh.cells, len(mesh.points)).T.tocsr()[inner[:: -(-len(inner) // 2000)]]
-    cells = np.unique(around.indices)
-    slopes = np.einsum(
-        "mkd,smkc,m->msdc", mesh.basis_gradients[cells], u[:3, mesh.cells[cells]], mesh.cell_measures[cells]
-    )
-    strains = around[:, cells] @ np.linalg.norm(slopes + slopes.swapaxes(2, 3), axis=(2, 3)) / 2
-    return float(np.nansum(np.abs(around[:, cells] @ np.einsum("msdd->ms", slopes))) / (np.nansum(strains) + 1e-300))
+    step = -(-len(mesh.cells) // 20_000)
+    slopes = np.einsum("mkd,smkc->smdc", mesh.basis_gradients[::step], u[:3, mesh.cells[::step]])
+    strains = np.linalg.norm(slopes + slopes.swapaxes(2, 3), axis=(2, 3)) / 2
+    return float(np.nansum(np.abs(np.einsum("smdd->sm", slopes))) / (np.nansum(strains) + 1e-300))
 
 
 def possible_families(observations: Observations, hints: Hints) -> list[tuple[float, Family]]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import islice, product
 
 from greenop.identify import candidates
 from greenop.identify.candidates import Hints
@@ -41,6 +41,7 @@ class Search:
         self.constants: Fit | None = None
         self.trials = Trials(observations, budget)
         self._tried: dict[object, float] = {}
+        self._seeds: dict[Family, Fit | None] = {}
         self._steps = 0
 
     def _is_new(self, move: object, best: Fit) -> bool:
@@ -146,6 +147,8 @@ class Search:
         A family that has no such element is only tried if it is `needed`.
         """
         observations, mesh = self.observations, self.observations.domain.mesh
+        if family in self._seeds:
+            return self._seeds[family]
 
         def choices() -> Iterator[list[Hypothesis]]:
             return (candidates.simplest(observations, family, name) for name in family.elements(mesh))
@@ -161,7 +164,23 @@ class Search:
             return None
         hypotheses, rival = next(islice(choices(), choice, None)), self.simplest is not None
         fits = [fit for own in hypotheses if (fit := self.trials.fit(Step(own), None, rough=rival))]
-        return max(fits, key=lambda fit: fit.odds_on(fits[0]), default=None)
+        return self._seeds.setdefault(family, max(fits, key=lambda fit: fit.odds_on(fits[0]), default=None))
+
+    def _families(self) -> list[tuple[float, Family]]:
+        """Each with its cost, in the order in which to grow them.
+
+        The wrong one may use up the budget. So where the prior odds are near even, as they are between a flow and a
+        solid that changes its volume little, the seeds decide. Those that are quick to fit come first.
+        """
+        families = candidates.possible_families(self.observations, self.hints)
+        tied = [entry for entry in families if entry[0] <= families[0][0] + 1]
+        first, least = families[:1], float("inf")
+        for needed, entry in product((False, True), tied if len(tied) > 1 else []):
+            if (seed := self._seed(entry[1], needed)) and seed.error < least / 2:
+                first, least = [entry], seed.error
+                if not seed.far:
+                    break
+        return first + [entry for entry in families if entry not in first]
 
     def _leapt(self, seed: Fit) -> Fit:
         """The equation error gives a leap a sure start. A graded material is only believed here if it comes close,
@@ -199,7 +218,7 @@ class Search:
     def _best_family(self) -> Fit | None:
         """Another family is tried unless the fit so far is both close and plain."""
         best, best_cost = None, 0.0
-        for cost, family in candidates.possible_families(self.observations, self.hints):
+        for cost, family in self._families():
             if best is not None:
                 plain = all(best.hypothesis.field(name).cost + best_cost <= cost for name in best.hypothesis.fields)
                 late = not self.budget.timely or self.budget.spent > self.budget.limit / 2

@@ -23,6 +23,8 @@ def _named(kind: type[Model]) -> dict[str, type[Model]]:
 
 def model_class(name: str) -> type[Model]:
     """The subclass of `Model` that has this `name`. Modules are imported only until it turns up."""
+    if name in (models := _named(Model)):
+        return models[name]
     folder = Path(__file__).parents[1]
     modules = [f"{package}.{module.name}" for package in _PACKAGES for module in iter_modules([str(folder / package)])]
     # Solving must not import Lightning, which some of the others in neural do.

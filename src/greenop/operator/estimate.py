@@ -8,6 +8,7 @@ resolve it less well, or if more of it lies outside the span of the training inp
 from __future__ import annotations
 
 from collections.abc import Mapping
+from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,7 @@ class Estimator:
         assessment = self.contents.assessment
         # Each component is measured in its own scale.
         self.shares = np.array(assessment.calibration["shares"]) if assessment else np.ones(1)
+        self._latest: tuple[object, tuple[np.ndarray, np.ndarray]] | None = None
 
     def _rough(self, name: str, values: np.ndarray) -> np.ndarray:
         matrix = curvatures(self.domain, self.contents.green)[name]
@@ -181,7 +183,16 @@ class Estimator:
         return variances
 
     def _norms(self, given: Given) -> tuple[np.ndarray, np.ndarray]:
-        """(batch, c) each: those of the errors and of the answers, over the predicted nodes."""
+        """Those of the latest inputs are kept, since all three measures of their error are often asked for."""
+        arrays = {name: values.detach().cpu().double().contiguous().numpy() for name, values in given.inputs.items()}
+        digests = [(name, values.shape, blake2b(values.reshape(-1).data).digest()) for name, values in arrays.items()]
+        key = digests, given.stacked, self.solving.at_free_nodes().tolerance
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._measured(given)
+        return self._latest[1]
+
+    def _measured(self, given: Given) -> tuple[np.ndarray, np.ndarray]:
+        """(batch, c) each: the norms of the errors and of the answers, over the predicted nodes."""
         assessment = self.contents.assessment
         assert assessment is not None
         tensors, calibration = {k: v.detach().cpu().double() for k, v in given.inputs.items()}, assessment.calibration

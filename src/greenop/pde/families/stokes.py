@@ -12,7 +12,7 @@ from greenop.mesh.mesh import Mesh
 from greenop.pde.families.diffusion import conductivity
 from greenop.pde.family import Case, Coefficients, Family, Field, Fields, Scales, Signature, size_of
 
-_SOLENOIDAL = 0.12  # |div u| over the strain, below which the samples look incompressible
+_SOLENOIDAL = 0.35  # |div u| over the strain, below which the samples look incompressible
 
 
 class Stokes(Family):
