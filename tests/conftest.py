@@ -1,7 +1,13 @@
+import gc
 import os
+import sys
 
 # The tests run two at a time, and threads that compete for cores are far slower than one.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+# Or each worker, and each rank that a test starts, would compile greenop again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
+gc.set_threshold(50_000)  # looking through all of torch for cycles is slow
 
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,7 +28,6 @@ settings.load_profile("seeded")
 def private_folders(tmp_path_factory):
     for name in ("GREENOP_CACHE", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
         os.environ[name] = str(tmp_path_factory.mktemp(name.lower()))
-    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each rank that a test starts would compile greenop again
 
 
 @pytest.fixture(scope="session", autouse=True)

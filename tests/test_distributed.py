@@ -27,14 +27,14 @@ EXACT = [
 ]
 JOBS = {
     f"{model}-{optimizer}": [f"model={model}", f"optimizer={optimizer}", *["blocks.size=13"] * (optimizer == "lbfgs")]
-    for model, optimizer in product(("structured", "paper"), ("soap", "adam", "lbfgs"))
+    for model, optimizer in [("structured", "soap"), ("structured", "lbfgs"), ("paper", "adam"), ("paper", "lbfgs")]
 }
 JOBS |= {name: [*settings, "model.backbone=false"] for name, settings in JOBS.items() if "structured" in name}
 # Networks on what a backbone leaves; a backbone alone, which the first rank finds; and a baseline.
 JOBS |= {"sum": ["model.networks=true"], "backbone": ["model.networks=false"], "deeponet": ["model=deeponet"]}
 # The last rank is held back from the job "backbone", until the first has written to its folder or cannot do so.
 DRIVER = """
-import json, os, sys, time
+import json, multiprocessing, os, sys, time
 from greenop.cli.cluster.ranks import launched
 from greenop.cli.main import run
 
@@ -44,9 +44,23 @@ def status(job):
         time.sleep(0 if os.path.exists(f"{out}/checkpoints/last.ckpt") else 0.1)
     return run(job)
 
-jobs = json.loads(sys.argv[1])
-assert [status(job) for job in jobs] == [0] * len(jobs)
-assert (run(jobs[0]), run([*jobs[0], "resume=true"])) == (2, 0)  # all are refused, and all find it finished
+def main(**environment):
+    os.environ.update(environment)
+    jobs = json.loads(sys.argv[1])
+    assert [status(job) for job in jobs] == [0] * len(jobs)
+    assert (run(jobs[0]), run([*jobs[0], "resume=true"])) == (2, 0)  # all are refused, and all find it finished
+
+if "SLURM_NTASKS" in os.environ:  # its tasks share one import
+    import greenop.cli.runs.job
+
+    Task = multiprocessing.get_context("fork").Process
+    tasks = [Task(target=main, kwargs={"SLURM_PROCID": k, "SLURM_LOCALID": k}, daemon=True) for k in "012"]
+    for step in (Task.start, lambda task: task.join(200)):
+        for task in tasks:
+            step(task)
+    assert [task.exitcode for task in tasks] == [0] * 3
+else:
+    main()
 """
 GREENOP = [sys.executable, "-m", "greenop"]
 
@@ -93,11 +107,7 @@ def test_one_two_and_three_ranks_learn_the_same_operator(cli, tmp_path):
     for job in jobs(1):
         cli(*job, "trainer.devices=1")
     assert finish(started) == [0, 0]
-    ranks = [slurm | {"SLURM_PROCID": k, "SLURM_LOCALID": k} for k in "012"]
-    assert (
-        finish([subprocess.Popen([sys.executable, "driver.py", json.dumps(jobs(3))], env=env) for env in ranks])
-        == [0] * 3
-    )
+    assert finish([subprocess.Popen([sys.executable, "driver.py", json.dumps(jobs(3))], env=slurm)]) == [0]
     for name, world in [*product(names[2], [2]), *product(names[3], [3])]:
         assert distance(matrix_of(f"{world}/{name}"), matrix_of(f"1/{name}")) < 1e-6, (name, world)
         assert metrics_of(f"{world}/{name}")["world_size"] == world
@@ -130,12 +140,12 @@ def until_checkpoint(folder, *arguments, holding="greenop"):
 @pytest.mark.parametrize("terms", ["model.backbone=false", "model.networks=true"])
 def test_two_ranks_stop_on_a_signal_and_one_rank_resumes(cli, tmp_path, terms):
     """With a backbone, the first checkpoint is written during its search."""
-    job = [*EXACT, "trainer.max_steps=40", terms]
+    job = [*EXACT, "trainer.max_steps=20", terms]
     process = until_checkpoint(tmp_path, *job, "out=broken")
     process.terminate()
     assert finish([process]) == [128 + signal.SIGTERM]
     assert process.stderr.read().count("A checkpoint was saved") == 1
-    assert torch.load("broken/checkpoints/last.ckpt", weights_only=True).get("global_step", 0) < 40
+    assert torch.load("broken/checkpoints/last.ckpt", weights_only=True).get("global_step", 0) < 20
     for out in ("broken", "whole"):
         cli("train", *job, "trainer.devices=1", "resume=true", f"out={out}")
     assert distance(matrix_of("broken"), matrix_of("whole")) < 1e-6

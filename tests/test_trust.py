@@ -94,7 +94,7 @@ def test_a_bad_sample_is_named_and_does_no_harm(clean, fault, model):
     u[7] = FAULTS[fault](u)
     with pytest.warns(greenop.InputWarning, match="1 of the 40 samples disagrees with the rest: sample 7"):
         op = greenop.fit(MESH, clean.f, u, model=model, max_steps=steps)
-    sound = greenop.fit(MESH, clean.f, clean.u, model=model, max_steps=steps)
+    sound = greenop.fit(MESH, clean.f, clean.u, model=model, max_steps=steps) if model else clean.op
     assert not sound.warnings
     assert distance(op.solve(**test), test["g"]) < 1.5 * distance(sound.solve(**test), test["g"])
 

@@ -1,7 +1,8 @@
 """Two single-thread ranks against one, with default blocks on a cube of 15,625 nodes.
 
 The networks alone are trained for 600 steps, and then at full length. The seconds are `train_seconds` of metrics.json.
-`--steps 600` leaves out the second pair, and `--resolution` sets the cells along an edge of the cube.
+Two separate jobs at once show how much more work the machine's second core gives at all.
+`--steps 600` leaves out the full length, and `--resolution` sets the cells along an edge of the cube.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -21,17 +23,26 @@ FOLDER = RUNS / "bench/ddp"
 JOB = ["case=poisson3d", "case.n_train=20", "case.n_test=2", "sampling.refine=0", "model=networks", "trainer=ddp"]
 
 
-def measured(ranks: int, steps: str, settings: Sequence[str]) -> dict[str, Any]:
-    """`steps` is a number, or null for the default. The report is left out: no rank but the first has a part in it."""
-    out, environment = FOLDER / f"{steps}-{ranks}", {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+def measured(ranks: int, jobs: int, steps: str, settings: Sequence[str]) -> dict[str, Any]:
+    """The first of so many `jobs` that run at once. `steps` is a number, or null for the default.
+
+    The report is left out: no rank but the first has a part in it.
+    """
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, "-P", "-m", "greenop", "train", *JOB, *settings, "trainer.accelerator=cpu"]
-    command += [f"trainer.devices={ranks}", f"trainer.max_steps={steps}", "report=false", f"out={out}"]
-    shutil.rmtree(out, ignore_errors=True)
-    subprocess.run(command, env=os.environ | environment, check=True, stdout=subprocess.DEVNULL)
-    metrics = json.loads((out / "metrics.json").read_text())
+    command += [f"trainer.devices={ranks}", f"trainer.max_steps={steps}", "report=false"]
+
+    def job(number: int) -> dict[str, Any]:
+        shutil.rmtree(out := FOLDER / f"{steps}-{ranks}-{jobs}-{number}", ignore_errors=True)
+        subprocess.run([*command, f"out={out}"], env=environment, check=True, stdout=subprocess.DEVNULL)
+        return json.loads((out / "metrics.json").read_text())
+
+    with ThreadPoolExecutor(jobs) as pool:
+        metrics, *_ = pool.map(job, range(jobs))
     return {
         "nodes": metrics["nodes"],
         "ranks": ranks,
+        "jobs": jobs,
         "steps": metrics["steps"],
         "seconds": metrics["train_seconds"],
         "search_seconds": metrics["search_seconds"],
@@ -42,8 +53,8 @@ def measured(ranks: int, steps: str, settings: Sequence[str]) -> dict[str, Any]:
 
 
 def table() -> str:
-    columns = {"steps": "Steps", "ranks": "Ranks", "seconds": "Seconds", "val_mse": "Validation MSE"}
-    return plain("bench_ddp", columns | {"speedup": "Speed-up"})
+    columns = {"steps": "Steps", "ranks": "Ranks", "jobs": "Jobs at once", "seconds": "Seconds"}
+    return plain("bench_ddp", columns | {"val_mse": "Validation MSE", "speedup": "Speed-up"})
 
 
 def main() -> None:
@@ -54,9 +65,10 @@ def main() -> None:
     mesh = f"mesh.resolution={given.resolution}"
     for steps in given.steps:
         name = f"bench/ddp/{given.resolution}-{steps}"
-        runs = [record(f"{name}-{ranks}", partial(measured, ranks, steps, [mesh])) for ranks in (1, 2)]
-        rows += [run | {"speedup": runs[0]["seconds"] / run["seconds"]} for run in runs]
-        print(*rows[-2:], sep="\n", flush=True)
+        ways = [(1, 1), (2, 1)] if rows else [(1, 1), (2, 1), (1, 2)]  # ranks, and jobs at once
+        runs = [record(f"{name}-{n}-{jobs}", partial(measured, n, jobs, steps, [mesh])) for n, jobs in ways]
+        rows += [run | {"speedup": run["jobs"] * runs[0]["seconds"] / run["seconds"]} for run in runs]
+        print(*rows[-len(runs) :], sep="\n", flush=True)
     save("bench_ddp", rows)
 
 
