@@ -1,13 +1,9 @@
 import gc
 import os
-import sys
 
 # The tests run two at a time, and threads that compete for cores are far slower than one.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
-# Or each worker, and each rank that a test starts, would compile greenop again.
-os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-sys.dont_write_bytecode = False
-gc.set_threshold(50_000)  # looking through all of torch for cycles is slow
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that is started would compile greenop again
 
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,6 +18,7 @@ from greenop.mesh.shapes import box
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+gc.freeze()  # or each collection would look through all of torch
 
 
 @pytest.fixture(scope="session", autouse=True)
