@@ -1,10 +1,12 @@
 """The finite-element layer, against scikit-fem as an independent library, and by its rates."""
 
-from functools import cache
+from contextlib import nullcontext
+from functools import cache, partial
 
 import numpy as np
 import pytest
 import skfem
+import torch
 from scipy.sparse import linalg
 from scipy.spatial import KDTree
 from skfem.helpers import ddot, div, dot, grad, mul, sym_grad
@@ -171,12 +173,18 @@ def test_a_slender_solid_needs_few_iterations_with_its_rigid_motions(monkeypatch
     assert max(map(distance, iterative.T[1:], direct.T[1:])) < 1e-5
 
 
-def test_a_solid_on_rollers_is_solved_by_aggregation():
+@pytest.mark.parametrize("context", [nullcontext, partial(torch.autocast, "cpu"), torch.inference_mode])
+def test_a_solid_on_rollers_is_solved_by_aggregation(context):
+    """Training in mixed precision solves for its blocks within a step."""
     mesh, family = box(12), Elasticity(3, 3)
     rollers = {"xmin": "x", "ymin": "y", "zmin": "z"}
     system = system_of(family, 1, supported(mesh, rollers, None, np.zeros((1, len(mesh.points), 3))))
     right, values = np.ones((system.size, 1)), uniform(system.space, mu=1, lam=1.5)
-    assert distance(*(Discrete(family, system, values, d).solver.solve(right) for d in (False, True))) < 1e-5
+    with context():
+        iterative = Discrete(family, system, values, direct=False).solver
+        found = iterative.solve(right)
+    assert np.array_equal(found, iterative.solve(right))
+    assert distance(found, Discrete(family, system, values, direct=True).solver.solve(right)) < 1e-5
 
 
 def test_a_solid_that_multigrid_stalls_on_is_factorised(monkeypatch):

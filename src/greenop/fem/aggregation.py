@@ -129,5 +129,6 @@ class Aggregation:
         loaded = np.flatnonzero(sizes)
         for some in np.array_split(loaded, -(-len(loaded) // _COLUMNS)) if len(loaded) else ():
             columns = torch.from_numpy(np.ascontiguousarray(right[:, some] / sizes[some]))
-            x[:, some] = self._iterated(columns).numpy() * (sizes[some] / self._unit)
+            with torch.autocast("cpu", enabled=False):  # a step in mixed precision may have asked for this solve
+                x[:, some] = self._iterated(columns).numpy() * (sizes[some] / self._unit)
         return x
