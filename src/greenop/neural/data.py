@@ -1,7 +1,7 @@
 """The DataModule. A batch is a block of x points with all samples, and ranks split the x points of every block."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import count
@@ -19,6 +19,7 @@ from greenop.mesh.blocks import bisect, partition
 from greenop.mesh.domain import Targets
 from greenop.mesh.walls import located_in, sided_points
 from greenop.neural.devices import warn_if_too_small
+from greenop.neural.meshed import MeshKernels
 from greenop.neural.model import Batch, Inputs, Model
 from greenop.neural.options import Options
 from greenop.neural.sharding import Divisible, Shard
@@ -128,21 +129,31 @@ class BlockData(lightning.LightningDataModule):
             scaled = {key: model.tensor(values / model.setting.unit(key)) for key, values in inputs.items()}
             self.tensors[name] = scaled, model.tensor(self._known(split) / model.setting.unit("u"))
 
-    def _prepare(self, number: int) -> Batch:
-        model, block, keep = self.model, self.blocks[number], number < self.kept
+    def _own(self, number: int) -> tuple[np.ndarray, float]:
+        """This rank's x points of a block, and the weight of each."""
+        block = self.blocks[number]
         own = block[self.rank :: self.world]
         # An idle rank still needs a gradient for every parameter, so it takes one point at no weight.
-        nodes, weight = (own, 1 / len(block)) if len(own) else (block[:1], 0.0)
-        if isinstance(model, Divisible):
-            prepared = model.prepare(self._targets(nodes), keep, Shard(self.rank, self.world))
-        else:
-            prepared = model.prepare(self._targets(nodes), keep)
-        (inputs, u), index = self.tensors["train"], model.tensor(nodes)
-        return Batch(prepared, index, inputs, u[:, index], weight)
+        return (own, 1 / len(block)) if len(own) else (block[:1], 0.0)
 
-    def batch(self, number: int, split: str = "train") -> Batch:
+    def _prepare(self, wanted: Sequence[int]) -> None:
+        """The first of these blocks. Sparse solves for few points take nearly as long as for many, so on mesh
+        envelopes a rank goes on to the next ones, until it has as many points as a whole block."""
+        model, shard, keep = self.model, Shard(self.rank, self.world), wanted[0] < self.kept
+        numbers = wanted[: self.world if isinstance(model, MeshKernels) else 1]
+        points, weights = zip(*map(self._own, numbers), strict=True)
+        targets = self._targets(np.concatenate(points))
+        whole = model.prepare(targets, keep, shard) if isinstance(model, Divisible) else model.prepare(targets, keep)
+        parts = whole.split([len(own) for own in points]) if len(numbers) > 1 else [whole]
+        inputs, u = self.tensors["train"]
+        for number, part, nodes, weight in zip(numbers, parts, map(model.tensor, points), weights, strict=True):
+            self.prepared[number] = Batch(part, nodes, inputs, u[:, nodes], weight)
+
+    def batch(self, number: int, split: str = "train", among: Sequence[int] | None = None) -> Batch:
+        """`among` are the blocks that will be asked for, in order. By default those are all of them."""
         if number not in self.prepared:
-            self.prepared[number] = self._prepare(number)
+            later = (other for other in among or range(len(self.blocks)) if other >= number)
+            self._prepare([other for other in later if other not in self.prepared])
         if split == "train":
             return self.prepared[number]
         inputs, u = self.tensors[split]

@@ -37,6 +37,14 @@ class Block:
     shard: Shard
     weights: dict[str, Tensor]  # for each input, (envelopes, x points, c or 1, its components or 1, its nodes)
 
+    def split(self, sizes: list[int]) -> list["Block"]:
+        """Into blocks of so many x points each."""
+        weights = {name: values.split(sizes, dim=1) for name, values in self.weights.items()}
+        return [
+            Block(features, self.shard, {name: parts[k] for name, parts in weights.items()})
+            for k, features in enumerate(self.features.split(sizes))
+        ]
+
 
 class MeshKernels(Divisible):
     """Each ψ_k and χ_k has c slots for a constant matrix, and `rank` that the networks fill.

@@ -28,7 +28,8 @@ class GreenModule(lightning.LightningModule):
     def setup(self, stage: str) -> None:
         self.model.to(self.trainer.strategy.root_device)
         self.data.load(self.trainer.global_rank, self.trainer.world_size)
-        batches = [self.data.batch(number) for number in self.data.some_blocks(4)]
+        numbers = self.data.some_blocks(4)
+        batches = [self.data.batch(number, among=numbers) for number in numbers]
         self.model.calibrate(*self.data.tensors["train"], batches, self.total)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -63,8 +64,9 @@ class GreenModule(lightning.LightningModule):
         best step is chosen, which is the same but for having each component in its own scale."""
         sums = self.model.anchor.new_zeros(2, self.model.components)
         with self.model.unchanging():
-            for number in self.data.some_blocks(VALIDATION_BLOCKS):
-                batch, points = self.data.batch(number, split), len(self.data.blocks[number])
+            numbers = self.data.some_blocks(VALIDATION_BLOCKS)
+            for number in numbers:
+                batch, points = self.data.batch(number, split, among=numbers), len(self.data.blocks[number])
                 squares = residual(self.model(batch.block, batch.inputs), batch.u).square()
                 sums += torch.stack([squares, ~batch.u.isnan()]).sum(dim=(1, 2)) * (batch.weight * points)
         squares, counts = self.total(sums).cpu().double()

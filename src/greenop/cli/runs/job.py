@@ -22,6 +22,7 @@ from greenop.cli.runs.folder import CHECKPOINT, claimed, write_config
 from greenop.cli.runs.idle import Typed, say_what_is_idle
 from greenop.cli.runs.results import conclude
 from greenop.cli.runs.tracking import tracking
+from greenop.cli.tuning import keep_freed_memory, stop_preempting
 from greenop.clock import Clock, stage
 from greenop.errors import InputWarning, require
 from greenop.neural.bsnn import Net
@@ -100,6 +101,9 @@ def run_job(
     compare = config["compare"] is not None and switch(config["compare"], "compare")
     recipe, options = _recipe(config, stored), training_options(config, stored.get("options"))
     net, quadrature = built(Net, "net", config["net"]), built(Quadrature, "quadrature", config["quadrature"])
+    keep_freed_memory()
+    if ranks is not None and ranks.world > 1:
+        stop_preempting()
     with ExitStack() as stack:
         messages = stack.enter_context(plain_warnings(shown=first))
         clock, started = stack.enter_context(displayed(first)), time.perf_counter()
