@@ -11,6 +11,7 @@ from experiments.exact import box_green
 from experiments.grids import fractional
 from greenop.fem.midpoints import bend
 from greenop.fem.space import Space
+from greenop.identify.forward import ForwardModel
 from greenop.identify.search import Search
 from greenop.identify.trials import Trials
 from greenop.mesh.domain import Domain
@@ -203,6 +204,12 @@ def test_a_solid_past_the_memory_is_refused_before_anything_is_built(monkeypatch
     monkeypatch.setattr("greenop.identify.observations.Space", lambda *_: pytest.fail("a space was built"))
     with pytest.raises(greenop.InputError, match=r"too large for elasticity.* from 343 nodes to about 40\."):
         quiet_fit(found)
+
+
+def test_the_networks_say_why_they_learn_alone_if_no_equation_can_be_solved(monkeypatch):
+    monkeypatch.setattr(ForwardModel, "state", lambda *_: None)
+    op = quiet_fit(problem(box(6, (0, 0), (1, 1)), 6), max_steps=2)
+    assert any("No equation could be tried" in said and "could not be solved" in said for said in op.warnings)
 
 
 def test_large_meshes_get_linear_elements_and_no_matrix(monkeypatch):

@@ -37,6 +37,13 @@ def test_it_shows_the_fields_before_it_refuses(cli):
     assert "Fields in the first: load, u" in said.out and "data.f=NAME" in said.err
 
 
+def test_it_does_not_pass_what_training_would_refuse(cli):
+    f, u = np.random.default_rng(0).normal(size=(2, 6, 4))
+    np.savez("a.npz", points=[[0.0, 0], [1, 0], [0, 1], [1, 1]], cells=[[0, 1, 2], [1, 3, 2]], f=f, u=u)
+    said = cli("check", "data.train=a.npz")
+    assert "Every node is on the Dirichlet boundary" in said.err and "Nothing looks wrong" not in said.out
+
+
 def test_good_data_raises_no_alarm_and_swapped_fields_do(cli):
     cli("generate", "case=poisson2d", "mesh.resolution=6", "case.n_train=12", "case.n_test=3", "out=data")
     said = cli("check", "data.train=data/train", "data.test=data/test")

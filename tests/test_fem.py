@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from functools import cache, partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -196,6 +197,18 @@ def test_a_solid_that_multigrid_stalls_on_is_factorised(monkeypatch):
     assert isinstance(chosen.inner.inner, aggregation.Aggregation)
     assert distance(chosen.solve(right), direct.solve(right)) < 1e-9
     assert isinstance(chosen.inner.inner, solvers.Factors)
+
+
+def test_a_stall_with_no_room_for_factors_is_that_matrix_s_failure_and_says_why():
+    def stall(*_):
+        raise np.linalg.LinAlgError
+
+    def refuse():
+        raise greenop.InputError("Coarsen the mesh.")
+
+    with pytest.raises(np.linalg.LinAlgError, match=r"did not converge\. Coarsen the mesh") as caught:
+        solvers.Fallback(SimpleNamespace(solve=stall, nbytes=0), refuse).solve(np.ones((1, 1)))
+    assert isinstance(caught.value, greenop.InputError)
 
 
 def test_a_large_wave_problem_is_factorised(monkeypatch):

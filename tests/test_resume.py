@@ -4,14 +4,19 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import support
 import torch
 from support import QUICK, TINY, distance, matrix_of, metrics_of
 
 from greenop.cli.config.presets import as_started
 from greenop.cli.data import problem
 from greenop.cli.runs.folder import read_history
-from greenop.errors import Interrupted
+from greenop.clock import Clock
+from greenop.errors import Interrupted, require
 from greenop.identify import trials
+from greenop.identify.candidates import Hints
+from greenop.identify.learn import learn
+from greenop.mesh.shapes import box
 from greenop.neural.data import BlockData
 from greenop.neural.module import GreenModule
 
@@ -111,6 +116,50 @@ def test_a_signal_during_the_search_loses_no_fit(cli, monkeypatch):
     cli(*SEARCHED, "out=broken", "resume=true")
     assert needed > 4 and len(fits) <= 2 * needed + 1
     assert distance(matrix_of("broken"), matrix_of("whole")) < 1e-9
+
+
+def searched(found, journal, limit=None):
+    clock = Clock()
+    clock.start(limit)
+    with clock.running():
+        return learn(found.domain, found.train, Hints(), journal, drop=True, until=1.0)
+
+
+@pytest.fixture(scope="module")
+def search():
+    """A problem, the journal of its search, and the equation that was found."""
+    found, journal = support.problem(box(6, (0, 0), (1, 1)), 8, pde={"r": 30, "velocity": [5, 2]}, refine=1), []
+    return found, journal, searched(found, journal)
+
+
+def test_a_search_is_replayed_as_it_ran_though_no_time_is_left(search, monkeypatch):
+    found, journal, whole = search
+    monkeypatch.setattr(trials, "descend", lambda *_: pytest.fail("a fit was repeated"))
+    again = searched(found, list(journal), limit=1e-9)
+    assert "grad u +" in again.backbone.equation
+    assert again.misfit.held == whole.misfit.held
+
+
+def test_the_journal_of_another_search_is_dropped_from_where_it_differs(search):
+    found, journal, whole = search
+    fits = [k for k, entry in enumerate(journal) if entry["step"].startswith("fit")]
+    other = journal[: fits[1]] + journal[fits[2] :]
+    assert searched(found, other).backbone.equation == whole.backbone.equation
+    assert [entry["step"] for entry in other] == [entry["step"] for entry in journal]
+
+
+def test_a_candidate_that_had_no_room_is_replayed_and_reported(search, monkeypatch):
+    found, journal, usual = search[0], [], trials.descend
+
+    def descend(model, *given):
+        require(model.hypothesis.fields == ["scale"], "Its factors do not fit.")
+        return usual(model, *given)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(trials, "descend", descend)
+        first = searched(found, journal)
+    assert any("could not be solved. Its factors do not fit." in warning for warning in first.warnings)
+    assert searched(found, journal).warnings == first.warnings
 
 
 def test_a_short_limit_takes_fewer_points_and_linear_envelopes_and_a_resumed_run_keeps_them(cli, monkeypatch):

@@ -110,6 +110,8 @@ class Aggregation:
         for _ in range(_ITERATIONS):
             guess = self._cycle(residual.float()).double()
             left = torch.linalg.vecdot(residual, guess, dim=0)
+            if not left.isfinite().all():
+                break
             if not (going := left.abs() > _TOLERANCE**2 * energy).any():
                 return x
             direction, previous = guess.addcmul_(direction, torch.where(going, left / previous, 0)), left

@@ -54,6 +54,10 @@ class ZeroMean:
         return x - self.constants @ (self.means.T @ x)
 
 
+class Stalled(InputError, np.linalg.LinAlgError):
+    """Multigrid stalls, and the factors do not fit. It is this matrix's fault: one with other values may be solved."""
+
+
 class Fallback:
     """Multigrid, until it stalls, as it may on rubber or near a resonance. From then on the matrix's factors."""
 
@@ -65,7 +69,10 @@ class Fallback:
         if self._factorised:
             with suppress(np.linalg.LinAlgError):
                 return self.inner.solve(right, transposed)
-            self.inner, self._factorised = self._factorised(), None
+            try:
+                self.inner, self._factorised = self._factorised(), None
+            except InputError as refusal:
+                raise Stalled(f"Multigrid did not converge. {refusal}") from None
         return self.inner.solve(right, transposed)
 
 

@@ -40,7 +40,7 @@ def _actions(model: ForwardModel, theta: np.ndarray, cells: np.ndarray | None, x
     return sum(parts[1:], parts[0])
 
 
-def _from_equation(observations: Observations, parent: Fit) -> np.ndarray:
+def _from_equation(observations: Observations, parent: Fit, spend: Spend) -> np.ndarray:
     """Factors on each cell's conductivity from the equation error, with their total variation kept small."""
     model, x = on_corners(observations, parent.hypothesis)
     theta, basis = model.flat(parent.parameters), model.system.reduction.basis
@@ -58,12 +58,16 @@ def _from_equation(observations: Observations, parent: Fit) -> np.ndarray:
         anchor = 1e-9 * (gram.diagonal() + 1e-9 * gram.diagonal().max())
         factors = linalg.spsolve(sparse.csc_array(gram + penalty + sparse.diags_array(anchor)), right + anchor)
         factors = np.maximum(factors, np.maximum(0.1 * np.abs(factors), 1e-6))
+        if not spend(0):
+            break
     return np.log(factors)
 
 
 def _minimise(model: ForwardModel, start: State, weights: np.ndarray, iterations: int, spend: Spend) -> State:
     """L-BFGS on the logarithm of the loss. Each gradient is one adjoint solve with the same factors."""
     assert start.cells is not None
+    if not spend(0):
+        return start
     columns, (jumps, lengths), first, count = model.columns, _jumps(model), start.cells, len(start.cells)
     curvature = np.tensordot(weights, model.linearised(start).hessians, 1).diagonal() / (weights @ start.squares)
     units, best, least, going = 0.1 / np.sqrt(curvature + 1e-2), start, np.inf, True
@@ -105,7 +109,8 @@ def fit_cells(
     held, trusted = np.arange(len(observations)) % 4 == 1, student_weights(parent.squares) > 0.2
     starts = [np.zeros(len(model.system.space.cells))]
     if has_equation_error(observations, model.hypothesis):
-        starts.append(_from_equation(Observations(observations.shared, observations.samples[~held & trusted]), parent))
+        fitted = Observations(observations.shared, observations.samples[~held & trusted])
+        starts.append(_from_equation(fitted, parent, spend))
     states = [state for cells in starts if (state := model.state(model.flat(parent.parameters), cells))]
     if not states:
         return None

@@ -199,10 +199,12 @@ def _require_room(observations: Observations, hints: Hints) -> None:
         raise InputError(f"The mesh is too large for {family.name}. {lack}")
 
 
-def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop: bool, until: float) -> Learned | str:
+def learn(
+    domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop: bool, until: float
+) -> Learned | list[str]:
     """`samples` are real. `drop` leaves outliers out, and `until` is the share of the job's time that the search has.
 
-    If no equation can be fitted, the result is the reason in words.
+    If no equation can be fitted, the result names each candidate that could not be solved, with the reason.
     """
     # Small fronts run slower on several threads, and their rounding would depend on how many there are.
     with threadpool_limits(1 if len(domain.points) < 50_000 else None), stage("Finding the equation", until) as running:
@@ -214,7 +216,7 @@ def learn(domain: Domain, samples: Samples, hints: Hints, journal: Journal, drop
         search, fit, faults = _searched(shared, searched, hints, budget)
         unsolved = [f"{name} could not be solved. {reason}" for name, reason in search.trials.unsolved.items()]
         if fit is None or search.constants is None:
-            return " ".join(unsolved) or "No family of equations has such inputs and outputs."
+            return unsolved
         samples, observations = sensors.without(samples, list(faults)), search.observations
         running.advance(note="the posterior")
         # What a search that was cut short has left is no sign of anything.

@@ -81,8 +81,11 @@ class Search:
             return True
         if variant.element[0] != own.element[0] and any(block.kind == "layer" for block in own.blocks):
             return False  # other cells have other layers
-        finer = variant.element[1] > own.element[1]
-        return best.error < HOPELESS and not (finer and (best.error < MESH_ERROR / 3 or not self._is_quick(variant)))
+        if best.error >= HOPELESS:
+            return False
+        if variant.element[1] <= own.element[1]:
+            return True
+        return best.error >= MESH_ERROR / 3 and self.budget.recorded("quick", lambda: self._is_quick(variant)) is True
 
     def _variants(self, best: Fit) -> Fit | None:
         def fresh() -> Iterator[Step]:
@@ -139,7 +142,8 @@ class Search:
             return True
         unknowns = len(observations.domain.points) * fields * 2**observations.domain.dim
         small = hypothesis.element[1] == "1" or unknowns < 400_000
-        return small and seconds(observations, hypothesis, 0) < min(_SLOWEST * fields, self.budget.stage.left / 4)
+        limit = min(_SLOWEST * fields, self.budget.stage.left / 4)
+        return small and bool(seconds(observations, hypothesis, 0) < limit)
 
     def _seed(self, family: Family, needed: bool) -> Fit | None:
         """The simplest equation of a family, on the likeliest element that is quick enough.
@@ -157,7 +161,7 @@ class Search:
             quick = (k for k, own in enumerate(choices()) if self._is_quick(own[0]))
             return lack_of_room(mesh, family, len(observations)) or next(quick, 0 if needed else None)
 
-        choice = self.budget.recorded(chosen)
+        choice = self.budget.recorded(f"element of {family.name}", chosen)
         if isinstance(choice, str):
             self.trials.unsolved[family.name] = choice
         if not isinstance(choice, int):
@@ -235,10 +239,10 @@ class Search:
     def _cells(self, constants: Fit, rival: Fit) -> Fit | None:
         """It starts without the terms that only stood in for a varying field."""
         observations, own = self.observations, constants.hypothesis
-        iterations = int(min(400, (self.budget.limit - self.budget.spent) / (2 * seconds(observations, own, 0))))
+        iterations = int(min(400, self.budget.left() / (2 * seconds(observations, own, 0))))
         if self._is_resolved(rival) or rival.misfit.discrepancy < rival.misfit.floor:
             return None
-        if iterations < 60 or len(observations) < 3 or not observations.complete or not self.budget.timely:
+        if iterations < 60 or len(observations) < 3 or not observations.complete:
             return None
         plain = own.having(
             b
@@ -253,7 +257,7 @@ class Search:
 
         spend = self.budget.spender(observations, hypothesis)
         fit = self.budget.recorded_fit(hypothesis, lambda: fit_cells(observations, parent, iterations, spend, useful))
-        return fit if fit and fit.misfit.gain_on(rival.misfit) > 4 else None
+        return fit if isinstance(fit, Fit) and fit.misfit.gain_on(rival.misfit) > 4 else None
 
     def _varied(self, constants: Fit) -> Fit:
         """Let fields vary in layers or smoothly. The first step decides which, since each can mimic the other."""
@@ -287,4 +291,5 @@ class Search:
             return descend(model, state, spend, tolerance=0.002, optimism=best.optimism) if state else None
 
         self.budget.spent = min(self.budget.spent, self.budget.limit)
-        return self.budget.recorded_fit(hypothesis, run) or best
+        fit = self.budget.recorded_fit(hypothesis, run)
+        return fit if isinstance(fit, Fit) else best

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from greenop.errors import InputError
 from greenop.identify.fitting import NEAR, Fit, descend
 from greenop.identify.forward import ForwardModel, State
 from greenop.identify.hypothesis import Hypothesis, Parameters
@@ -90,16 +89,10 @@ class Trials:
                 fit = min(fit, descend(*again, spend), key=lambda fit: fit.misfit.held)
             return fit
 
-        try:
-            fit = self.budget.recorded_fit(hypothesis, run)
-        except InputError as refusal:  # its factors do not fit in memory
-            self.unsolved[str(hypothesis)] = str(refusal)
+        if isinstance(fit := self.budget.recorded_fit(hypothesis, run), str):
+            self.unsolved[str(hypothesis)] = fit
             return None
-        if fit is None:
-            self.unsolved[str(hypothesis)] = "Its matrix is singular, or multigrid did not converge."
-        log.debug(
-            "%.1f s: %s for %s", self.budget.spent, fit and (f"{fit.error:.2e}", fit.admissible, fit.misfit), hypothesis
-        )
+        log.debug("%.1f s: %s for %s", self.budget.spent, (f"{fit.error:.2e}", fit.admissible, fit.misfit), hypothesis)
         return fit
 
     def proposals(self, fit: Fit, wide: Hypothesis) -> list[Step]:
@@ -112,7 +105,8 @@ class Trials:
                 return []
             return Selection(model, model.linearised(state), fit).proposals(growing=wide != fit.hypothesis)
 
-        return [Step(fit.hypothesis.having(promised), promised) for promised in self.budget.recorded_proposals(run)]
+        found = self.budget.recorded_proposals(wide, run)
+        return [Step(fit.hypothesis.having(promised), promised) for promised in found]
 
     def first_better(self, best: Fit, steps: Iterable[Step], leaping: bool = False) -> Fit | None:
         """A leap adds more than it needs, so it is judged once it has been pruned."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from greenop.clock import Stage
+from greenop.errors import InputError
 from greenop.fem.solvers import is_iterative
 from greenop.identify.bases import mode_count
 from greenop.identify.fitting import Fit, Spend
@@ -17,6 +18,7 @@ from greenop.identify.likelihood import Misfit
 from greenop.identify.observations import Observations
 
 Journal = list[dict[str, Any]]  # the result of each step so far. A search that is given it again repeats none of them.
+_UNSOLVED = "Its matrix is singular, or multigrid did not converge."
 
 
 def seconds(observations: Observations, hypothesis: Hypothesis, columns: int) -> float:
@@ -47,6 +49,12 @@ def width(hypothesis: Hypothesis) -> int:
     return sum(count * hypothesis.field(b.field).channels for count, b in zip(counts, hypothesis.blocks, strict=True))
 
 
+def _identity(hypothesis: Hypothesis) -> str:
+    """What tells its entry in the journal from those of other hypotheses, in any process."""
+    blocks = " ".join(":".join(map(str, block)) for block in hypothesis.blocks)
+    return f"{hypothesis}; {blocks}; {sorted(hypothesis.confined)}; {hypothesis.linear_scale}"
+
+
 class Budget:
     """
     Attributes:
@@ -67,6 +75,10 @@ class Budget:
 
         return spend
 
+    def left(self) -> float:
+        """The work that both the limit and the job's clock leave room for. The estimates are on the slow side."""
+        return self.recorded("left", lambda: min(self.limit - self.spent, 2 * self.stage.left) if self.timely else 0.0)
+
     def affords(
         self, observations: Observations, hypothesis: Hypothesis, iterations: float, share: float = 1.0
     ) -> bool:
@@ -74,30 +86,41 @@ class Budget:
         work = iterations * (
             seconds(observations, hypothesis, 0) + seconds(observations, hypothesis, width(hypothesis))
         )
-        return self.timely and work < share * min(self.limit - self.spent, 2 * self.stage.left)
+        return work < share * self.left()
 
-    def recorded(self, run: Callable[[], Any]) -> Any:
-        """What `run` returns, or returned before the job was stopped. That must be plain data."""
+    def recorded(self, step: str, run: Callable[[], Any]) -> Any:
+        """What `run` returns, or returned before the job was stopped, as plain data. If it cannot solve its equation,
+        the result is the reason in words.
+
+        Whatever depends on the clock must pass through here, since a resumed run has less time left. The journal is
+        only a cache: from the first entry that is of another `step` on, it is dropped.
+        """
+        if self._done < len(self.journal) and self.journal[self._done].get("step") != step:
+            del self.journal[self._done :]
         if self._done == len(self.journal):
             with np.errstate(all="ignore"):
                 try:
                     result = run()
+                except InputError as refusal:  # its factors do not fit in memory
+                    result = str(refusal)
                 except np.linalg.LinAlgError:
-                    result = None
-            self.journal.append({"spent": self.spent, "timely": self.timely, "result": result})
+                    result = _UNSOLVED
+            self.journal.append({"step": step, "spent": self.spent, "timely": self.timely, "result": result})
         entry, self._done = self.journal[self._done], self._done + 1
         self.spent, self.timely = entry["spent"], entry["timely"]
         return entry["result"]
 
-    def recorded_fit(self, hypothesis: Hypothesis, run: Callable[[], Fit | None]) -> Fit | None:
-        def plain() -> dict[str, Any] | None:
+    def recorded_fit(self, hypothesis: Hypothesis, run: Callable[[], Fit | None]) -> Fit | str:
+        """The fit, or the reason that there is none."""
+
+        def plain() -> dict[str, Any] | str:
             if (fit := run()) is None:
-                return None
+                return _UNSOLVED
             own = {"unit": fit.hypothesis.unit, "level": fit.hypothesis.level, "misfit": asdict(fit.misfit)}
             return vars(fit) | {"hypothesis": None, "parameters": list(fit.parameters.values())} | own
 
-        if (facts := self.recorded(plain)) is None:
-            return None
+        if isinstance(facts := self.recorded(f"fit {_identity(hypothesis)}", plain), str):
+            return facts
         return Fit(
             hypothesis=replace(hypothesis, unit=facts["unit"], level=facts["level"]),
             parameters=dict(zip(hypothesis.blocks, facts["parameters"], strict=True)),
@@ -105,6 +128,8 @@ class Budget:
             **{name: facts[name] for name in ("squares", "admissible", "cells", "optimism")},
         )
 
-    def recorded_proposals(self, run: Callable[[], list[Parameters]]) -> list[Parameters]:
-        found = self.recorded(lambda: [[[*block, values] for block, values in own.items()] for own in run()])
-        return [{Block(*block): values for *block, values in own} for own in found or []]
+    def recorded_proposals(self, wide: Hypothesis, run: Callable[[], list[Parameters]]) -> list[Parameters]:
+        found = self.recorded(
+            f"proposals {_identity(wide)}", lambda: [[[*block, v] for block, v in own.items()] for own in run()]
+        )
+        return [] if isinstance(found, str) else [{Block(*block): v for *block, v in own} for own in found]

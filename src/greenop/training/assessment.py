@@ -248,6 +248,7 @@ def assessed(job: Job, plan: Plan, result: Assembled, samples: Samples, outliers
     if result.errors is None:
         return assessor.contents
     named = [outlier_warning(job.samples, outliers, len(samples) < len(job.samples))] if len(outliers) else []
+    named += plan.warnings
     if job.copies:
         named.append(f"{job.copies} of the {len(job.samples) + job.copies} samples repeat others. Each was used once.")
     return replace(

@@ -41,12 +41,14 @@ class Plan:
         networks: "remainder" to learn what the equation leaves, "alone" to learn all of u, or None.
         centred: the samples have a fixed load or a large offset, so the networks learn their differences.
         outliers: the samples that disagree with the rest.
+        warnings: why no equation could be tried.
     """
 
     learned: Learned | None
     networks: str | None
     centred: bool
     outliers: np.ndarray
+    warnings: list[str]
 
 
 def level_of(samples: Samples) -> float:
@@ -145,7 +147,17 @@ def _networks(job: Job, samples: Samples, learned: Learned | None) -> str | None
     return "remainder" if fits and needed else "alone"
 
 
-def _learned(job: Job, samples: Samples, journal: Journal) -> Learned | None:
+def _search_share(job: Job) -> float:
+    """Of `max_time`. Networks that are sure to train need the time to be set up, however short the limit is."""
+    if not job.terms.networks:
+        return 0.8
+    if job.terms.networks == "auto":
+        return 0.6
+    return float(np.clip(1 - _SETTING_UP / current().limit, 0.3, 0.6))
+
+
+def _learned(job: Job, samples: Samples, journal: Journal) -> tuple[Learned | None, list[str]]:
+    """The equation, or else a warning if that is for want of a solver."""
     terms, equation = job.terms, job.equation
     hints = Hints(
         complex=job.complex,
@@ -153,16 +165,18 @@ def _learned(job: Job, samples: Samples, journal: Journal) -> Learned | None:
         axisymmetric=equation.axisymmetric if equation else None,
         names=job.fields.get("solution") or (),
     )
-    found = learn(job.domain, samples, hints, journal, job.options.outliers == "drop", 0.6 if terms.networks else 0.8)
+    found = learn(job.domain, samples, hints, journal, job.options.outliers == "drop", _search_share(job))
     if isinstance(found, Learned):
-        return found
-    require(terms.networks and terms.backbone is not True, f"No equation can be fitted. {found} Use model=networks.")
-    return None
+        return found, []
+    reason = " ".join(found) or "No family of equations has such inputs and outputs."
+    require(terms.networks and terms.backbone is not True, f"No equation can be fitted. {reason} Use model=networks.")
+    return None, [f"No equation could be tried, so the networks learn alone. {found[0]}"] if found else []
 
 
 def settle(job: Job, samples: Samples, journal: Journal) -> Plan:
     """`samples` are the job's real ones. Outliers are always found, even if they are to be kept."""
-    learned, terms = _learned(job, samples, journal) if job.terms.backbone else None, job.terms
+    terms = job.terms
+    learned, warnings = _learned(job, samples, journal) if terms.backbone else (None, [])
     if job.may_revolve and not (learned and trusted(learned) and learned.backbone.family.axisymmetric):
         require_held(job.domain)
     require(
@@ -172,7 +186,7 @@ def settle(job: Job, samples: Samples, journal: Journal) -> Plan:
     )
     outliers = learned.outliers if learned else np.zeros(0, int)
     kept = samples[np.setdiff1d(np.arange(len(samples)), outliers if job.options.outliers == "drop" else [])]
-    plan = Plan(learned, _networks(job, kept, learned), bool(learned and learned.centred), outliers)
+    plan = Plan(learned, _networks(job, kept, learned), bool(learned and learned.centred), outliers, warnings)
     if terms.offset != "auto":
         return replace(plan, centred=bool(terms.offset))
     return replace(plan, centred=_needs_centring(job, kept)) if plan.networks == "alone" else plan

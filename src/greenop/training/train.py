@@ -39,8 +39,12 @@ def _without_fixed_load(job: Job, samples: Samples, green: Green) -> Samples:
 
 def _trained_networks(session: Session, plan: Plan, samples: Samples, green: Green | None) -> Prepared:
     job, remainder = session.job, plan.networks == "remainder"
-    if math.isfinite(session.clock.limit) and session.trainer.is_global_zero:
-        curvatures(job.domain, green if remainder else None)  # the estimate needs them, so they come out of the time
+
+    def build_curvatures() -> None:
+        curvatures(job.domain, green if remainder else None)
+
+    if math.isfinite(session.clock.limit):  # the estimate needs them, so they come out of the time
+        session.on_first_rank(build_curvatures)
     prepared = prepare(
         job,
         session.dtype,

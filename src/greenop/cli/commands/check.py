@@ -8,7 +8,7 @@ import numpy as np
 from greenop.cli.config.settings import Config, print_notes
 from greenop.cli.console import plain_warnings, print_table
 from greenop.cli.data.problem import Problem, open_files, problem_of
-from greenop.errors import InputWarning, listing
+from greenop.errors import InputError, InputWarning, listing
 from greenop.identify.boundaries import boundary_warnings
 from greenop.io.blocks import census
 from greenop.io.checks import findings
@@ -125,6 +125,14 @@ def _findings(source: Source, problem: Problem, config: Config) -> list[str]:
     return found or ([] if np.iscomplexobj(train.u) else boundary_warnings(problem.domain, train, None))
 
 
+def _refusals(job: Job) -> list[str]:
+    try:
+        job.check()
+    except InputError as refusal:
+        return [f"Training would refuse this. {refusal}"]
+    return []
+
+
 def run(config: Config) -> None:
     with plain_warnings() as messages:
         with displayed():
@@ -142,8 +150,9 @@ def run(config: Config) -> None:
             _print_loads(problem, problem.rows)
         if problem.test:
             print(f"\nTest samples: {len(problem.test)}")
-        Job(problem.domain, problem.train, Recipe(), Net(), Quadrature(), Options()).check_supports()
-        for finding in _findings(source, problem, config):
+        job = Job(problem.domain, problem.train, Recipe(), Net(), Quadrature(), Options())
+        job.check_supports()
+        for finding in _findings(source, problem, config) or _refusals(job):
             warnings.warn(finding, InputWarning, stacklevel=1)
     count = "1 warning" if len(messages) == 1 else f"{len(messages)} warnings"
     print(f"\n{count}: see above." if messages else "\nNothing looks wrong.")

@@ -46,7 +46,7 @@ def run(config: Config) -> None:
     if config["data"]["test"]:
         solved = solve_splits(operator, {"test": test_samples(operator, config)})["test"]
         errors["test"] = solved.errors()
-    report = Report(operator, solved, _history(source), points, modes)
+    report = Report(operator, solved, _history(folder), points, modes)
     page = report.html(f"greenop: {source.resolve().name}", operator.warnings, errors)
     for name, fields in report.fields.items():
         write_fields(out / f"{name}.vtu", layout, fields)
