@@ -168,10 +168,13 @@ def test_a_slender_solid_needs_few_iterations_with_its_rigid_motions(monkeypatch
     mesh, family = box(cells, (0, 0, 0), (8, 1, 1)), Elasticity(3, 3)
     system = system_of(family, order, Domain.of(mesh, dirichlet_facets(mesh, "xmin")))
     right = np.random.default_rng(0).standard_normal((system.size, 19)) * np.r_[0, np.logspace(-40, 40, 18)]
+    right[:, 1] = 1
     values = uniform(system.space, mu=modulus, lam=1.5 * modulus)
     iterative, direct = (Discrete(family, system, values, d).solver.solve(right) for d in (False, True))
     assert not iterative[:, 0].any()
-    assert max(map(distance, iterative.T[1:], direct.T[1:])) < 1e-5
+    assert distance(iterative[:, 1], direct[:, 1]) < 1e-6
+    # The solution for white noise has far more energy than size, and it is the energy that the tolerance bounds.
+    assert max(map(distance, iterative.T[2:], direct.T[2:])) < 1e-5
 
 
 @pytest.mark.parametrize("context", [nullcontext, partial(torch.autocast, "cpu"), torch.inference_mode])
