@@ -81,6 +81,14 @@ def test_interfaces_are_found_without_tags():
     assert rel_l2(op, found) < 0.01
 
 
+def test_no_conductivity_for_each_cell_is_begun_that_the_time_would_not_allow(monkeypatch):
+    found = problem(square(), 10, pde={"a": {"core": 100, "shell": 1}}, refine=1)
+    found.mesh = greenop.Mesh(found.mesh.points, found.mesh.cells)
+    monkeypatch.setattr("greenop.clock.Stage.left", 0.1)  # always some time, but little
+    monkeypatch.setattr("greenop.identify.search.fit_cells", lambda *_: pytest.fail("it was begun"))
+    assert "rough fit" in quiet_fit(found, model=ALONE).equation
+
+
 def test_curved_fibres_are_found():
     a = [["1+9*cos(x)^2", "9*cos(x)*sin(x)"], ["9*cos(x)*sin(x)", "1+9*sin(x)^2"]]
     found = learned(box(14, (0, 0), (1, 1)), pde={"a": a})

@@ -111,15 +111,7 @@ def test_a_stokes_run_from_files_with_a_flux_and_its_inspection(cli):
     cli("generate", *problem, "data.flux=grf", "out=data")
     fields = {"u", "v", "w", "fx", "fy", "fz", "flux", "dirichlet"}
     assert set(meshio.read("data/test/test_0000.vtu").point_data) == fields
-    cli(
-        "train",
-        "data.train=data/train",
-        problem[-1],
-        "model=networks",
-        "trainer.max_steps=2",
-        "report=false",
-        "out=run",
-    )
+    cli("train", "data.train=data/train", problem[-1], "trainer.max_steps=2", "report=false", "out=run")
     cli("inspect", "operator=run", "points=[[0.4,0.5,0.6]]", "modes=2", "data.test=data/test", "out=look")
     op = greenop.load("run")
     assert meshio.read("look/green.vtu").point_data["G_0"] == pytest.approx(

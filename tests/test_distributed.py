@@ -27,7 +27,7 @@ EXACT = [
 ]
 JOBS = {
     f"{model}-{optimizer}": [f"model={model}", f"optimizer={optimizer}", *["blocks.size=13"] * (optimizer == "lbfgs")]
-    for model, optimizer in [("structured", "soap"), ("structured", "lbfgs"), ("paper", "adam"), ("paper", "lbfgs")]
+    for model, optimizer in product(("structured", "paper"), ("soap", "adam", "lbfgs"))
 }
 JOBS |= {name: [*settings, "model.backbone=false"] for name, settings in JOBS.items() if "structured" in name}
 # Networks on what a backbone leaves; a backbone alone, which the first rank finds; and a baseline.

@@ -42,7 +42,8 @@ def exported(cli, stored, name, probed):
     return op, at
 
 
-@pytest.mark.parametrize(("name", "probed"), [("op.npz", True), ("op.mat", False)])
+@pytest.mark.parametrize("probed", [False, True])
+@pytest.mark.parametrize("name", ["op.npz", "op.mat"])
 def test_the_matrices_give_u_by_the_documented_formula(cli, stored, name, probed):
     op, at = exported(cli, stored, name, probed)
     file, first = (np.load(name), 0) if name.endswith("npz") else (loadmat(name), 1)

@@ -69,7 +69,7 @@ def test_a_line(cli, inputs):
 
 
 def test_a_coefficient_given_as_the_source(cli, inputs):
-    said = cli(*TRAIN, f"data.train={inputs / 'coefficient_as_f.npz'}", "model=networks", "trainer.max_steps=20")
+    said = cli(*TRAIN, f"data.train={inputs / 'coefficient_as_f.npz'}", "trainer.max_steps=20")
     assert "f seems to be a coefficient" in said.err
     assert json.loads(Path("run/metrics.json").read_text())["verdict"] == "poor"
 

@@ -85,7 +85,7 @@ def test_the_first_envelope_is_the_greens_function_of_a_segment(dirichlet, green
 
 
 @pytest.mark.parametrize(("name", "steps", "bound"), [("structured", 200, 0.02), ("paper", 450, 0.05)])
-@pytest.mark.parametrize(("dim", "dirichlet"), [(1, "xmin"), (2, False)])
+@pytest.mark.parametrize(("dim", "dirichlet"), [(1, "xmin"), (1, False), (2, False)])
 def test_kernels_learn_in_1d_and_with_no_dirichlet_boundary(name, steps, bound, dim, dirichlet):
     domain, samples = solved(line(30) if dim == 1 else box(6, (0, 0), (1, 1)), dirichlet)
     assert error_after(built(domain, samples, name), samples, steps) < bound
