@@ -9,9 +9,12 @@ from support import distance, problem, quiet_fit
 import greenop
 from greenop.mesh.domain import Domain
 from greenop.mesh.shapes import box
+from greenop.operator.networks import Networks
+from greenop.operator.operator import contents_of
 from greenop.pde.equation import Equation
 from greenop.pde.reference import ReferenceSolver
 from greenop.report.metrics import arguments
+from greenop.training.assembly import Assembled
 
 MESH = box(12, (0, 0), (1, 1))
 
@@ -152,3 +155,20 @@ def test_an_estimate_follows_inputs_that_are_changed_in_place(clean):
     before = op.error(f=f, absolute=True)
     f *= 3
     assert op.error(f=f, absolute=True) == pytest.approx(3 * before, rel=1e-3)
+
+
+@pytest.mark.parametrize(("factor", "kept"), [(0.01, True), (100.0, False)])
+def test_networks_from_few_loads_may_correct_an_equation_but_not_overrule_it(clean, monkeypatch, factor, kept):
+    """They seem to help on the held-out run, and add `factor` times the equation's answer to any other input."""
+    usual, equation = Networks.apply, greenop.fit(MESH, clean.f, clean.u, model={"networks": False})
+
+    def apply(networks, inputs, where):
+        return usual(networks, inputs, where) + factor * contents_of(equation).terms[0].apply(inputs, where)
+
+    monkeypatch.setattr(Networks, "apply", apply)
+    monkeypatch.setattr(Assembled, "error", lambda own, _: 1.0 - 0.5 * ("networks" in own.contents.names))
+    mixtures = np.random.default_rng(0).normal(size=(8, 3))
+    f, u = (np.tensordot(mixtures, values[:3], 1) for values in (clean.f, clean.u))
+    with warnings.catch_warnings(action="ignore", category=greenop.InputWarning):
+        op = greenop.fit(MESH, f, u, max_steps=5)
+    assert ("BsNN" in op.equation) == kept

@@ -18,7 +18,7 @@ from greenop.operator.term import Term
 from greenop.operator.terms import EquationTerm, LowRank, Offset
 from greenop.pde.green import Green
 from greenop.training.job import Job
-from greenop.training.plan import LEVEL, Plan, level_of, ridge_on, trusted
+from greenop.training.plan import LEVEL, Plan, has_narrow_input, level_of, overrules, ridge_on, trusted
 from greenop.training.preparation import Prepared
 from greenop.training.residuals import Observed
 
@@ -168,9 +168,14 @@ class Assembler:
             return self._alone(green)
         model, held, remainder = prepared.data.model.cpu(), prepared.held, self.plan.networks == "remainder"
         terms: list[Term] = [EquationTerm(green)] if green and remainder else []
-        whole = self._finished(model.setting, [*terms, Networks(model, self.job.recipe, prepared.share)], held)
-        rival = self.plan.learned is not None and (remainder or self.plan.learned.error < _RIVAL)
-        if green is None or not rival or self.job.terms.networks is True or not len(held):
+        networks, learned = Networks(model, self.job.recipe, prepared.share), self.plan.learned
+        whole = self._finished(model.setting, [*terms, networks], held)
+        if green is None or learned is None or self.job.terms.networks is True or not len(held):
+            return whole
+        if not remainder and learned.error >= _RIVAL:
             return whole
         plain = self._alone(green)
-        return whole if whole.error(held) < (_WORTH if remainder else 1.0) * plain.error(held) else plain
+        if not whole.error(held) < (_WORTH if remainder else 1.0) * plain.error(held):
+            return plain
+        narrow = remainder and has_narrow_input(self.job, self.samples, green.family.vector)
+        return plain if narrow and overrules(self.job, networks, terms[0], learned.error) else whole

@@ -18,6 +18,7 @@ from greenop.identify.work import Journal
 from greenop.io.samples import Samples
 from greenop.mesh.supports import require_held
 from greenop.operator.coverage import Span, is_narrow
+from greenop.operator.term import Term
 from greenop.operator.terms import EquationTerm
 from greenop.pde.green import Green
 from greenop.training.job import Job
@@ -27,6 +28,7 @@ from greenop.training.residuals import Observed
 _TRUSTED = 0.02  # the error up to which an equation is taken for the physics
 _PROBES = 12
 _POINT_LOADS = 10.0  # how much further off than for a bump a mesh is for a load on one node
+_LOCAL_LOADS = 10.0  # and how much further off than for the samples an equation may be for a bump
 _FITS = 0.05  # the error up to which the networks may learn what the equation leaves. Above it they start afresh.
 _ENOUGH = 3e-3  # an error at which they have nothing left to gain
 _MANY = 30  # samples, from which they can also learn some of what the mesh does not resolve
@@ -82,6 +84,22 @@ def ridge_on(job: Job, samples: Samples, observed: Observed, posterior: Posterio
     return Ridge(domain, inputs, observed.sizes, observed.shares, job.complex, probes)
 
 
+def overrules(job: Job, networks: Term, equation: Term, error: float) -> bool:
+    """Whether networks on what an equation leaves change its answers to local loads by more than its `error` allows.
+
+    Where no sample had a load, nothing holds their kernel, and samples that are held out cannot show that.
+    """
+    domain, samples, allowed = job.domain, job.real_samples(), max(UNIDENTIFIED, _LOCAL_LOADS * error)
+    for name, nodes in domain.nodes.items():
+        if len(nodes):
+            components = (samples.f if name == "f" else samples.u).shape[2]
+            loads = {name: local_loads(domain, nodes, components, _PROBES)[:, nodes]}
+            change, answer = (np.linalg.norm(term.apply(loads, domain.free)) for term in (networks, equation))
+            if answer and not change <= allowed * answer:
+                return True
+    return False
+
+
 def _needs_centring(job: Job, samples: Samples) -> bool:
     """With no equation to ask, ridge regression says whether an intercept helps."""
     observed = Observed(job.domain, samples, vector=job.complex)
@@ -108,7 +126,7 @@ def _left(job: Job, samples: Samples, learned: Learned) -> float:
     )
 
 
-def _is_narrow(job: Job, samples: Samples, vector: bool) -> bool:
+def has_narrow_input(job: Job, samples: Samples, vector: bool) -> bool:
     """Whether some input varies too little for the networks to learn its kernel."""
     for name, values in job.folded(samples).inputs(job.domain).items():
         if values.any():
@@ -143,7 +161,7 @@ def _networks(job: Job, samples: Samples, learned: Learned | None) -> str | None
         return None
     # A rough equation serves better as an envelope, unless it must answer for what the samples cannot teach.
     needed = trusted(learned) or terms.backbone is True or not learned.linear
-    needed = needed or _is_narrow(job, samples, learned.backbone.family.vector)
+    needed = needed or has_narrow_input(job, samples, learned.backbone.family.vector)
     return "remainder" if fits and needed else "alone"
 
 
