@@ -178,4 +178,4 @@ class Assembler:
         if not whole.error(held) < (_WORTH if remainder else 1.0) * plain.error(held):
             return plain
         narrow = remainder and has_narrow_input(self.job, self.samples, green.family.vector)
-        return plain if narrow and overrules(self.job, networks, terms[0], learned.error) else whole
+        return plain if narrow and overrules(model.setting, networks, terms[0], learned.error) else whole

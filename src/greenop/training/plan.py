@@ -17,6 +17,7 @@ from greenop.identify.ridge import Ridge
 from greenop.identify.work import Journal
 from greenop.io.samples import Samples
 from greenop.mesh.supports import require_held
+from greenop.neural.model import Setting
 from greenop.operator.coverage import Span, is_narrow
 from greenop.operator.term import Term
 from greenop.operator.terms import EquationTerm
@@ -84,16 +85,15 @@ def ridge_on(job: Job, samples: Samples, observed: Observed, posterior: Posterio
     return Ridge(domain, inputs, observed.sizes, observed.shares, job.complex, probes)
 
 
-def overrules(job: Job, networks: Term, equation: Term, error: float) -> bool:
+def overrules(setting: Setting, networks: Term, equation: Term, error: float) -> bool:
     """Whether networks on what an equation leaves change its answers to local loads by more than its `error` allows.
 
     Where no sample had a load, nothing holds their kernel, and samples that are held out cannot show that.
     """
-    domain, samples, allowed = job.domain, job.real_samples(), max(UNIDENTIFIED, _LOCAL_LOADS * error)
+    domain, allowed = setting.domain, max(UNIDENTIFIED, _LOCAL_LOADS * error)
     for name, nodes in domain.nodes.items():
         if len(nodes):
-            components = (samples.f if name == "f" else samples.u).shape[2]
-            loads = {name: local_loads(domain, nodes, components, _PROBES)[:, nodes]}
+            loads = {name: local_loads(domain, nodes, len(setting.unit(name)), _PROBES)[:, nodes]}
             change, answer = (np.linalg.norm(term.apply(loads, domain.free)) for term in (networks, equation))
             if answer and not change <= allowed * answer:
                 return True
