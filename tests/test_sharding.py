@@ -6,6 +6,7 @@ tests/test_distributed.py has real processes.
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from types import SimpleNamespace
 
 import lightning
 import numpy as np
@@ -27,9 +28,22 @@ from greenop.neural.module import BlockModule
 from greenop.neural.options import Options
 from greenop.neural.registry import Recipe
 from greenop.neural.rules import Quadrature
+from greenop.neural.sharding import Shard
 
 LINE, SQUARE = Mesh(np.linspace(0, 1, 3)[:, None], np.array([[0, 1], [1, 2]])), box(5, (0, 0), (1, 1))
 pytestmark = pytest.mark.filterwarnings("ignore:This job is too small")
+
+
+def arriving(outputs, parts):
+    """A message that has only arrived once it is waited for."""
+    for output in outputs:
+        output.data.fill_(np.nan)
+
+    def wait():
+        for output, part in zip(outputs, parts(), strict=True):
+            output.data.copy_(part)
+
+    return SimpleNamespace(wait=wait)
 
 
 def data_of(name, mesh, components=1, dirichlet=None, remainder=False, rule="gauss2", **options):
@@ -79,9 +93,11 @@ def test_the_ranks_losses_and_gradients_add_up_to_the_serial_ones(arguments, opt
         barrier.wait()
         return found
 
-    def all_gather(outputs, tensor):
-        for output, part in zip(outputs, everyones(tensor), strict=True):
-            output.copy_(part)
+    def all_gather(outputs, tensor, async_op):
+        return arriving(outputs, lambda: everyones(tensor))
+
+    def all_to_all(outputs, tensor, async_op):
+        return arriving(outputs, lambda: everyones(tensor)[:, own.rank])
 
     def step(data, rank, world):
         own.rank = rank
@@ -91,7 +107,7 @@ def test_the_ranks_losses_and_gradients_add_up_to_the_serial_ones(arguments, opt
         return torch.cat([loss[None], *(grad.flatten() for grad in torch.autograd.grad(loss, data.model.parameters()))])
 
     monkeypatch.setattr(dist, "all_gather", all_gather)
-    monkeypatch.setattr(dist, "all_to_all_single", lambda out, sent: out.copy_(everyones(sent)[:, own.rank]))
+    monkeypatch.setattr(dist, "all_to_all_single", all_to_all)
     serial, *others = (data_of(*arguments, **options) for _ in range(world + 1))
     with ThreadPoolExecutor(world) as pool:
         shared = sum(pool.map(step, others, range(world), [world] * world))
@@ -116,12 +132,34 @@ def test_ranks_split_the_x_points_of_a_block(name):
 
 def test_a_rank_evaluates_the_networks_at_its_part_of_the_sources(monkeypatch):
     data, sizes = data_of("structured", SQUARE), []
-    monkeypatch.setattr(dist, "all_gather", lambda outputs, own: [output.copy_(own) for output in outputs])
+    monkeypatch.setattr(dist, "all_gather", lambda outputs, own, async_op: arriving(outputs, lambda: [own] * 4))
     for network in (data.model.green_net, data.model.source_net):
         network.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
     data.load(1, 4)
     data.model.rows(data.batch(0).block)
     assert sizes == [(36 + 16) // 4, 20 // 4]
+
+
+def test_a_rank_works_on_its_own_sources_while_the_messages_travel(monkeypatch):
+    events = []
+
+    def message(outputs, tensor, async_op):
+        events.append("sent")
+        return SimpleNamespace(wait=lambda: events.append("arrived"))
+
+    def work(number, points, values):
+        result = values.sin()
+        if points == slice(3, 6):
+            events.append("work")
+            result.register_hook(lambda _: events.append("work"))
+        return result
+
+    monkeypatch.setattr(dist, "all_gather", message)
+    monkeypatch.setattr(dist, "all_to_all_single", message)
+    (whole,) = Shard(1, 3).mapped(work, [torch.ones(2, 3, requires_grad=True)], [8])
+    whole.sum().backward()
+    assert whole.shape == (2, 8)
+    assert events == ["sent", "work", "arrived"] * 2
 
 
 def test_the_validation_error_of_a_remainder_is_in_the_users_units():

@@ -177,14 +177,19 @@ class RidgeRegression:
         rows = {k: self._centred(values * self.scales[k], weights, intercept) for k, values in self.inputs.items()}
         rows = {name: values for name, values in rows.items() if np.linalg.norm(values) > 1e-9 * weights.max()}
         choices = dict.fromkeys([tuple(rows), *((name,) for name in rows)] if rows else [])
-        fits = []
-        for names in choices:
-            path = _Path(np.hstack([rows[name] for name in names]), y, spare, norms)
-            fits.append((names, path, path.best(self._probe_rows(names, plain.error), self.yardstick)))
-        if not fits:
+        paths = {names: _Path(np.hstack([rows[name] for name in names]), y, spare, norms) for names in choices}
+
+        def is_kept(error: float) -> bool:
+            pays = error <= plain.error * (_PAYS if plain.error > _SMALL else _PAYS_IF_SMALL)
+            return slopes is True or pays or max(error, self.yardstick) <= _PAYS * plain.error
+
+        # The guard takes many solves, and can only raise the error.
+        if not any(is_kept(min(path.errors.values())) for path in paths.values()):
             return plain
+        fits = [
+            (names, path, path.best(self._probe_rows(names, plain.error), self.yardstick))
+            for names, path in paths.items()
+        ]
         names, path, penalty = min(fits, key=lambda fit: fit[1].errors[fit[2]])
         fitted = result(self._term(names, path.axes, path.responses(penalty)), path.left_out(penalty))
-        pays = fitted.error <= plain.error * (_PAYS if plain.error > _SMALL else _PAYS_IF_SMALL)
-        needed = max(fitted.error, self.yardstick) <= _PAYS * plain.error
-        return fitted if slopes is True or pays or needed else plain
+        return fitted if is_kept(fitted.error) else plain

@@ -183,6 +183,12 @@ class BlockData:
         inputs, u = self.tensors[split]
         return replace(self.prepared[number], inputs=inputs, u=u[:, self.prepared[number].nodes])
 
+    def release(self) -> None:
+        """Let go of the prepared rows, whose memory the stages after training need."""
+        self.prepared.clear()
+        if self.model.setting.basis is not None:
+            self.model.setting.basis.known.keep_only(())
+
     def some_blocks(self, most: int) -> list[int]:
         """Blocks from all over the domain."""
         return np.unique(np.linspace(0, len(self.blocks) - 1, most).astype(int)).tolist()

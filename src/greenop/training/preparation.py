@@ -196,4 +196,5 @@ def prepare(
 
     design = candidates.chosen(data_of, len(samples), decided, torch.device(device))
     data = data_of(design, fitted, held)
+    candidates.known.keep_only(np.concatenate(data.blocks).tolist() if design.family != "wall" else ())
     return Prepared(data, data.model, fitted, held, data.share)

@@ -22,6 +22,7 @@ from greenop.identify.work import NUMERICAL
 from greenop.neural.data import BlockData, hold_out
 from greenop.neural.mesh.basis import MeshBasis, element_order
 from greenop.neural.mesh.calibration import with_fitting_inputs
+from greenop.neural.mesh.resolvents import KnownRows
 from greenop.neural.model import NeuralModel, Setting, Units, residual
 from greenop.neural.optimizers import rate_factor
 from greenop.neural.precision import exactly
@@ -108,6 +109,10 @@ class Candidates:
         return Setting(job.domain, units, job.quadrature, job.net, job.equation, job.complex)
 
     @cached_property
+    def known(self) -> KnownRows:
+        return KnownRows()
+
+    @cached_property
     def _bases(self) -> dict[tuple[float, ...], MeshBasis]:
         return {}
 
@@ -119,7 +124,8 @@ class Candidates:
             lifted = self.lifted and setting.components == 1
             names = list(seen) or ["f"]
             basis = MeshBasis.of(setting.domain, units, setting.quadrature, names, self.green, self.order, lifted)
-            self._bases[key] = with_fitting_inputs(replace(basis, local=lifted and self.local), seen, self.samples.u)
+            basis = replace(basis, local=lifted and self.local, known=self.known)
+            self._bases[key] = with_fitting_inputs(basis, seen, self.samples.u)
         return self._bases[key]
 
     @property
@@ -168,7 +174,7 @@ class Candidates:
     def _race(self, family: str, data_of: DataOf, count: int, device: torch.device) -> Design:
         designs = self._designs("both" if family == "both" else "mesh")
         usual, clock, domain = designs[len(designs) // 2], current(), self.job.domain
-        walls = family == "auto" and self._walls_serve and domain.constraints.plain
+        walls = family == "auto" and not self.remainder and self._walls_serve and domain.constraints.plain
         walls = (
             walls and len(domain.points) <= _WALL_NODES and self.job.recipe.options["rank"] >= self.samples.u.shape[2]
         )
@@ -218,7 +224,8 @@ class Candidates:
         self._basis(self._setting(vectors=False))  # on all ranks at once, or the others would begin it after the first
 
         def race() -> dict[str, Any]:
-            return asdict(self._race(family, data_of, count, device))
+            with self.known.collecting(np.float64 if self.dtype == torch.float64 else np.float32):
+                return asdict(self._race(family, data_of, count, device))
 
         agreed = self.job.agreed
         return Design(**decided(f"envelopes for {count} samples", partial(agreed, race) if agreed else race))

@@ -257,7 +257,7 @@ class Session:
             self.clock.stop_if_signalled()
         if supervisor.best:
             data.model.load_state_dict(supervisor.best["state"])
-        data.prepared.clear()  # the later stages need their memory
+        data.release()
 
     def stop_if_signalled(self) -> None:
         with self.running():

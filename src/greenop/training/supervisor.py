@@ -73,6 +73,7 @@ class Supervisor(lightning.Callback):
         self.ended = False
         self.group: Any = None
         self.device = torch.device("cpu")
+        self.news: Callable[[], list[float]] = self._seconds_and_signal
 
     @property
     def history(self) -> History:
@@ -110,13 +111,28 @@ class Supervisor(lightning.Callback):
         timed = sum(len(data.blocks[number]) for number in data.some_blocks(VALIDATION_BLOCKS))
         (self.reserved,) = self._greatest(validation_seconds * rows / timed)
 
+    def _agreeing(self, *values: float) -> Callable[[], list[float]]:
+        """Start to find the greatest of each value over the ranks. The result waits for those, and gives them."""
+        shared = torch.tensor(values, dtype=torch.float64, device=self.device)
+        work = dist.all_reduce(shared, dist.ReduceOp.MAX, self.group, async_op=True)
+
+        def agreed() -> list[float]:
+            work.wait()
+            return shared.tolist()
+
+        return agreed
+
     def _greatest(self, *values: float) -> list[float]:
         """Over the ranks."""
-        if self.group is None:
-            return list(values)
-        shared = torch.tensor(values, dtype=torch.float64, device=self.device)
-        dist.all_reduce(shared, dist.ReduceOp.MAX, self.group)
-        return shared.tolist()
+        return list(values) if self.group is None else self._agreeing(*values)()
+
+    def _seconds_and_signal(self) -> list[float]:
+        return [time.monotonic() - self.started, next(iter(self.clock.signals), 0)]
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, module: Any, batch: Any, batch_idx: int) -> None:
+        """Ranks agree on the time and on signals during the step, so they hear of those one step late."""
+        if self.group is not None:
+            self.news = self._agreeing(*self._seconds_and_signal())
 
     @property
     def _time_used(self) -> float:
@@ -127,7 +143,7 @@ class Supervisor(lightning.Callback):
         self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         signals = self.clock.signals
-        self.seconds, received = self._greatest(time.monotonic() - self.started, signals[0] if signals else 0)
+        self.seconds, received = self.news()
         module.time_used = self._time_used
         self.stage.done = module.progress
         done = module.progress >= 1 or trainer.should_stop  # a user's callback may have ended it

@@ -8,6 +8,7 @@ from greenop.data.runs import Runs
 from greenop.errors import listing
 from greenop.identify.candidates import may_drift, with_films
 from greenop.identify.fitting import Fit
+from greenop.identify.likelihood import MESH_ERROR
 from greenop.identify.priors import is_unusual
 from greenop.identify.problem import Problem
 from greenop.identify.search import Search
@@ -26,7 +27,8 @@ def other_ambients(search: Search, best: Fit, runs: Runs, disagreeing: np.ndarra
         return None
     fit = best
     # A fixed load that is the same in every run may stand for one ambient, but not for several.
-    if is_unusual(replace(best.model, centred=False)) or best.error > SUSPICIOUS:
+    mimicking = is_unusual(replace(best.model, centred=False)) and best.error > MESH_ERROR
+    if mimicking or best.error > SUSPICIOUS:
         drifting = search.drifting()
         fit = drifting if drifting and drifting.odds_on(best) > DECISIVE and not drifting.far else best
     model = fit.model

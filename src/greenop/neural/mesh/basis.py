@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from greenop.mesh.domain import Domain
 from greenop.mesh.locate import Located
 from greenop.neural.features import insulated_laplacian, nearness, neumann_modes, scaled_positions, waves
-from greenop.neural.mesh.resolvents import Envelope, Flat, Local, Resolvent, Squared, rule_error
+from greenop.neural.mesh.resolvents import Envelope, Flat, KnownRows, Local, Resolvent, Squared, rule_error
 from greenop.neural.rules import Quadrature
 from greenop.pde.green import Green
 from greenop.pde.model import Model
@@ -102,6 +102,10 @@ class Resolvents:
         return members
 
     @cached_property
+    def squared(self) -> Squared:
+        return Squared(self.members[0])
+
+    @cached_property
     def flat(self) -> Flat:
         return Flat.of(self.members[1], self.quadrature, 1 / self.scales[0])
 
@@ -121,6 +125,7 @@ class MeshBasis:
         walls: kernels on the wall envelopes are added.
         lifted: the components of f are those of a lifted source, for a scalar u.
         local: they also act at x itself.
+        known: a cache during training, which is not stored.
     """
 
     domain: Domain
@@ -134,6 +139,7 @@ class MeshBasis:
     walls: bool = False
     lifted: bool = False
     local: bool = False
+    known: KnownRows = field(default_factory=KnownRows)
 
     @classmethod
     def of(
@@ -192,8 +198,7 @@ class MeshBasis:
 
     def envelopes(self, count: int) -> list[Envelope]:
         """The equation's, then `count` of the Laplacian's five, then the flat ones."""
-        own = self.laplacian.members
-        laplacian: list[Envelope] = [*own, Squared(own[0])]
+        laplacian: list[Envelope] = [*self.laplacian.members, self.laplacian.squared]
         return [
             *(self.equation.members if self.equation else ()),
             *laplacian[:count],

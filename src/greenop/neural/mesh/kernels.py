@@ -5,7 +5,7 @@ times a conductivity, on the envelopes' own normal derivatives. Its network adds
 and each sample's g teaches G too. The envelope of the shortest reach makes up what the sum lacks of g on the boundary.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -158,7 +158,8 @@ class MeshKernels(Kernel):
     def prepare(self, targets: Targets, keep: bool = False, shard: Shard = WHOLE) -> MeshBlock:
         """All sparse solves happen here. A block that is kept is for training, which needs only the inputs seen."""
         names = list(self.basis.seen) if keep else self.names
-        rows = [rows_of(envelope, targets.where, names) for envelope in self.envelopes]
+        solved = self.basis.known.rows_of if keep else rows_of
+        rows = [solved(envelope, targets.where, names) for envelope in self.envelopes]
         weights = {name: self._stacked([own[name] for own in rows]) for name in names}
         return MeshBlock(self._features(targets), shard, weights)
 
@@ -208,16 +209,17 @@ class MeshKernels(Kernel):
         return chi + nn.functional.pad(added[None], (0, 0, 0, 0, 0, self.rank, k, self.count - 1 - k))
 
     def _at_sources(self, own: Tensor, on_boundary: Tensor, part: Part, names: Sequence[str]) -> dict[str, Tensor]:
-        """χ of each input, from G's factors at this rank's nodes, and at its boundary nodes as x points."""
+        """χ of each input at this rank's nodes, from G's factors there, and at its boundary nodes as x points."""
         chi = {name: self._chi(name, own[..., part.places[name]]) for name in names if name != "g"}
         if "g" in names and "g" in self.basis.seen:
             outputs = self.boundary_net(part.shard.of(self.boundary_features)).T.to(own.dtype)
             log_conductivity, added = outputs.unflatten(0, (-1, self.components)).split([1, len(own)])
             corrected = own[:, : self.components, part.places["g"]] + _CORRECTION * added
             chi["g"] = self._pinned(self._chi("g", corrected * (_CONDUCTIVITY * log_conductivity).exp()), on_boundary)
-        counts = [len(self.domain.nodes[name]) for name in chi]
-        whole = part.shard.gather([values.flatten(0, 2) for values in chi.values()], counts)
-        return {name: values.unflatten(0, chi[name].shape[:3]) for name, values in zip(chi, whole, strict=True)}
+        return chi
+
+    def _counts(self, names: Iterable[str]) -> list[int]:
+        return [len(self.domain.nodes[name]) for name in names]
 
     @contextmanager
     def unchanging(self) -> Iterator[None]:
@@ -227,8 +229,11 @@ class MeshKernels(Kernel):
         finally:
             self._shared = None
 
-    def _sides(self, features: Tensor, shard: Shard, names: Sequence[str]) -> tuple[Tensor, dict[str, Tensor]]:
-        """ψ at some x points, and χ of the inputs `names`. g has none if the samples could not show its effect."""
+    def _sides(self, features: Tensor, shard: Shard, names: Sequence[str]) -> tuple[Tensor, dict[str, Tensor], Shard]:
+        """ψ at some x points, χ of the inputs `names`, and the shard of their nodes that χ is given at.
+
+        g has no χ if the samples could not show its effect.
+        """
         known = self._shared
         if (key := (shard, self.anchor.device)) not in self._parts:
             self._parts[key] = shard.part(self.domain.nodes, self.anchor.device)
@@ -239,8 +244,10 @@ class MeshKernels(Kernel):
         at_x, on_boundary = as_x.split([len(features), len(boundary)], dim=2)
         chi = known or self._at_sources(own, on_boundary, part, names if known is None else self.names)
         if known is not None:
+            chi = known or dict(zip(chi, shard.gather(list(chi.values()), self._counts(chi)), strict=True))
             self._shared = chi
-        return self._psi(at_x), {name: chi[name] for name in names if name in chi}
+            shard = WHOLE
+        return self._psi(at_x), {name: chi[name] for name in names if name in chi}, shard
 
     @property
     def _gains(self) -> dict[str, Tensor]:
@@ -248,8 +255,13 @@ class MeshKernels(Kernel):
         return dict(zip(("f", "g", "flux"), self.gains.split(sizes), strict=True))
 
     def rows(self, block: MeshBlock) -> dict[str, Tensor]:
-        psi, chi = self._sides(block.features, block.shard, list(block.weights))
-        rows = {name: modulate(block.weights[name], psi, chi[name]) for name in chi}
+        psi, chi, shard = self._sides(block.features, block.shard, list(block.weights))
+        weights = [block.weights[name] for name in chi]
+
+        def columns(number: int, nodes: slice, values: Tensor) -> Tensor:
+            return modulate(weights[number][..., nodes], psi, values)
+
+        rows = dict(zip(chi, shard.mapped(columns, list(chi.values()), self._counts(chi)), strict=True))
         if "g" in block.weights and "g" not in rows:  # with nothing to learn P from, the first envelope extends g
             first = block.weights["g"][0]
             extension = first * self.identity[..., None] if first.shape[2] == 1 else first
@@ -300,7 +312,7 @@ class MeshKernels(Kernel):
 
     def apply_to(self, inputs: Inputs, where: Where) -> Tensor:
         """u = Σ_k Σ_r ψ_kr ⊙ E_k(χ_kr ⊙ f), by one sparse solve for each envelope, slot and sample."""
-        psi, chi = self._sides(self._features(Targets(self.domain, where)), WHOLE, list(inputs))
+        psi, chi, _ = self._sides(self._features(Targets(self.domain, where)), WHOLE, list(inputs))
         count, parts = len(next(iter(inputs.values()))), []
         size = max(1, _SOLVE_ENTRIES // (self.basis.unknowns * psi.shape[3]))
         for start in range(0, count, size):

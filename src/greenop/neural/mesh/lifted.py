@@ -77,8 +77,7 @@ class LiftedKernels(MeshKernels):
         chi = self._shared
         if not chi:
             own = self._sources(shard.of(self.features))
-            (whole,) = shard.gather([own.flatten(0, 2)], [len(self.features)])
-            whole = whole.unflatten(0, own.shape[:3])
+            (whole,) = shard.gather([own], [len(self.features)])
             chi = {"f": whole[:, self.reads["f"]], "g": whole[:, self.reads["g"]][..., self.domain.nodes["g"]]}
             self._shared = None if self._shared is None else chi
         return self._side(features, 1.0), chi

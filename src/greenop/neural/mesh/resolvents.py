@@ -6,7 +6,8 @@ A `componentwise` one acts on each component alone, and its width is 1 if all co
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -63,6 +64,42 @@ def rows_of(envelope: Envelope, where: Where, names: Sequence[str]) -> dict[str,
         return {name: columns.T[:, :, None] for name, columns in found.items()}
     found = envelope.adjoint(where, np.eye(count * width).reshape(count, width, -1), names)
     return {name: columns.T.reshape(count, width, *columns.shape[1::-1]) for name, columns in found.items()}
+
+
+class KnownRows:
+    """The rows that pilot runs have solved for. Later pilots, and the training itself, take them from here."""
+
+    def __init__(self) -> None:
+        self._dtype: type | None = None
+        self._rows: dict[tuple[Envelope, int], dict[str, np.ndarray]] = {}
+
+    @contextmanager
+    def collecting(self, dtype: type) -> Iterator[None]:
+        """Within it, rows are kept in that precision. After it, each is given out once."""
+        self._dtype = dtype
+        try:
+            yield
+        finally:
+            self._dtype = None
+
+    def keep_only(self, nodes: Iterable[int]) -> None:
+        wanted = set(nodes)
+        self._rows = {key: row for key, row in self._rows.items() if key[1] in wanted}
+
+    def rows_of(self, envelope: Envelope, where: Where, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """As the function. The `names` must be the same in every call."""
+        if isinstance(where, Located) or not (self._dtype or self._rows):
+            return rows_of(envelope, where, names)
+        keys = [(envelope, node) for node in where.tolist()]
+        if missing := [node for _, node in keys if (envelope, node) not in self._rows]:
+            solved = rows_of(envelope, np.array(missing), names)
+            solved = {name: values.astype(self._dtype or values.dtype, order="C") for name, values in solved.items()}
+            for number, node in enumerate(missing):
+                self._rows[envelope, node] = {name: values[number] for name, values in solved.items()}
+        rows = {name: np.stack([self._rows[key][name] for key in keys]) for name in names}
+        for key in () if self._dtype else set(keys):
+            del self._rows[key]
+        return rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,6 +41,8 @@ def _logarithm(fields: Fields, dim: int) -> np.ndarray:
 def _exponential(logarithm: np.ndarray) -> np.ndarray:
     """By scaling and squaring, which is many times faster here than eigenvalues are."""
     eye, size = np.eye(logarithm.shape[-1]), np.linalg.norm(logarithm, axis=(-2, -1), keepdims=True)
+    if not size.any():
+        return eye + logarithm
     if len(eye) == 2:
         half = np.maximum(size / np.sqrt(2), 1e-12)
         bounded = np.minimum(half, LARGEST_LOGARITHM / 2)
