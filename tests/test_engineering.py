@@ -15,7 +15,8 @@ import greenop
 from greenop.io.matching import Layout
 from greenop.io.writers import write_fields
 from greenop.mesh.shapes import box
-from greenop.operator.operator import results_of
+from greenop.operator.answers import results_of
+from greenop.operator.operator import solving_of
 from greenop.report.findings import headline, resistances
 
 pytestmark = pytest.mark.filterwarnings("ignore::greenop.InputWarning")
@@ -320,7 +321,7 @@ def test_peaks_count_the_mid_side_nodes(shared_data, cli):
     mises = np.sqrt(
         ((s[..., :3] - np.roll(s[..., :3], 1, axis=2)) ** 2).sum(axis=2) / 2 + 3 * (s[..., 3:] ** 2).sum(axis=2)
     )
-    table = results_of(op, ["max:all:von_mises", "max"], {"loads": loads}, errors=True)
+    table = results_of(solving_of(op), ["max:all:von_mises", "max"], {"loads": loads}, errors=True)
     assert table.values[:, 0].numpy() == pytest.approx(mises.max(axis=1), rel=0.02)
     assert (table.nodes[:, 0] == mises.argmax(axis=1)).all()
     largest = table.values[:, 1].numpy() / np.linalg.norm(u, axis=2).max(axis=1)

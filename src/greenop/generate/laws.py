@@ -14,6 +14,7 @@ from greenop.generate.reference import ReferenceSolver
 from greenop.mesh.domain import Domain
 from greenop.mesh.refine import refined
 from greenop.pde.bases import Bases, Block
+from greenop.pde.bounds import check_stated
 from greenop.pde.equation import Equation, pieces
 from greenop.pde.families.diffusion import Diffusion
 from greenop.pde.family import Scales
@@ -38,7 +39,7 @@ def stated_green(domain: Domain, settings: Mapping[str, Any], ranges: Mapping[st
         Diffusion(domain.dim), "P2", (Block("scale"),), stated=stated, scales=scales, bases=Bases.of(domain.mesh)
     )
     green = Green(model, domain)
-    model.check_stated(green.space)
+    check_stated(model, green.space)
     return green
 
 

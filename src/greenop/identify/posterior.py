@@ -15,9 +15,10 @@ from greenop.mesh.loads import AMBIENT
 from greenop.pde.bases import SMOOTHING
 from greenop.pde.family import Coefficients, Fields
 from greenop.pde.green import Green
-from greenop.pde.model import Model, Stored, restored_coefficients, stored_coefficients
+from greenop.pde.model import Model
 from greenop.pde.places import on_mesh
 from greenop.pde.simulator import Excitation
+from greenop.pde.storage import Stored, restored_coefficients, restored_model, stored_coefficients, stored_model
 from greenop.pde.transfer import ModelTransfer
 
 _DRAWS = 14  # each costs a solve for every answer, and so many give its deviation to about a fifth
@@ -131,7 +132,7 @@ class Posterior(ABC):
             terms = [restored_coefficients(arrays, f"nonlinear{k}.") for k in range(len(facts["polynomials"]))]
             curve = Nonlinearity(terms=terms, **facts)
         if "model" in description:
-            model = Model.restored(description["model"], arrays)
+            model = restored_model(description["model"], arrays)
             return LaplacePosterior(
                 model, arrays["root"], description["scaled"], description.get("twinned", False), nonlinearity=curve
             )
@@ -247,7 +248,7 @@ class LaplacePosterior(Posterior):
         return LaplacePosterior(model, self.root[self.model.entries(model.blocks)], self.scaled, self.twinned)
 
     def _stored(self) -> Stored:
-        description, arrays = self.model.stored()
+        description, arrays = stored_model(self.model)
         return {"model": description, "scaled": self.scaled, "twinned": self.twinned}, arrays | {"root": self.root}
 
 

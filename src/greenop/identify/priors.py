@@ -12,6 +12,7 @@ import numpy as np
 
 from greenop.fem.space import Space
 from greenop.pde.bases import SMOOTHING, Block, is_unnamed
+from greenop.pde.bounds import OVERSHOOT
 from greenop.pde.model import Model
 
 _MATERIAL = 1.0  # another value, on a part, of a field that the family always has
@@ -28,7 +29,6 @@ _FIXED_LOAD = 20.0  # it also hides any error in the response to the mean run, w
 _SMOOTHINGS = {"f": (1.6, 2.0), "g": (0.8, 2.0), "flux": (0.8, 2.0)}  # if free, they would mimic the mesh's error
 _FAINT = 0.1  # of its spread and of u: one term in ten is smaller than this by both measures
 _FAINTEST = 1e-4
-_OVERSHOOT = 0.02  # of a field's largest value, by which one that is truly zero somewhere may fall below that
 
 
 def cost(model: Model, blocks: Iterable[Block] | None = None) -> float:
@@ -112,4 +112,4 @@ class PriorSupport:
 
     def __contains__(self, theta: np.ndarray) -> bool:
         fields = (start + rows @ theta[entries] for entries, rows, start in self._fields)
-        return all(values.min() >= -_OVERSHOOT * values.max() for values in fields)
+        return all(values.min() >= -OVERSHOOT * values.max() for values in fields)

@@ -12,6 +12,7 @@ from greenop.identify.describe import equation_in_words
 from greenop.identify.describe_laws import is_of_laws, laws_in_words
 from greenop.identify.laws import may_be_nonlinear
 from greenop.identify.posterior import LaplacePosterior
+from greenop.pde.bounds import check_stated
 from greenop.pde.family import SINKS
 from greenop.pde.green import Green
 from greenop.pde.knowledge import Statement, statements
@@ -76,7 +77,7 @@ def _stated_changes(contents: Contents, settings: Mapping[str, Any]) -> tuple[St
         )
     changes = statements(settings, spreads={})
     require(changes, "Name a coefficient to change, as in a={'TIM': 5}.")
-    idle = replace(green.model, stated=changes).check_stated(green.space)
+    idle = check_stated(replace(green.model, stated=changes), green.space)
     require(not idle, " ".join(idle))
     return changes
 

@@ -2,42 +2,43 @@
 
 from __future__ import annotations
 
-import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import wraps
 from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from greenop.data.histories import seen_instants
-from greenop.data.parameters import split_parameters
 from greenop.data.runs import Runs
 from greenop.errors import InputError, InputWarning, require
 from greenop.io.atomic import write_file
 from greenop.limits import GB, require_memory
 from greenop.mesh.domain import Domain
-from greenop.mesh.loads import departures, is_ambient
 from greenop.mesh.mesh import Mesh
 from greenop.neural.model import Setting
 from greenop.neural.precision import exactly
-from greenop.operator.ambients import inputs_of, usual_ambient
-from greenop.operator.arguments import FieldLike, Given, LoadsLike, located
+from greenop.operator.ambients import inputs_of
+from greenop.operator.answers import results_of, warn_of_inputs
+from greenop.operator.arguments import FieldLike, LoadsLike, located
 from greenop.operator.changes import changed
 from greenop.operator.derived import shown_fields
 from greenop.operator.estimates import ErrorEstimates
-from greenop.operator.evaluation import Compared, Solved, arguments
+from greenop.operator.evaluation import Solved, arguments
 from greenop.operator.export.module import OperatorModule
-from greenop.operator.outputs import Results, tabled
-from greenop.operator.parameters import ParameterCases, at_values, checked_parameters, require_given
+from greenop.operator.parameters import (
+    ESTIMATED,
+    at_constant_parameters,
+    at_parameters,
+    for_each_parameter,
+    require_given,
+)
 from greenop.operator.quantities import outputs_named
-from greenop.operator.samples import compared
+from greenop.operator.samples import compared, solved_in_time
 from greenop.operator.simulation import InputHistory, Watched, watched_at
 from greenop.operator.state_space import StateSpace, state_space
 from greenop.operator.storage import FILE_NAME, read_operator, write_operator
@@ -45,40 +46,10 @@ from greenop.operator.tabulate import tabulated, usual_fields
 from greenop.pde.laws import U
 from greenop.targets import TARGET, Trusted
 from greenop.terms.contents import Contents
-from greenop.terms.dynamics import replayed
 from greenop.terms.nodal import as_nodal
 from greenop.terms.solving import Solving, matrix_bytes
-from greenop.trust.histories import history_warnings
 from greenop.trust.identifiability import identifiability_warnings
-from greenop.trust.laws import range_warnings
 from greenop.trust.suggestions import suggestions
-
-Method = TypeVar("Method", bound=Callable[..., Any])
-_ESTIMATED = 16  # sets of parameters, the nearest of which stands for each case in an estimate
-_WARNED = 5000  # instants of a history that its warnings are judged on
-
-
-def _for_each_parameter(most: int | None = None) -> Callable[[Method], Method]:
-    """Lets a method's `loads` have columns of parameters. An estimate needs no more than `most` operators for those."""
-
-    def decorated(method: Method) -> Method:
-        signature = inspect.signature(method)
-
-        @wraps(method)
-        def with_parameters(self: Operator, *given: Any, **named: Any) -> Any:
-            if not (self._contents.ranges or any(split_parameters(own)[0] for own in (*given, named.get("loads")))):
-                return method(self, *given, **named)
-            others = dict(list(signature.bind(self, *given, **named).arguments.items())[1:])
-            inputs = {name: others.pop(name, None) for name in ("f", "g", "flux", "loads")}
-            if not split_parameters(inputs["loads"])[0]:
-                require_given(self._contents)
-                return method(self, *given, **named)
-            cases = ParameterCases(self._contents, inputs)
-            return cases.each(lambda own, some: method(Operator(own, memory_budget=0), **some, **others), most)
-
-        return cast(Method, with_parameters)
-
-    return decorated
 
 
 class Operator:
@@ -225,7 +196,7 @@ class Operator:
         return suggestions(self._contents, self._solving(), int(n)) if n else []
 
     @exactly
-    @_for_each_parameter()
+    @for_each_parameter()
     def solve(
         self, f: FieldLike = None, g: FieldLike = None, flux: FieldLike = None, at: Any = None, loads: LoadsLike = None
     ) -> Any:
@@ -250,13 +221,12 @@ class Operator:
             u = solving.completed(free, given.inputs["g"])
         else:
             u = solving.at_points(given.inputs, located("at", at, self.mesh))
-        self._warn_of_unseen(given)
-        self._warn_of_reach(given)
+        warn_of_inputs(solving, given, u if at is None else None)
         u = given.joined(u)
         return given.returned(u if self.components > 1 else u[..., 0])
 
     @exactly
-    @_for_each_parameter(_ESTIMATED)
+    @for_each_parameter(ESTIMATED)
     def error(
         self,
         f: FieldLike = None,
@@ -293,7 +263,7 @@ class Operator:
         return given.scores(errors if self.components > 1 else errors[:, 0])
 
     @exactly
-    @_for_each_parameter(1)
+    @for_each_parameter(1)
     def coverage(
         self, f: FieldLike = None, g: FieldLike = None, flux: FieldLike = None, loads: LoadsLike = None
     ) -> Any:
@@ -314,7 +284,7 @@ class Operator:
         return given.scores(scores[:-1].reshape(2, -1).min(axis=0) if given.stacked else scores)
 
     @exactly
-    @_for_each_parameter()
+    @for_each_parameter()
     def derived(
         self, f: FieldLike = None, g: FieldLike = None, flux: FieldLike = None, loads: LoadsLike = None
     ) -> dict[str, np.ndarray]:
@@ -345,7 +315,7 @@ class Operator:
         require(
             not errors or self._estimates, "This operator was saved before greenop estimated errors. Train it again."
         )
-        table = results_of(self, outputs, {"f": f, "g": g, "flux": flux, "loads": loads}, errors)
+        table = results_of(self._solving(), outputs, {"f": f, "g": g, "flux": flux, "loads": loads}, errors)
         values = table.given.returned(table.values)
         return (values, table.given.scores(table.errors)) if errors else values
 
@@ -376,28 +346,13 @@ class Operator:
             errors: also give the estimate of each value's error, in u's units.
         """
         require(at is None or outputs is None, "Give either at= or outputs=. A point may be one of the outputs.")
-        parameters, loads = split_parameters(loads)
-        for name, values in parameters.items():
-            require(
-                np.ndim(values) < 2 and not np.ptp(values), f"The parameter {name} must be constant within a history."
-            )
-        operator = self.given(**{name: np.ravel(own)[0] for name, own in parameters.items()}) if parameters else self
-        contents = operator._solving(double=True).contents
-        require_given(contents)
+        contents, loads = at_constant_parameters(self._solving(double=True).contents, loads)
         history = InputHistory.of(contents, times, inputs_of(contents, f, g, flux, loads), initial, hold)
         if outputs is None:
             watched = watched_at(contents, None if at is None else located("at", at, self.mesh))
         else:
             watched = Watched.of(contents, outputs_named(self._domain, outputs))
-        values = history.values(watched)
-        for message in history_warnings(contents, history.own_times, values[:_WARNED, :: -(-values.shape[1] // 200)]):
-            warnings.warn(message, InputWarning, stacklevel=3)
-        for message in range_warnings(contents.ranges, {U: np.array(history.reached)} if history.reached else {}):
-            warnings.warn(message, InputWarning, stacklevel=3)
-        shape = (len(values), -1, self.components) if self.components > 1 and outputs is None else values.shape
-        return (
-            (values.reshape(shape), history.errors(watched, values).reshape(shape)) if errors else values.reshape(shape)
-        )
+        return history.answer(watched, errors)
 
     @exactly
     def state_space(
@@ -417,8 +372,7 @@ class Operator:
 
     def given(self, **parameters: Any) -> Operator:
         """At these values of its parameters, as in `op.given(speed=2.5)`. A field is (nodes,) or (cells,)."""
-        values = checked_parameters(self._contents, parameters, batched=False)
-        return Operator(at_values(self._contents, {name: own[0] for name, own in values.items()}), self.memory_budget)
+        return Operator(at_parameters(self._contents, parameters), self.memory_budget)
 
     def changed(self, **coefficients: Any) -> Operator:
         """This operator with other coefficients, as in `op.changed(a={"TIM": 5}, robin={"COOLED": 8000})`.
@@ -506,7 +460,7 @@ class Operator:
         runs = import_module("greenop.training.arguments").runs_on(
             self._domain, f, {"flux": flux, "loads": loads, "at": at, "g": g}
         )
-        return solve_splits(self, {"test": runs})["test"]
+        return solved_in_time(self._solving(double=True).contents, runs, as_stepped=False)
 
     def report(
         self,
@@ -568,23 +522,6 @@ class Operator:
         warnings.warn(message, InputWarning, stacklevel=3)
         return Operator(self._contents.linearised(), self.memory_budget)
 
-    @torch.no_grad()
-    def _warn_of_reach(self, given: Given) -> None:
-        """Of u anywhere in the part, and not only where it was asked for."""
-        if self.linear or not given.samples:
-            return
-        u = self._solving(given.double).at_nodes(given.inputs).cpu().numpy()
-        for message in range_warnings(self._contents.ranges, {U: u}):
-            warnings.warn(message, InputWarning, stacklevel=5)
-
-    def _warn_of_unseen(self, given: Given) -> None:
-        unseen = self._assessment.unseen if self._assessment else ()
-        inputs = as_nodal(self._setting, given.inputs) if unseen else {}
-        for name in unseen:
-            if name in inputs and inputs[name].any():
-                message = f"{name} was zero in every training sample, so this answer's response to it is a guess."
-                warnings.warn(message, InputWarning, stacklevel=3)
-
 
 def _report_module(name: str) -> Any:
     """The report is drawn from an operator, so its folder imports this one, and is itself imported on first use."""
@@ -602,79 +539,25 @@ def contents_of(operator: Operator) -> Contents:
     return operator._contents
 
 
-def linear_contents(operator: Operator, what: str) -> Contents:
-    """As `contents_of`, of the linearisation if it is not linear. `what` names the result, for a warning."""
-    return operator._linear(what)._contents
-
-
-@exactly
-@_for_each_parameter()
-def at_all_nodes(
-    operator: Operator, with_derived: bool, f: Any = None, g: Any = None, flux: Any = None, loads: Any = None
-) -> dict[str, np.ndarray]:
-    """u, and perhaps the derived fields, at the corners and then at any mid-side nodes. The inputs are a batch."""
-    given = inputs_of(operator._contents, f, g, flux, loads)
-    operator._warn_of_unseen(given)
-    u = given.joined(operator._solving().at_all_nodes(given.inputs)).numpy()
-    operator._warn_of_reach(given)
-    fields = {"u": u if operator.components > 1 else u[..., 0]}
-    return fields | (shown_fields(given, operator._solving(double=True)) if with_derived else {})
-
-
-@exactly
-def results_of(operator: Operator, outputs: Sequence[Any] | str, inputs: Mapping[str, Any], errors: bool) -> Results:
-    """As `Operator.outputs`, with the place of each extreme."""
-    inputs = dict.fromkeys(("f", "g", "flux", "loads")) | dict(inputs)
-    if split_parameters(inputs["loads"])[0]:
-        cases = ParameterCases(operator._contents, inputs)
-        few = len(cases.groups) <= _ESTIMATED
-        table = cases.interpolated(outputs) or cases.each(
-            lambda own, some: results_of(Operator(own, 0), outputs, some, errors and few)
-        )
-        if few or not errors:
-            return table
-        near = cases.each(lambda own, some: results_of(Operator(own, 0), outputs, some, errors=True), _ESTIMATED)
-        return table._replace(errors=near.errors)
-    require_given(operator._contents)
-    loads = inputs.pop("loads")
-    table = tabled(operator._solving(double=True), outputs, inputs, loads, errors)
-    operator._warn_of_unseen(table.given)
-    operator._warn_of_reach(table.given)
-    return table
+def solving_of(operator: Operator) -> Solving:
+    """Likewise."""
+    return operator._solving()
 
 
 def solve_splits(operator: Operator, splits: Mapping[str, Runs]) -> dict[str, Solved]:
     """Its answers to the inputs of each set of runs."""
-    domain = contents_of(operator).domain
+    domain = operator._domain
     return {
-        name: _solved_in_time(operator, runs, as_stepped=name != "test")
+        name: solved_in_time(operator._solving(double=True).contents, runs, as_stepped=name != "test")
         if runs.timing
         else replace(Solved.of(domain, operator.solve, arguments(runs), runs.u, runs.readings), names=runs.names)
         for name, runs in splits.items()
     }
 
 
-@exactly
-def _solved_in_time(operator: Operator, runs: Runs, as_stepped: bool) -> Solved:
-    """At the instants that were observed. Training samples are taken `as_stepped` by their solver."""
-    contents = operator._solving(double=True).contents
-    domain = contents.domain
-    usual = {name: usual_ambient(contents, name) for name in runs.applied if is_ambient(name)}
-    departed = replace(runs, applied=departures(domain.mesh, runs.applied, usual))
-    nodal, read = replayed(contents, departed, as_stepped and bool(contents.green and contents.green.model.euler))
-    seen = seen_instants(domain, runs)
-    own = runs[seen]
-    assert runs.timing is not None
-    readings = own.readings and Compared(*own.readings, read[seen])
-    return Solved(
-        domain,
-        own.u,
-        nodal[seen],
-        own.names,
-        readings,
-        times=runs.timing.times[seen],
-        histories=runs.timing.histories[seen],
-    )
+def linear_contents(operator: Operator, what: str) -> Contents:
+    """As `contents_of`, of the linearisation if it is not linear. `what` names the result, for a warning."""
+    return operator._linear(what)._contents
 
 
 def _file(path: str | os.PathLike[str]) -> Path:

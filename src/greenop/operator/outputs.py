@@ -6,7 +6,7 @@ thousand cases take those few solves, and a product of small matrices.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -208,7 +208,7 @@ class _Stacked(NamedTuple):
 
 
 def interpolated_table(
-    solvings: Sequence[Solving], shares: np.ndarray, named: Sequence[Any] | str, inputs: Mapping[str, Any]
+    solvings: Iterable[Solving], shares: np.ndarray, named: Sequence[Any] | str, inputs: Mapping[str, Any]
 ) -> Results | None:
     """Without errors, for cases that are each a sum of the `solvings`' answers, with `shares` (cases, solvings).
 
@@ -228,7 +228,7 @@ def interpolated_table(
         return None
     both = (torch.from_numpy(shares[:-1])[:, :, None] * weights[:, None]).flatten(1)
     whole = _Cases(cast(_Solutions, _Stacked([cases.solutions for cases in each])), both)
-    found = [whole.reduced(output) for output in outputs_named(solvings[0].domain, named)]
+    found = [whole.reduced(output) for output in outputs_named(each[0].solutions.solving.domain, named)]
     values, nodes = (torch.stack(list(columns), dim=1) for columns in zip(*found, strict=True))
     given = each[0].solutions.given
     values = values if given.like is None else values.to(given.like.real)

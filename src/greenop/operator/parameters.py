@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -17,11 +19,14 @@ from greenop.errors import InputWarning, listing, require
 from greenop.operator.arguments import parse_inputs
 from greenop.operator.evaluation import some_samples
 from greenop.operator.outputs import Results, interpolated_table
+from greenop.pde.bounds import negative_laws
 from greenop.pde.laws import U
 from greenop.terms.contents import Contents
 from greenop.terms.solving import Solving
 from greenop.trust.laws import growth, range_warnings, reach
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+ESTIMATED = 16  # sets of parameters, the nearest of which stands for each case in an estimate
 _POINTS = 17  # operators that a table is interpolated between
 
 
@@ -53,7 +58,7 @@ def checked_parameters(contents: Contents, parameters: Mapping[str, Any], batche
             f"The parameter {name} must be positive, as it was in training.",
         )
     for message in range_warnings(contents.ranges, found):
-        warnings.warn(message, InputWarning, stacklevel=4)
+        warnings.warn(message, InputWarning, stacklevel=5)
     return found
 
 
@@ -61,7 +66,7 @@ def at_values(contents: Contents, values: Arrays) -> Contents:
     """Beyond a parameter's range, the held-out error says less and less."""
     found = contents.given_values(values)
     if found.green and not found.nonlinear:
-        faults = found.green.model.negative_laws(found.green.space)
+        faults = negative_laws(found.green.model, found.green.space)
         where = listing(f"{name} = {own.mean():.4g}" for name, own in values.items())
         require(not faults, f"At {where}: {' '.join(faults)}")
     if (assessment := found.assessment) is None:
@@ -74,6 +79,23 @@ def at_values(contents: Contents, values: Arrays) -> Contents:
             assessment, calibration=replace(assessment.calibration, reach=assessment.calibration.reach * factor)
         ),
     )
+
+
+def at_parameters(contents: Contents, parameters: Mapping[str, Any]) -> Contents:
+    """At one value of each, as the user gave it."""
+    values = checked_parameters(contents, parameters, batched=False)
+    return at_values(contents, {name: own[0] for name, own in values.items()})
+
+
+def at_constant_parameters(contents: Contents, loads: Any) -> tuple[Contents, Any]:
+    """At those of a history's `loads`, which are returned without them."""
+    parameters, loads = split_parameters(loads)
+    for name, values in parameters.items():
+        require(np.ndim(values) < 2 and not np.ptp(values), f"The parameter {name} must be constant within a history.")
+    if parameters:
+        contents = at_parameters(contents, {name: np.ravel(values)[0] for name, values in parameters.items()})
+    require_given(contents)
+    return contents, loads
 
 
 def _joined(parts: list[Any], order: np.ndarray, batched: list[bool]) -> Any:
@@ -149,9 +171,13 @@ class ParameterCases:
             BarycentricInterpolator(np.delete(points, middle), np.eye(_POINTS - 1))(points[middle]), middle, 0
         )
         shares = np.vstack([BarycentricInterpolator(points, np.eye(_POINTS))(places), check])
-        operators = [at_values(self.contents, {name: own[None]}) for own in (np.exp(points) if positive else points)]
-        require_given(operators[0])
-        return interpolated_table([Solving(own, 0).in_double for own in operators], shares, outputs, self.inputs)
+
+        def solving_at(point: np.ndarray) -> Solving:
+            contents = at_values(self.contents, {name: point[None]})
+            require_given(contents)
+            return Solving(contents, 0).in_double
+
+        return interpolated_table(map(solving_at, np.exp(points) if positive else points), shares, outputs, self.inputs)
 
     def each(self, work: Callable[[Contents, dict[str, Any]], Any], most: int | None = None) -> Any:
         """What `work` gives for each group, as one result. With `most`, neighbours share one set of parameters."""
@@ -163,3 +189,33 @@ class ParameterCases:
         if self._others_shared:  # each group then has one result for all its cases
             places = np.repeat(np.arange(len(groups)), [len(own) for _, own in groups])[places]
         return _joined(parts, places, [self._others_batched] * len(parts))
+
+
+def for_each_parameter(most: int | None = None) -> Callable[[Method], Method]:
+    """Lets the `loads` of an operator's method have columns of parameters. The method itself never sees those.
+
+    An estimate needs no more than `most` operators for them.
+    """
+
+    def decorated(method: Method) -> Method:
+        signature = inspect.signature(method)
+
+        @wraps(method)
+        def with_parameters(operator: Any, *given: Any, **named: Any) -> Any:
+            contents = operator._contents
+            if not (contents.ranges or any(split_parameters(own)[0] for own in (*given, named.get("loads")))):
+                return method(operator, *given, **named)
+            others = dict(list(signature.bind(operator, *given, **named).arguments.items())[1:])
+            inputs = {name: others.pop(name, None) for name in ("f", "g", "flux", "loads")}
+            if not split_parameters(inputs["loads"])[0]:
+                require_given(contents)
+                return method(operator, *given, **named)
+
+            def answer(own: Contents, some: dict[str, Any]) -> Any:
+                return method(type(operator)(own, memory_budget=0), **some, **others)
+
+            return ParameterCases(contents, inputs).each(answer, most)
+
+        return cast(Method, with_parameters)
+
+    return decorated

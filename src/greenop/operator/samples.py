@@ -1,6 +1,7 @@
 """True solutions as users pass them: at nodes or at sensors, and perhaps with gaps."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,20 @@ import torch
 from scipy import sparse
 from scipy.sparse import linalg
 
+from greenop.data.histories import seen_instants
 from greenop.data.parameters import split_parameters
-from greenop.data.runs import Readings
+from greenop.data.runs import Readings, Runs
 from greenop.errors import InputError, require
 from greenop.io.readings import gathered
 from greenop.mesh.domain import Domain
-from greenop.mesh.loads import FIELDS, loads_named, valued_nodes
+from greenop.mesh.loads import FIELDS, departures, is_ambient, loads_named, valued_nodes
 from greenop.mesh.mesh import Mesh, incidence
+from greenop.neural.precision import exactly
+from greenop.operator.ambients import usual_ambient
 from greenop.operator.arguments import LoadsLike, number_array, parse_inputs, real_array
-from greenop.operator.evaluation import Solved
+from greenop.operator.evaluation import Compared, Solved
 from greenop.terms.contents import Contents
+from greenop.terms.dynamics import replayed
 
 
 def readings_of(mesh: Mesh, at: Any, u: Any, view: str | None = None) -> Readings:
@@ -130,3 +135,28 @@ def compared(
     if g is None:
         g = _boundary_values(parts.domain, truth, loads)
     return Solved.of(parts.domain, solve, {"f": f, "g": g, "flux": flux, "loads": loads}, truth, readings)
+
+
+@exactly
+def solved_in_time(contents: Contents, runs: Runs, as_stepped: bool) -> Solved:
+    """At the instants that were observed. Training samples are taken `as_stepped` by their solver.
+
+    `contents` are in double precision.
+    """
+    domain = contents.domain
+    usual = {name: usual_ambient(contents, name) for name in runs.applied if is_ambient(name)}
+    departed = replace(runs, applied=departures(domain.mesh, runs.applied, usual))
+    nodal, read = replayed(contents, departed, as_stepped and bool(contents.green and contents.green.model.euler))
+    seen = seen_instants(domain, runs)
+    own = runs[seen]
+    assert runs.timing is not None
+    readings = own.readings and Compared(*own.readings, read[seen])
+    return Solved(
+        domain,
+        own.u,
+        nodal[seen],
+        own.names,
+        readings,
+        times=runs.timing.times[seen],
+        histories=runs.timing.histories[seen],
+    )

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from greenop.data.histories import HOLDS, Directions, as_jumps, checked_times
 from greenop.data.runs import Arrays
-from greenop.errors import require
+from greenop.errors import InputWarning, require
 from greenop.fem.space import Where
 from greenop.limits import require_memory
 from greenop.mesh.locate import Located, midside_nodes
@@ -24,8 +25,18 @@ from greenop.terms.contents import Contents
 from greenop.terms.dynamics import dynamics, require_time, stepped
 from greenop.terms.lagged import Lagged
 from greenop.terms.nodal import as_nodal
-from greenop.trust.histories import discrepancies, posterior_draws
-from greenop.trust.laws import growth, reach
+from greenop.trust.histories import discrepancies, history_warnings, posterior_draws
+from greenop.trust.laws import growth, reach, reach_warnings
+
+_WARNED_TIMES = 5000  # of a history, that its warnings are judged on
+_WARNED_PLACES = 200
+
+
+class Simulated(NamedTuple):
+    """`values` are (instants, what is watched). A nonlinear operator also gives u's `extremes` over the whole part."""
+
+    values: np.ndarray
+    extremes: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +111,6 @@ class InputHistory:
 
     Attributes:
         kept: the numbers of the user's own times among those, if some were added.
-        reached: for a nonlinear operator, the extremes of u over the whole part, in all that has been simulated.
     """
 
     contents: Contents
@@ -108,7 +118,6 @@ class InputHistory:
     directions: Directions
     initial: np.ndarray | None
     kept: np.ndarray | None = None
-    reached: list[float] = field(default_factory=list)
 
     @classmethod
     def of(cls, contents: Contents, times: Any, given: Given, initial: Any, hold: str) -> InputHistory:
@@ -144,8 +153,8 @@ class InputHistory:
             contents, held, replace(directions, amounts=[own[rows] for own in directions.amounts]), initial, kept
         )
 
-    def chunks(self, watched: Watched, contents: Contents | None = None) -> Iterator[np.ndarray]:
-        """(instants, what is watched), some at a time."""
+    def chunks(self, watched: Watched, contents: Contents | None = None) -> Iterator[Simulated]:
+        """Some instants at a time."""
         directions = self.directions
         if self.contents.nonlinear:
             nodes = self.contents.domain.nodes["f"]
@@ -154,24 +163,26 @@ class InputHistory:
                 contents or self.contents, directions, where, self.times, directions.table(), self.initial
             ):
                 whole, seen = np.split(u, [len(nodes)])
-                self.reached[:] = [min([whole.min(), *self.reached]), max([whole.max(), *self.reached])]
-                yield watched.reduced(watched.rows(seen).T)
+                yield Simulated(watched.reduced(watched.rows(seen).T), [whole.min(), whole.max()])
             return
         span = span_of(np.diff(self.times[:20_000]))[0], float(self.times[-1] - self.times[0]) or 1.0
         modes, starts = dynamics(contents or self.contents, directions, watched.where, span, self.initial)
         start = starts[0] if len(starts) else modes.gains @ (directions.table(slice(1))[0] * ~directions.sources)
-        yield from map(watched.reduced, watched.modes(modes).history(directions.table, self.times, start))
+        for rows in watched.modes(modes).history(directions.table, self.times, start):
+            yield Simulated(watched.reduced(rows), [])
 
-    def values(self, watched: Watched, contents: Contents | None = None) -> np.ndarray:
-        """(the user's times, what is watched)"""
+    def simulated(self, watched: Watched, contents: Contents | None = None) -> Simulated:
+        """At the user's times."""
         width = len(watched.outputs) or sum(map(len, watched.where)) * self.contents.components
         require_memory(8.0 * len(self.times) * width, f"u at {len(self.times):,} times", "Ask for points or outputs.")
         values = np.empty((len(self.times), width))
         done = 0
+        extremes = []
         for chunk in self.chunks(watched, contents):
-            values[done : done + len(chunk)] = chunk
-            done += len(chunk)
-        return values if self.kept is None else values[self.kept]
+            values[done : done + len(chunk.values)] = chunk.values
+            done += len(chunk.values)
+            extremes += chunk.extremes
+        return Simulated(values if self.kept is None else values[self.kept], extremes)
 
     @property
     def own_times(self) -> np.ndarray:
@@ -191,14 +202,31 @@ class InputHistory:
                 shares.append(float(np.linalg.norm(outside) / np.linalg.norm(values)))
         return max(shares)
 
-    def errors(self, watched: Watched, values: np.ndarray) -> np.ndarray:
-        """The estimate for each of the `values`."""
+    def errors(self, watched: Watched, simulated: Simulated) -> np.ndarray:
+        """The estimate for each of the values."""
+        values, extremes = simulated
         squares = discrepancies(self.contents, self.own_times, values, self._novelty)
-        if self.reached:
-            squares *= growth(self.contents, reach(self.contents.ranges[U], np.array(self.reached), U)) ** 2
+        if extremes:
+            squares *= growth(self.contents, reach(self.contents.ranges[U], np.array(extremes), U)) ** 2
         for other, factor in posterior_draws(self.contents):
-            squares += (factor * (self.values(watched, other) - values)) ** 2
+            squares += (factor * (self.simulated(watched, other).values - values)) ** 2
         return np.sqrt(squares)
+
+    def answer(self, watched: Watched, with_errors: bool) -> Any:
+        """What `Operator.simulate` returns, with its warnings."""
+        contents = self.contents
+        simulated = self.simulated(watched)
+        values = simulated.values
+        some = values[:_WARNED_TIMES, :: -(-values.shape[1] // _WARNED_PLACES)]
+        messages = history_warnings(contents, self.own_times, some)
+        messages += reach_warnings(contents, np.array(simulated.extremes)) if simulated.extremes else []
+        for message in messages:
+            warnings.warn(message, InputWarning, stacklevel=4)
+        c = contents.components
+        shape = (len(values), -1, c) if c > 1 and not watched.outputs else values.shape
+        if with_errors:
+            return values.reshape(shape), self.errors(watched, simulated).reshape(shape)
+        return values.reshape(shape)
 
 
 def watched_at(contents: Contents, where: Located | None) -> Watched:

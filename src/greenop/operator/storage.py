@@ -29,7 +29,7 @@ from greenop.neural.rules import Quadrature
 from greenop.operator.migrations import FORMAT_VERSION, migrated
 from greenop.pde.equation import Equation
 from greenop.pde.green import Green
-from greenop.pde.model import Model, Stored
+from greenop.pde.storage import Stored, restored_model, stored_model
 from greenop.targets import Trusted, require_trusted
 from greenop.terms.assessment import Assessment, Calibration, Peak, TrainingInputs, TrainingTimes
 from greenop.terms.contents import Change, Contents
@@ -146,7 +146,7 @@ def write_operator(contents: Contents, path: Path) -> None:
         description["posterior"], own = contents.posterior.stored()
         arrays |= _under("posterior.", own)
     if contents.change is not None:
-        original, own = contents.change.original.model.stored()
+        original, own = stored_model(contents.change.original.model)
         description["change"] = {"original": original, "doubt": contents.change.doubt}
         arrays |= _under("original.", own)
     arrays, text = {name: np.array(array, order="C") for name, array in arrays.items()}, json.dumps(description)
@@ -213,7 +213,7 @@ def _contents(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
         records |= {"times": facts.get("times") and TrainingTimes(**facts["times"])}
         facts = Assessment(**facts | records | {"peak": facts.get("peak") and Peak(**facts["peak"])})
     if change := description.get("change"):
-        original = Model.restored(change["original"], _within("original.", arrays))
+        original = restored_model(change["original"], _within("original.", arrays))
         change = Change(Green(original, setting.domain), change["doubt"])
     return Contents(
         Recipe(**description["recipe"]),

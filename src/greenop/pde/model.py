@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,13 +20,11 @@ from greenop.fem.elements import element
 from greenop.fem.loads import Footprints, Smoothing, default_smoothing
 from greenop.fem.space import Space
 from greenop.pde.bases import SMOOTHING, Bases, Block, Masks, everywhere, mode_count
-from greenop.pde.families import family_named
 from greenop.pde.family import LARGEST_LOGARITHM, Coefficients, Family, Field, Fields, Scales
 from greenop.pde.knowledge import Statement
 from greenop.pde.laws import CELSIUS, FACTOR, LAW_FIELDS, Range, U, on_pieces, radiation_fields, radiative_film
 
 Parameters = Mapping[Block, np.ndarray]  # each (columns, channels), as the departure from the field's start
-Stored = tuple[dict[str, Any], dict[str, np.ndarray]]  # a description for JSON, and arrays
 
 _STEP = 1e-5  # of the central differences that go from fields to coefficients
 _SMOOTHING_RANGE = (-0.3, 1.6)  # outside it, these weights would make up for a wrong equation
@@ -308,40 +306,6 @@ class Model:
             settings[name] = np.where(mask.reshape(-1, *[1] * (values.ndim - 1)), values, fitted)
         return self.family.from_settings(settings)
 
-    def check_stated(self, space: Space) -> list[str]:
-        """Refuse a set that the mesh lacks, and a value that is out of bounds.
-
-        Returns:
-            A sentence for each statement that has nowhere to act. An ambient may also act through a reaction.
-        """
-        idle = []
-        for statement in self.stated:
-            values = self.stated_values(space, statement)
-            mask = self.where_stated(space, statement)
-            if mask.any():
-                statement.check(self.family, values[mask] if len(values) > 1 else values)
-            elif statement.name != "ambient" and values.any():
-                idle.append(f"{statement.label} has no effect, since this part has no such boundary.")
-        return idle
-
-    def negative_laws(self, space: Space) -> list[str]:
-        """For the values that it has been given: a sentence for each coefficient that a law takes out of its bounds."""
-        fields = self.fields(space)
-        found = ["the leading coefficient"] if FACTOR in fields and fields[FACTOR].min() <= -1 else []
-        found += [
-            b.field
-            for b in self.laws
-            if self.prior(b.field).positive and fields[b.field].min() < -_SOFTNESS * 20 * fields[b.field].max()
-        ]
-        sentences = [f"The law that was fitted turns {name} negative." for name in dict.fromkeys(found)]
-        for statement in (statement for statement in self.stated if statement.variables):
-            values = self.stated_values(space, statement)
-            try:
-                statement.check(self.family, values[self.where_stated(space, statement)] if len(values) > 1 else values)
-            except InputError as error:
-                sentences.append(str(error))
-        return sentences
-
     def acting(self, space: Space, name: str) -> np.ndarray:
         """A mask over the pieces of one of the family's fields: where no statement has taken its place."""
         whole = everywhere(space, self.prior(name).over) > 0
@@ -416,63 +380,3 @@ class Model:
         """Without the masks of the blocks that it does not have, so that it is small to send and to store."""
         names = [*(block.which for block in self.blocks), *(own.part for own in self.stated if own.part is not None)]
         return replace(self, bases=self.bases and self.bases.only(names, self.simplex))
-
-    def stored(self) -> Stored:
-        bases = self.trimmed().bases
-        description = {
-            "family": self.family.name,
-            "setting": asdict(self.family),
-            "blocks": self.blocks,
-            "confined": sorted(self.confined),
-            "stated": [astuple(statement) for statement in self.stated],
-            "scales": {name: value for name, value in vars(self.scales).items() if name != "normals"},
-            "masks": {over: list(masks) for (over, _), masks in bases.masks.items() if masks} if bases else {},
-        }
-        description |= {
-            name: vars(self)[name] for name in ("element", "centred", "linear_scale", "smoothing", "celsius")
-        }
-        arrays = {"theta": self.theta, "cells": self.cells} | {f"value.{k}": v for k, v in self.values.items()}
-        arrays |= {f"footprint.{name}": mask for name, mask in vars(self.footprints).items()}
-        arrays |= stored_coefficients(self.known)
-        if bases:
-            arrays |= {"box": bases.box, "mixing": bases.mixing}
-            arrays |= {f"masks.{over}": np.stack(list(own.values())) for (over, _), own in bases.masks.items() if own}
-        return description, {name: values for name, values in arrays.items() if values is not None}
-
-    @classmethod
-    def restored(cls, description: Mapping[str, Any], arrays: Arrays) -> Model:
-        model = cls(
-            family=family_named(description["family"])(**description["setting"]),
-            blocks=tuple(Block(*block) for block in description["blocks"]),
-            confined=frozenset(description["confined"]),
-            stated=tuple(Statement(*own) for own in description.get("stated", ())),
-            celsius=description.get("celsius", False),
-            values={key.removeprefix("value."): v for key, v in arrays.items() if key.startswith("value.")},
-            cellwise="cells" in arrays,
-            cells=arrays.get("cells"),
-            known=restored_coefficients(arrays),
-            scales=Scales(**description["scales"]),
-            footprints=Footprints(**{name: arrays.get(f"footprint.{name}") for name in vars(Footprints())}),
-            **{name: description[name] for name in ("element", "centred", "linear_scale", "smoothing")},
-        )
-        if not model.blocks:
-            return model
-        masks = {
-            (over, model.simplex): dict(zip(names, arrays[f"masks.{over}"], strict=True))
-            for over, names in description["masks"].items()
-        }
-        return replace(model, bases=Bases(arrays["box"], arrays["mixing"], masks)).at(arrays["theta"])
-
-
-def stored_coefficients(coefficients: Coefficients, prefix: str = "") -> dict[str, np.ndarray]:
-    """As real arrays, since not every version of safetensors has complex ones."""
-    arrays = {f"{prefix}real.{name}": values.real for name, values in coefficients.items()}
-    return arrays | {f"{prefix}imaginary.{k}": v.imag for k, v in coefficients.items() if np.iscomplexobj(v)}
-
-
-def restored_coefficients(arrays: Arrays, prefix: str = "") -> dict[str, np.ndarray]:
-    found = {key.removeprefix(f"{prefix}real."): v for key, v in arrays.items() if key.startswith(f"{prefix}real.")}
-    for name in found:
-        if f"{prefix}imaginary.{name}" in arrays:
-            found[name] = found[name] + 1j * arrays[f"{prefix}imaginary.{name}"]
-    return found

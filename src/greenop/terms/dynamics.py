@@ -14,6 +14,7 @@ from greenop.fem.space import Where
 from greenop.identify.nuisance import least_squares, start_columns
 from greenop.mesh.locate import Located
 from greenop.mesh.walls import located_in
+from greenop.pde.bounds import negative_laws
 from greenop.pde.evolution import Evolution
 from greenop.pde.laws import U
 from greenop.pde.modes import Modes, TimeSpan, span_of
@@ -102,7 +103,7 @@ def stepped(
         else:
             x = evolution.state_of(state)
         for x in Stepper(green.model, green.discretisation, excitation).history(x, times, amounts, euler):  # noqa: B020
-            faults = green.model.given({U: x}).negative_laws(green.space)
+            faults = negative_laws(green.model.given({U: x}), green.space)
             require(not faults, f"u reaches {x.min():.4g} to {x.max():.4g}. {' '.join(faults)}")
             yield np.concatenate([green.at(x, own) for own in where]).ravel()
     except NoSolution as failure:

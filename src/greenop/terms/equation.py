@@ -19,8 +19,8 @@ from greenop.mesh.locate import Located
 from greenop.neural.model import Inputs, Setting
 from greenop.pde.evolution import Evolution
 from greenop.pde.green import Green
-from greenop.pde.model import Model, Stored
 from greenop.pde.modes import TimeSpan
+from greenop.pde.storage import Stored, restored_model, stored_model
 from greenop.terms.nodal import held_at, interpolated, places_of, stand_in
 from greenop.terms.term import HostTerm, Lags, Map, Term
 from greenop.terms.transfer import Transfer
@@ -80,11 +80,11 @@ class EquationTerm(HostTerm):
         return EquationTerm(self.green.on(transfer.new, transfer.where))
 
     def stored(self) -> Stored:
-        return self.green.model.stored()
+        return stored_model(self.green.model)
 
     @classmethod
     def restored(cls, description: Mapping[str, Any], arrays: Arrays, setting: Setting) -> EquationTerm:
-        return cls(Green(Model.restored(description, arrays), setting.domain))
+        return cls(Green(restored_model(description, arrays), setting.domain))
 
 
 @dataclass(eq=False)

@@ -17,8 +17,8 @@ import torch
 from greenop.data.runs import Arrays
 from greenop.fem.space import Where
 from greenop.neural.model import Setting
-from greenop.pde.model import Stored
 from greenop.pde.modes import TimeSpan, lagged
+from greenop.pde.storage import Stored
 from greenop.terms.lifted import Lifted
 from greenop.terms.networks import Networks
 from greenop.terms.term import Lags, slices

@@ -23,7 +23,7 @@ from greenop.neural.mesh.basis import MeshBasis
 from greenop.neural.model import Inputs, Kernel, NeuralModel, Setting, Units
 from greenop.neural.registry import Recipe
 from greenop.neural.wall.kernels import WallKernels
-from greenop.pde.model import Stored
+from greenop.pde.storage import Stored
 from greenop.terms.compressed import Compressed
 from greenop.terms.nodal import as_nodal, input_shape, reading, stand_in, tied, times
 from greenop.terms.term import BLOCK_BYTES, Map, Term, slices

@@ -15,10 +15,12 @@ from greenop.errors import InputError, require
 from greenop.fem.space import Where
 from greenop.mesh.loads import is_ambient
 from greenop.neural.model import Inputs, Setting
+from greenop.pde.bounds import negative_laws
 from greenop.pde.green import Green
 from greenop.pde.laws import U
-from greenop.pde.model import Model, Stored
+from greenop.pde.model import Model
 from greenop.pde.newton import NoSolution, Tangent, linearised, steady_state
+from greenop.pde.storage import Stored, restored_model, stored_model
 from greenop.terms.equation import EquationTerm
 from greenop.terms.term import Map, Term
 from greenop.terms.transfer import Transfer
@@ -106,7 +108,7 @@ class NonlinearEquation(Term):
                 state = steady_state(green.model, green.discretisation, excitation)
             except NoSolution as failure:
                 raise no_steady_state(failure.reached, k) from None
-            faults = state.model.negative_laws(state.space)
+            faults = negative_laws(state.model, state.space)
             require(
                 not faults, f"In case {k}, u reaches {state.x.min():.4g} to {state.x.max():.4g}. {' '.join(faults)}"
             )
@@ -125,12 +127,12 @@ class NonlinearEquation(Term):
         return NonlinearEquation(self.green.on(transfer.new, transfer.where))
 
     def stored(self) -> Stored:
-        description, arrays = self.green.model.stored()
+        description, arrays = stored_model(self.green.model)
         return description | {"nonlinear": True}, arrays
 
     @classmethod
     def restored(cls, description: Mapping[str, Any], arrays: Arrays, setting: Setting) -> NonlinearEquation:
-        return cls(Green(Model.restored(description, arrays), setting.domain))
+        return cls(Green(restored_model(description, arrays), setting.domain))
 
 
 def equation_term(green: Green) -> Term:

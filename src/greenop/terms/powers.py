@@ -28,7 +28,7 @@ from greenop.mesh.loads import folding
 from greenop.neural.model import Inputs, Setting
 from greenop.pde.green import Green
 from greenop.pde.laws import Range, U
-from greenop.pde.model import Stored
+from greenop.pde.storage import Stored
 from greenop.terms.equation import EquationTerm
 from greenop.terms.lifted import Lifted
 from greenop.terms.networks import Networks

@@ -22,8 +22,8 @@ from greenop.mesh.locate import Located
 from greenop.neural.host import through_host
 from greenop.neural.model import Inputs, Setting
 from greenop.pde.green import Green
-from greenop.pde.model import Stored
 from greenop.pde.modes import TimeSpan
+from greenop.pde.storage import Stored
 from greenop.terms.transfer import Transfer
 
 Map = Callable[[Inputs], Tensor]  # to u (samples, points, c), in the inputs' type. An input that is absent is zero.

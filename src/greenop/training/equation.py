@@ -20,7 +20,6 @@ from greenop.identify.describe_laws import laws_in_words
 from greenop.identify.fitting import Fit
 from greenop.identify.laplace import laplace
 from greenop.identify.laws import LawSearch, may_be_nonlinear, with_refinements
-from greenop.identify.likelihood import MESH_ERROR
 from greenop.identify.posterior import LaplacePosterior
 from greenop.identify.problem import Problem, Shared
 from greenop.identify.ridge import RidgeRegression
@@ -29,6 +28,7 @@ from greenop.identify.search import Search
 from greenop.identify.work import Budget, Journal, estimated_seconds
 from greenop.mesh.domain import Domain
 from greenop.mesh.loads import is_ambient
+from greenop.pde.bounds import check_stated
 from greenop.pde.family import SINKS
 from greenop.pde.green import Green
 from greenop.pde.simulator import Discretisation
@@ -216,7 +216,9 @@ def _linear_square(domain: Domain, runs: Runs) -> float:
     return ridge.fit(observations.at_free_nodes(observations.u), intercept=True, slopes=True).error ** 2
 
 
-def _repair(search: Search, fit: Fit, runs: Runs, disagreeing: np.ndarray, cause: Cause | None) -> Repair | None:
+def _repair(
+    search: Search, fit: Fit, runs: Runs, disagreeing: np.ndarray, cause: Cause | None, linear_square: float
+) -> Repair | None:
     """The most probable fault of the table, unless a `cause` explains the runs better."""
     budget = search.budget
 
@@ -224,10 +226,8 @@ def _repair(search: Search, fit: Fit, runs: Runs, disagreeing: np.ndarray, cause
         return Search(Problem(search.problem.shared, others), search.hints, budget)
 
     budget.spent = min(budget.spent, budget.limit / 2)
-    # Runs that are linear in their inputs already lack no column, however well an ambient for each would fit them.
-    complete = _linear_square(search.problem.domain, runs) < MESH_ERROR**2
     repairs = [
-        None if complete else other_ambients(search, fit, runs, disagreeing),
+        other_ambients(search, fit, runs, disagreeing, linear_square),
         None if cause else wrong_column(search, fit, runs, searched),
     ]
     repair = max(filter(None, repairs), key=lambda repair: repair.odds, default=None)
@@ -246,7 +246,7 @@ def checked_statements(problem: Problem, hints: Hints) -> list[str]:
     if families and (hints.knowledge.stated or hints.knowledge.only is not None):
         element = families[0].elements(mesh)[-1]
         model = problem.shared.model(families[0], element)
-        idle = model.check_stated(problem.space(model))
+        idle = check_stated(model, problem.space(model))
         candidates.simplest(problem, families[0], element)
     family = next((own for own in families if "P1" in own.elements(mesh)), None)
     if family and (lack := lack_of_room(mesh, family, len(problem))):
@@ -296,16 +296,17 @@ def find_equation(
         problem = search.problem
         cause = repair = None
         plain = not (fit.model.variables or runs.parameters)
+        linear_square = _linear_square(domain, runs) if budget.timely and plain else np.inf
         if budget.timely and plain:  # what a search that was cut short has left is no sign of anything
             some = Problem(shared, runs[: 2 * _SEARCHED])
-            cause = cause_of(some, search.constants, fit, _linear_square(domain, runs))
+            cause = cause_of(some, search.constants, fit, linear_square)
         if cause and cause.nonlinearity and hints.nonlinear and not search.of_u:  # which only varying fields let show
             other = search.with_laws_of_u(search.constants)
             if other.model.nonlinear and other.odds_on(fit) > 0:
                 fit, cause, plain = other, None, False
         disagreeing = np.zeros(0, int) if cause else _outliers(problem, fit, budget, runs)
         if budget.timely and repairing and plain:
-            repair = _repair(search, fit, runs, disagreeing, cause)
+            repair = _repair(search, fit, runs, disagreeing, cause, linear_square)
         preferred = fit.model
         contradicted = contradictions(preferred, problem.space(preferred))
         held = preferred.without(*(block.field for block in held_blocks(preferred)))

@@ -20,8 +20,16 @@ from greenop.trust.repairs import SUSPICIOUS, Repair
 _SIGNIFICANT = 3.0  # times the usual error, by which a run's own ambient must move it
 
 
-def other_ambients(search: Search, best: Fit, runs: Runs, disagreeing: np.ndarray) -> Repair | None:
-    """The column that `runs` lack, if an ambient for each explains those `disagreeing`, or beats the `best` fit."""
+def other_ambients(
+    search: Search, best: Fit, runs: Runs, disagreeing: np.ndarray, linear_square: float
+) -> Repair | None:
+    """The column that `runs` lack, if an ambient for each explains those `disagreeing`, or beats the `best` fit.
+
+    Runs that are linear in their inputs already lack no column, however well an ambient for each would fit them. That
+    shows in `linear_square`, the held-out mean square of a regression on the inputs, or in the fit's own error.
+    """
+    if linear_square < MESH_ERROR**2:
+        return None
     problem = Problem(search.problem.shared, runs)
     if len(runs) < 3 or not may_drift(problem, with_films(problem, replace(best.model, centred=False))):
         return None

@@ -79,6 +79,10 @@ class _Rivals:
         self.simulation = simulation
         self.model = model = simulation.model
         self.x = x
+        self.level = float(np.median(x))
+        self.spread = float(np.std(x)) or 1.0
+        self.v = (x - self.level) / self.spread
+        self._known_powers: dict[int, list[np.ndarray]] = {}
         self.jacobian = replace(simulation, x=self._as_fitted(x)).jacobian()
         space = simulation.simulator.space
         self.leading = model.derivative(space, model.fields(space), {"scale": np.ones(1)})
@@ -115,23 +119,28 @@ class _Rivals:
         rows = np.count_nonzero(self.simulation.targets.weights) / len(both)
         return held * (rows + 1) / max(rows - 1, 1e-9), -shares[:, 0] @ np.r_[step, 1]
 
+    def _powers(self, term: Coefficients) -> list[np.ndarray]:
+        """The columns of a `term` on v, v² and v³. Several rivals share them."""
+        if id(term) not in self._known_powers:
+            self._known_powers[id(term)] = [self.column(term, self.v**k) for k in (1, 2, 3)]
+        return self._known_powers[id(term)]
+
     def _curve(self, terms: list[Coefficients], linear_square: float) -> tuple[float, Nonlinearity]:
         """With u² and u³ under each of the `terms`: the held-out mean square, and what those powers add."""
-        level = float(np.median(self.x))
-        spread = float(np.std(self.x)) or 1.0
-        v = (self.x - level) / spread
-        straight, squares, cubes = ([self.column(term, v**k) for term in terms] for k in (1, 2, 3))
+        v = self.v
+        straight, squares, cubes = zip(*map(self._powers, terms), strict=True)
         held, factors = self.fitted([*squares, *cubes])
         curved = factors.reshape(2, -1).T
         # The linear equation has taken up what it could of the curve, so that part is no error.
         whole = np.concatenate([*squares, *cubes], axis=2) @ factors
-        slopes = np.linalg.lstsq(np.concatenate(straight, axis=2).reshape(-1, len(terms)), -whole.ravel(), rcond=1e-6)[
-            0
-        ]
+        linear = np.concatenate(straight, axis=2).reshape(-1, len(terms))
+        slopes = np.linalg.lstsq(linear, -whole.ravel(), rcond=1e-6)[0]
         polynomials = np.c_[slopes, curved].tolist()
         constant = -np.mean(v * np.polynomial.polynomial.polyval(v, polynomials[-1]))  # as the ambient has
         unexplained = min(1.0, held / linear_square) ** 0.5
-        return held, Nonlinearity(level, spread, terms, polynomials, unexplained, float(constant) * self.model.resting)
+        return held, Nonlinearity(
+            self.level, self.spread, terms, polynomials, unexplained, float(constant) * self.model.resting
+        )
 
     def _films(self, faces: list[str]) -> list[Coefficients]:
         """A film on each of the `faces`."""
@@ -248,9 +257,8 @@ def _inconsistency(problem: Problem, best: Fit) -> Cause | None:
     present = np.isfinite(problem.values).all(axis=0).ravel()
     values = np.where(present, problem.values.reshape(len(problem), -1), 0.0)
     left = repeats.T @ values
-    size = np.sqrt(np.median(((repeats @ left) ** 2).sum(axis=1)) * len(problem) / len(left)) / np.median(
-        problem.sizes()
-    )
+    square = np.median(((repeats @ left) ** 2).sum(axis=1)) * len(problem) / len(left)
+    size = np.sqrt(square) / np.median(problem.sizes())
     mixes, strengths, patterns = np.linalg.svd(left, full_matrices=False)
     alone = np.max((repeats @ mixes[:, 0]) ** 2 / ((repeats**2).sum(axis=1) + 1e-9)) > 0.99
     one_pattern = strengths[0] ** 2 > _ONE_PATTERN * strengths @ strengths

@@ -47,6 +47,11 @@ def range_warnings(ranges: Mapping[str, Sequence[float]], values: Arrays) -> lis
     return messages
 
 
+def reach_warnings(contents: Contents, u: np.ndarray) -> list[str]:
+    """For the answers of a nonlinear operator."""
+    return range_warnings(contents.ranges, {U: u})
+
+
 def nonlinear_changes(term: NonlinearEquation, posterior: LaplacePosterior, inputs: Arrays) -> Iterator[np.ndarray]:
     """As `Posterior.changes`, through each sample's own tangent."""
     root = posterior.root

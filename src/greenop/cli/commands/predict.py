@@ -14,8 +14,9 @@ from greenop.cli.runs.table import peak_in_words, write_results
 from greenop.errors import InputWarning, listing, require
 from greenop.io.writers import write_fields
 from greenop.limits import require_memory
+from greenop.operator.answers import at_all_nodes
 from greenop.operator.evaluation import keywords
-from greenop.operator.operator import Operator, at_all_nodes, contents_of
+from greenop.operator.operator import Operator, contents_of, solving_of
 from greenop.operator.quantities import all_points
 from greenop.report.estimates import Estimates
 from greenop.report.wording import percent, poor_verdict
@@ -94,7 +95,7 @@ def run(config: Config) -> None:
     names = found.names
     size = 8.0 * len(names) * len(all_points(operator.mesh)) * operator.components * (60 if wanted else 8)
     require_memory(size, f"Writing {len(names):,} fields", "Split the table, or ask for outputs=[max:SET] alone.")
-    fields = at_all_nodes(operator, wanted, **inputs)
+    fields = at_all_nodes(solving_of(operator), inputs, wanted)
     coverage = operator.coverage(**inputs)
     estimates = None if operator.verdict is None else Estimates.of(operator, inputs, len(names))
     if doubts := _doubts(operator, estimates, coverage, names):

@@ -10,7 +10,8 @@ from greenop.cli.console import print_table
 from greenop.cli.data.cases import Cases
 from greenop.errors import InputWarning, coordinates, listing
 from greenop.io.writers import write_csv
-from greenop.operator.operator import Operator, contents_of, results_of
+from greenop.operator.answers import results_of
+from greenop.operator.operator import Operator, contents_of, solving_of
 from greenop.operator.quantities import all_points
 from greenop.report.wording import field_name, poor_verdict
 
@@ -60,7 +61,7 @@ def write_results(operator: Operator, cases: Cases, asked: Any) -> None:
     outputs = output_list(asked)
     labels = [own if isinstance(own, str) else f"[{','.join(map(str, own))}]" for own in outputs]
     table = results_of(
-        operator, [*outputs, "max", "min"] if outputs else [], cases.keywords, operator.verdict is not None
+        solving_of(operator), [*outputs, "max", "min"] if outputs else [], cases.keywords, operator.verdict is not None
     )
     values = table.values.numpy()
     names = list(cases.names)

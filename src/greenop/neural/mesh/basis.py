@@ -15,7 +15,7 @@ from greenop.neural.features import insulated_laplacian, nearness, neumann_modes
 from greenop.neural.mesh.resolvents import Envelope, Flat, KnownRows, Local, Resolvent, Squared, rule_error
 from greenop.neural.rules import Quadrature
 from greenop.pde.green import Green
-from greenop.pde.model import Model
+from greenop.pde.storage import restored_model, stored_model
 
 _POWER_STEPS = 6
 _QUADRATIC_UNKNOWNS = 30_000  # on a finer mesh linear elements are as good, and their solves cost far less
@@ -241,7 +241,7 @@ class MeshBasis:
         description |= {"order": self.order, "linear": self._linear, "lifted": self.lifted, "local": self.local}
         arrays = {"features": self.features}
         if self.equation:
-            description["green"], own = self.equation.green.model.stored()
+            description["green"], own = stored_model(self.equation.green.model)
             description["equation"] = self.equation.description()
             arrays |= {f"green.{name}": values for name, values in own.items()}
         return description, arrays
@@ -251,7 +251,7 @@ class MeshBasis:
         components, quadrature, equation = description["components"], Quadrature(**description["quadrature"]), None
         if "equation" in description:
             own = {name.removeprefix("green."): v for name, v in arrays.items() if name.startswith("green.")}
-            green = Green(Model.restored(description["green"], own), domain)
+            green = Green(restored_model(description["green"], own), domain)
             equation = Resolvents(green, quadrature=quadrature, **description["equation"])
         laplacian = _laplacian(domain, components, description["order"])
         basis = cls(

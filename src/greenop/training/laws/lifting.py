@@ -35,10 +35,10 @@ def _regressed(columns: np.ndarray, u: np.ndarray) -> tuple[float, np.ndarray]:
     grams = columns.swapaxes(1, 2) @ columns
     rights = columns.swapaxes(1, 2) @ u[..., None]
     whole = grams.sum(axis=0) + 1e-9 * np.eye(len(norms))
-    misses = (columns @ np.linalg.solve(whole - grams, rights.sum(axis=0) - rights))[..., 0] - u
-    return float(np.exp(np.log((misses**2).mean(axis=1) + 1e-300).mean())), np.linalg.solve(whole, rights.sum(axis=0))[
-        :, 0
-    ] / norms
+    right = rights.sum(axis=0)
+    misses = (columns @ np.linalg.solve(whole - grams, right - rights))[..., 0] - u
+    square = float(np.exp(np.log((misses**2).mean(axis=1) + 1e-300).mean()))
+    return square, np.linalg.solve(whole, right)[:, 0] / norms
 
 
 class _Envelopes:
