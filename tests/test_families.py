@@ -10,7 +10,12 @@ from skfem.io.meshio import to_meshio
 from support import distance, problem, quiet_fit, rel_l2
 
 import greenop
+from greenop.data.runs import Runs
 from greenop.fem.space import Space
+from greenop.identify import candidates
+from greenop.identify.problem import Problem, Shared
+from greenop.mesh.domain import Domain
+from greenop.mesh.selection import dirichlet_facets
 from greenop.mesh.shapes import box
 from greenop.mesh.supports import supported
 from greenop.pde.families import families
@@ -244,3 +249,16 @@ def test_an_exchange_between_two_species_is_found_unasked():
     op = learned(box(10, (0, 0), (1, 1)), None, {"kind": "exchange", "coefficients": stated})
     for name, value in stated.items():
         assert op.coefficients()[name] == pytest.approx(value, rel=0.03)
+
+
+@pytest.mark.parametrize(("components", "sources"), [(1, 1), (2, 2), (2, 1)])
+def test_every_candidate_keeps_the_fields_that_its_family_cannot_do_without(components, sources):
+    mesh = box(3, (0, 0), (1, 1))
+    random = np.random.default_rng(0)
+    runs = Runs(*(random.normal(size=(3, len(mesh.points), count)) for count in (sources, components)))
+    inverse = Problem(Shared(Domain.of(mesh, dirichlet_facets(mesh, "xmin")), runs), runs)
+    for family in candidates.possible_families(inverse, candidates.Hints()):
+        simplest = candidates.simplest(inverse, family, family.elements(mesh)[0])[0]
+        leaps = [*candidates.leaps(inverse, simplest, graded=True), *candidates.smooth_leaps(inverse, simplest)]
+        for model in [*leaps, *candidates.variants(inverse, simplest).values()]:
+            assert set(simplest.blocks) <= set(model.blocks), str(model)

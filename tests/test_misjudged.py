@@ -102,6 +102,17 @@ def test_an_unnamed_inclusion_is_one_material():
     assert op.coefficients()["a"][:, 0, 0] == pytest.approx(np.where(inside, 10, 1), rel=1e-4)
 
 
+def test_sensors_find_an_unnamed_inclusion_that_is_a_box():
+    inside = (abs(X - 1) < 0.25) & (abs(Y - 0.375) < 0.25)
+    a = skfem.BilinearForm(lambda u, v, _: dot(np.where(inside, 0.1, 1)[:, None] * grad(u), grad(v))).assemble(BASIS)
+    sensors = np.random.default_rng(2).uniform([0, 0], [2, 1], (24, 2))
+    readings = rises(WATTS @ HEATERS, a) @ BASIS.probes(sensors.T).T
+    readings += 0.002 * np.random.default_rng(0).standard_normal(readings.shape)
+    op = fitted(readings, WATTS, greenop.Mesh(MESH.points, MESH.cells), at=sensors, g=0)
+    assert op.coefficients()["a"][:, 0, 0] == pytest.approx(np.where(inside, 0.1, 1), rel=0.05)
+    assert op.equation.startswith("-div(a grad u) = f;")
+
+
 @pytest.mark.parametrize(("nu", "plane"), [(0.3, "plane stress;"), (0.4, "plane strain;")])
 def test_both_planes_are_given_unless_one_is_impossible(nu, plane):
     true = {"kind": "elasticity", "plane": "strain", "young": 7, "poisson": nu}

@@ -237,11 +237,16 @@ def leaps(problem: Problem, model: Model, graded: bool) -> list[Model]:
     the unusual terms, which mimic it at great length: that gains 12 on the paper's plate.
     """
     fields = {name: prior for name, prior in _offered(problem, model).items() if not name.endswith("ambient")}
-    shapes = [name for name, prior in fields.items() if prior.cost < _UNUSUAL and prior.logarithmic]
     usual = _usual(problem, model, by_face=False)
     found = [usual, with_films(problem, model), model.adding(Block(statement.label) for statement in model.stated)]
     found += [_graded(model)] if graded and problem.shared.knowledge.only is None else []
-    return list(dict.fromkeys([*found, usual.adding(map(Block, fields)), model.adding(map(Block, shapes))]))
+    return list(dict.fromkeys([*found, usual.adding(map(Block, fields)), with_shapes(problem, model)]))
+
+
+def with_shapes(problem: Problem, model: Model) -> Model:
+    """With the usual fields that shape the leading coefficient, as orthotropy does."""
+    offered = _offered(problem, model).items()
+    return model.adding(Block(name) for name, prior in offered if prior.cost < _UNUSUAL and prior.logarithmic)
 
 
 def with_films(problem: Problem, model: Model) -> Model:
@@ -257,7 +262,7 @@ def smooth_leaps(problem: Problem, model: Model) -> list[Model]:
     offered = _offered(problem, model)
     replaced = [name for name in model.field_names if model.prior(name).smooth and name != "scale"]
     replaced += [name for name in model.field_names if model.prior(name).needs in replaced]
-    plain = model.without(*replaced)
+    plain = model.having(block for block in model.blocks if block.field not in replaced or is_required(model, block))
     shapes = [name for name, prior in offered.items() if prior.logarithmic]
     others = [name for name, prior in offered.items() if not prior.logarithmic]
     levels = LEVELS[model.family.dim]

@@ -34,7 +34,7 @@ def _jumps(space: Space) -> sparse.csr_array:
     return sparse.csr_array((np.repeat([1.0, -1.0], pairs.shape[1]), places), shape=(pairs.shape[1], len(space.cells)))
 
 
-def _actions(simulator: Simulator, x: np.ndarray, excitation: Excitation) -> sparse.csc_array:
+def cell_actions(simulator: Simulator, x: np.ndarray, excitation: Excitation) -> sparse.csc_array:
     """(unknowns * runs, cells): what the logarithm of each cell's coefficient adds to K x."""
     space = simulator.space
     change = simulator.model.derivative(space, simulator.model.fields(space), {"scale": np.ones(1)})
@@ -59,7 +59,9 @@ class CellEquations:
         free = simulator.system.reduction.basis.T
         residual = free @ (simulator.load(excitation) - simulator.forces(simulator.coefficients, x, excitation))
         scales = (np.isfinite(residual) / (np.linalg.norm(np.nan_to_num(residual), axis=0) + 1e-300)).ravel()
-        actions = sparse.kron(free, sparse.eye_array(x.shape[1])) @ _actions(simulator, np.nan_to_num(x), excitation)
+        actions = sparse.kron(free, sparse.eye_array(x.shape[1])) @ cell_actions(
+            simulator, np.nan_to_num(x), excitation
+        )
         matrix = sparse.diags_array(scales) @ actions
         self.gram = sparse.csr_array((matrix.conj().T @ matrix).real)
         self.right = (matrix.conj().T @ (scales * np.nan_to_num(residual).ravel())).real + self.gram.sum(axis=1)
@@ -114,7 +116,7 @@ def _minimise(problem: Problem, start: Simulation, weights: np.ndarray, iteratio
         loss = weights @ trial.squares + 1e-16
         right = targets.reading.T @ (2 * trial.residual.conj() * targets.weights * weights / loss)
         adjoint = trial.simulator.respond(right, transposed=True)
-        by_cell = -(adjoint.ravel() @ _actions(trial.simulator, trial.x, targets.excitation)).real
+        by_cell = -(adjoint.ravel() @ cell_actions(trial.simulator, trial.x, targets.excitation)).real
         by_theta = np.zeros(len(units))
         for entries, forcing in trial.forcings():
             by_theta[entries] = np.tensordot(adjoint, forcing, 2).real

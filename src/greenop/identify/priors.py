@@ -11,13 +11,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from greenop.fem.space import Space
-from greenop.pde.bases import SMOOTHING, Block, is_unnamed
+from greenop.pde.bases import BOX, SMOOTHING, Block, is_unnamed
 from greenop.pde.bounds import OVERSHOOT
 from greenop.pde.model import Model
 
 _MATERIAL = 1.0  # another value, on a part, of a field that the family always has
 _PART = 2.0  # the same for any other field
 _LAYER = 4.0  # more for a part that has no name, since there are many planes to choose from
+_BOX = 2.0  # and more again for a box, which has several such planes
 _UNNAMED = 1.0  # more for a part of the boundary that has no name
 _FIRST_MODES = 1.2
 _MODES = 2.8  # each level of detail
@@ -38,6 +39,7 @@ def cost(model: Model, blocks: Iterable[Block] | None = None) -> float:
     total = _FIXED_LOAD * model.centred + _CELLS * model.cellwise + _DRIFT * (model.drifting + model.lagging)
     total += sum(_SMOOTHINGS[block.kind][int(block.which)] for block in blocks if block.field == SMOOTHING)
     total += _UNNAMED * sum(block.kind == "part" and is_unnamed(str(block.which)) for block in blocks)
+    total += _BOX * sum(str(block.which).startswith(BOX) for block in blocks)
     total += sum(_LAW + _PART * bool(b.which) + _SHAPES[b.shape] for b in blocks if b.kind == "law") + model.celsius
     for name in sorted({block.field for block in blocks} - {SMOOTHING}):
         own = model.prior(name).cost

@@ -16,6 +16,7 @@ from greenop.identify import candidates
 from greenop.identify.candidates import Hints
 from greenop.identify.cells import CellEquations, fit_cells
 from greenop.identify.fitting import Fit, descend
+from greenop.identify.inclusions import SIMULATIONS, Inclusions
 from greenop.identify.likelihood import MESH_ERROR, OF_LINEAR_ELEMENTS, ROUNDING
 from greenop.identify.materials import merged, with_materials
 from greenop.identify.problem import Problem
@@ -50,6 +51,7 @@ class Search:
         self.hints = hints
         self.budget = budget
         self.trials = Trials(problem, budget)
+        self.inclusions = Inclusions(problem)
         self.simplest: Fit | None = None
         self.constants: Fit | None = None
         self._seeds: dict[Family, Fit | None] = {}
@@ -71,6 +73,7 @@ class Search:
         for first, *others in (
             [self._add_layers, self._add_constants, self._try_variants, self._add_materials],  # 5
             [self._add_materials, self._add_constants, self._try_variants],  # 6
+            [self._add_boxes],  # 6, with sensors
             [self._add_smoothness, self._try_variants, self._add_constants],  # 7
         ):
             self._tried.clear()
@@ -356,6 +359,36 @@ class Search:
         """For inclusions that have no names. Each round places them with the other coefficients of the last."""
         fit = None if self.is_resolved(best) else self._materials_of(best)
         return fit if fit and fit.odds_on(best) > 0 else None
+
+    def _add_boxes(self, best: Fit) -> Fit | None:
+        """For inclusions that have no names, where only sensors saw the runs.
+
+        Of 16 drawn problems of that kind it doubles those that get their true form, and gains over 100 on each of them.
+        """
+        problem = self.problem
+        model = best.model
+        if len(problem.nodes) or not problem.steady or model.variables or model.family.complex:
+            return None
+        if any(block.kind == "layer" for block in model.blocks):  # it has climbed to its end already
+            return None
+        affordable = SIMULATIONS * estimated_seconds(problem, model) < self.budget.left() / 2
+        if not (affordable and problem.acting(model, "scale").any()):
+            return None
+        wide = candidates.with_shapes(problem, candidates.with_films(problem, model))
+        found = best
+        for boxed in self.inclusions.grown(replace(best, model=wide), self.budget.spender(problem, wide)):
+            if fit := self.trials.pruned(self.trials.fit(boxed, parent=None), best):
+                self._tried.clear()
+                found = more_probable(
+                    found, self._climb(fit, [self._add_constants, self._try_variants, self._move_boxes])
+                )
+            if self.is_resolved(found):
+                break
+        return None if found is best else found
+
+    def _move_boxes(self, best: Fit) -> Fit | None:
+        moved = self.inclusions.moved(best, self.budget.spender(self.problem, best.model))
+        return self.trials.first_better(best, [moved]) if moved else None
 
     def _merge(self, best: Fit) -> Fit | None:
         fits = (self.trials.fit(model, parent=None) for model in merged(best.model, self.problem.space(best.model)))

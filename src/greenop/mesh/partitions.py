@@ -50,3 +50,16 @@ def smooth_faces(mesh: Mesh) -> np.ndarray:
     smooth = (normals[a] * normals[b]).sum(axis=1) > CREASE
     links = sparse.coo_array((np.ones(smooth.sum()), (a[smooth], b[smooth])), (len(normals),) * 2)
     return connected_components(links, directed=False)[1]
+
+
+def aligned_planes(mesh: Mesh) -> list[np.ndarray]:
+    """For each axis, the coordinates of the planes across it in which two cells share a side."""
+    a, b = neighbours(mesh.cells)
+    shared = (mesh.cells[a, :, None] == mesh.cells[b, None]).any(axis=2)
+    corners = mesh.points[mesh.cells[a][shared]].reshape(len(a), -1, mesh.dim)
+    tolerance = 1e-7 * mesh.size
+    planes = []
+    for x in np.moveaxis(corners, 2, 0):
+        levels = np.sort(x[np.ptp(x, axis=1) < tolerance, 0])
+        planes.append(levels[np.diff(levels, prepend=-np.inf) > tolerance])
+    return planes

@@ -25,6 +25,7 @@ from greenop.pde.places import facets_under
 Masks = dict[str, np.ndarray]
 DEGREES = {1: (4, 14, 34, 64), 2: (2, 5, 8, 11), 3: (2, 4, 6)}  # of the polynomials at each level of detail
 SMOOTHING = "smoothing"
+BOX = "found box"  # begins the name of an inclusion that sensors have revealed
 
 
 class Block(NamedTuple):
@@ -204,14 +205,14 @@ class Bases:
                 self.masks[key][name] = on_pieces > 0.5
         return self.masks[key]
 
-    def add(self, space: Space, over: str, mask: np.ndarray) -> str:
+    def add(self, space: Space, over: str, mask: np.ndarray, kind: str = "found") -> str:
         """Keep a part that has been found, as a `mask` over the pieces of `space`, and give it a name."""
         if over == "layers":
             whole = space.cell_means().T @ mask > 0
         else:
             facets = np.arange(len(space.given.mesh.boundary_facets))
             whole = np.isin(facets, space.cover.facets[facets_under(space, over)][mask])
-        name = f"found {blake2b(whole.tobytes(), digest_size=4).hexdigest()}"
+        name = f"{kind} {blake2b(whole.tobytes(), digest_size=4).hexdigest()}"
         self.found[over][name] = whole
         return name
 
