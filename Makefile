@@ -39,4 +39,4 @@ bench: install
 	$(BIN)/python -m experiments.tables
 
 reproduce: install
-	for name in drawn.study drawn.beyond beyond laws survey solvers suggest calculix intervals accuracy hard paper picture examples tables; do $(BIN)/python -m experiments.$$name || exit; done
+	for name in drawn.study drawn.networks drawn.beyond beyond laws survey solvers suggest calculix intervals accuracy hard baselines paper picture examples tables; do $(BIN)/python -m experiments.$$name || exit; done

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import greenop
-from experiments.harness import Run, launch, save, third_party
+from experiments.harness import Run, conclude, launch, matching, third_party
 from experiments.tables import markdown, read, shown
 
 _CALCULIX = {"mesh.path": "train/model.inp", "data.train": "train", "data.loads": "loads.csv"}
@@ -163,15 +163,12 @@ def main(words: list[str]) -> int:
     if not (folder := third_party("beyond")):
         return 0
     data = folder.parent
-    chosen = [own for name, own in PROBLEMS.items() if not words or any(word in name for word in words)]
+    chosen = matching(PROBLEMS, words).values()
     runs = [Run(f"beyond/{problem.name}", problem.keys(data)) for problem in chosen]
     if launch(runs, fresh=True):
         return 1
     rows = [_row(problem, data, run) for problem, run in zip(chosen, runs, strict=True)]
-    if words:
-        print(*rows, sep="\n")
-    else:
-        save("beyond", rows)
+    conclude("beyond", rows, whole=not words)
     return 0
 
 

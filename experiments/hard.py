@@ -1,6 +1,6 @@
-"""Problems that no single equation fits: the networks with their defaults, and beside other models in equal time.
+"""Problems that no single equation fits: the networks, the default model and ridge regression, with their defaults.
 
-Give words as arguments to run only the cases whose names contain one, such as `die_20` or `fno`.
+Give words as arguments to run only the cases whose names contain one, such as `die_20` or `ridge`.
 """
 
 import sys
@@ -10,34 +10,29 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from importlib import import_module
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
 import greenop
-from experiments.harness import RUNS, recorded, save, third_party
+from experiments.harness import conclude, matching, recorded, third_party
 from experiments.survey import scores
 from experiments.tables import markdown, read, shown
 
 PROBLEMS = ("die", "serpentine", "bonds", "slab", "cavity", "species", "exchanger", "warp")
-MODELS = ("networks", "fno", "deeponet", "ridge", "paper")
-SECONDS = 8.0  # for each fit of the comparison
-COUNTS = (20, 70)
 QUANTITIES = {"warp": {"temperature": [0], "displacement": [1, 2]}}  # the components that share a unit
 
 
 @dataclass(frozen=True)
 class Case:
-    """A problem, learned from its first `samples` training samples, in `seconds` or else by the model's schedule."""
+    """A problem, learned from its first `samples` training samples."""
 
     problem: str
     samples: int
     model: str
-    seconds: float | None = None
 
     @property
     def name(self) -> str:
-        return f"hard/{self.problem}_{self.samples}_{self.model}_{'timed' if self.seconds else 'default'}"
+        return f"hard/{self.problem}_{self.samples}_{self.model}_default"
 
     def arrays(self, part: str) -> dict[str, np.ndarray]:
         folder = third_party(f"{'field' if self.problem == 'serpentine' else 'hard'}/{self.problem}")
@@ -65,29 +60,20 @@ class Case:
         return {f"{part}_{name}": found[name] for name in ("covered", "ratio")}
 
     def rows(self) -> list[dict[str, Any]]:
-        import_module("greenop.training.fit")  # so that importing does not take the fit's time
-        if self.model == "fno":
-            import_module("neuralop.models")
-        train, started = self.arrays("train"), time.process_time()
-        limits: dict[str, Any] = {"max_time": self.seconds, "max_steps": -1} if self.seconds else {}
-        # The limit counts CPU time here, so that other jobs on the machine take nothing from a model.
-        with (
-            patch("time.monotonic", time.process_time),
-            warnings.catch_warnings(action="ignore", category=greenop.InputWarning),
-        ):
+        import_module("greenop.training.fit")  # so that importing is not timed
+        train = self.arrays("train")
+        started = time.process_time()
+        with warnings.catch_warnings(action="ignore", category=greenop.InputWarning):
             operator = greenop.fit(
                 greenop.Mesh(train["points"], train["cells"]),
                 train["f"][: self.samples],
                 train["u"][: self.samples],
                 dirichlet=train["dirichlet"] if train["dirichlet"].any() else False,
                 model=self.model,
-                **limits,
             )
         facts: dict[str, Any] = {"verdict": operator.verdict, "cpu_seconds": time.process_time() - started}
-        if self.seconds is None:
-            facts |= self.estimates(operator, "test") | self.estimates(operator, "spots")
-            facts["warnings"] = " ".join(operator.warnings)
-            operator.save(RUNS / f"{self.name}.safetensors")
+        facts |= self.estimates(operator, "test") | self.estimates(operator, "spots")
+        facts["warnings"] = " ".join(operator.warnings)
         test, spots = self.errors(operator, "test"), self.errors(operator, "spots")
         return [
             asdict(self) | {"quantity": name, "test_rel_l2": test[name], "spots_rel_l2": spots[name]} | facts
@@ -95,14 +81,12 @@ class Case:
         ]
 
 
-def studies() -> dict[str, list[Case]]:
-    """The cases of each CSV. The paper's model needs an f that is like its u, which that of `warp` is not."""
-    timed = [Case(problem, count, model, SECONDS) for count in COUNTS for problem in PROBLEMS for model in MODELS]
-    return {
-        "hard": [Case(problem, count, "networks") for count in COUNTS for problem in PROBLEMS]
-        + [Case(problem, COUNTS[0], "structured") for problem in PROBLEMS],
-        "hard_comparison": [case for case in timed if (case.problem, case.model) != ("warp", "paper")],
-    }
+COLUMNS = {
+    "Networks, 20": (20, "networks"),
+    "Networks, 70": (70, "networks"),
+    "Default, 20": (20, "structured"),
+    "Ridge, 70": (70, "ridge"),
+}
 
 
 def _label(row: Mapping[str, str]) -> str:
@@ -115,36 +99,21 @@ def _errors(name: str, like: Mapping[str, str], **wanted: object) -> str:
 
 
 def networks() -> str:
-    columns = {f"Networks, {count}": {"samples": count, "model": "networks"} for count in COUNTS}
-    columns[f"Default, {COUNTS[0]}"] = {"model": "structured"}
+    columns = {title: {"samples": samples, "model": model} for title, (samples, model) in COLUMNS.items()}
     rows = (
         [_label(row), *(_errors("hard", row, **own) for own in columns.values()), f"{float(row['cpu_seconds']):.0f}"]
-        for row in read("hard", samples=COUNTS[0], model="networks")
+        for row in read("hard", samples=20, model="networks")
     )
     return markdown(["Problem", *columns, "CPU seconds"], rows)
 
 
-def comparison() -> str:
-    """The error on the test samples, from each number of samples."""
-
-    def cell(like: Mapping[str, str], model: str) -> str:
-        rows = read("hard_comparison", problem=like["problem"], quantity=like["quantity"], model=model)
-        return " / ".join(shown(row["test_rel_l2"], "rel_l2") for row in rows)
-
-    problems = read("hard_comparison", samples=COUNTS[0], model=MODELS[0])
-    return markdown(["Problem", *MODELS], ([_label(row), *(cell(row, model) for model in MODELS)] for row in problems))
-
-
 def main(words: list[str]) -> None:
-    if not third_party("hard"):
-        return
-    for name, cases in studies().items():
-        chosen = [case for case in cases if not words or any(word in case.name for word in words)]
-        rows = [row for own in recorded({case.name: case.rows for case in chosen}) for row in own]
-        if words:
-            print(*rows, sep="\n")
-        else:
-            save(name, rows)
+    if third_party("hard"):
+        cases = matching(
+            {case.name: case for case in (Case(name, *own) for own in COLUMNS.values() for name in PROBLEMS)}, words
+        )
+        rows = recorded({name: case.rows for name, case in cases.items()})
+        conclude("hard", [row for own in rows for row in own], whole=not words)
 
 
 if __name__ == "__main__":

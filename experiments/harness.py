@@ -15,7 +15,7 @@ from importlib import import_module
 from multiprocessing import get_context
 from operator import methodcaller
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 
@@ -25,6 +25,7 @@ from greenop.cli.main import run
 from greenop.io.atomic import write_file
 from greenop.io.writers import write_records
 
+T = TypeVar("T")
 RUNS = Path(os.environ.get("GREENOP_RUNS", "runs/experiments"))
 RESULTS = Path(os.environ.get("GREENOP_RESULTS", Path(__file__).parent / "results"))
 CASES = ("heat", "plate", "pipe", "stokes")
@@ -185,3 +186,16 @@ def save(name: str, rows: Sequence[Mapping[str, Any]]) -> None:
     known = json.loads(path.read_text()) if path.exists() else {}
     path.write_text(json.dumps(known | {name: hardware()}, indent=2, sort_keys=True) + "\n")
     print(f"Wrote {RESULTS / name}.csv")
+
+
+def matching(named: Mapping[str, T], words: Sequence[str]) -> dict[str, T]:
+    """Those whose names contain one of the `words`; all, if there are none."""
+    return {name: own for name, own in named.items() if not words or any(word in name for word in words)}
+
+
+def conclude(name: str, rows: Sequence[Mapping[str, Any]], whole: bool) -> None:
+    """Only a `whole` study is saved. Part of one is printed."""
+    if whole:
+        save(name, rows)
+    else:
+        print(*rows, sep="\n")

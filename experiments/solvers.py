@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import greenop
-from experiments.harness import Run, launch, save, third_party
+from experiments.harness import Run, conclude, launch, matching, third_party
 from experiments.tables import Row, markdown, read, shown
 
 
@@ -107,14 +107,11 @@ def main(words: list[str]) -> int:
     if not (data := third_party("solvers")):
         return 0
     models = [*MODELS, *(replace(model, learner="networks") for model in MODELS if model.label != "couples")]
-    chosen = [model for model in models if not words or any(word in model.run(data).name for word in words)]
+    chosen = matching({model.run(data).name: model for model in models}, words).values()
     if launch([model.run(data) for model in chosen], fresh=True):
         return 1
     rows = [model.row(data) for model in chosen]
-    if words:
-        print(*rows, sep="\n")
-    else:
-        save("solvers", rows)
+    conclude("solvers", rows, whole=not words)
     return 0
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import greenop
-from experiments.harness import RUNS, recorded, save, third_party
+from experiments.harness import RUNS, conclude, matching, recorded, third_party
 from experiments.tables import Row, markdown, read, shown
 
 
@@ -119,13 +119,10 @@ def published() -> str:
 def main(words: list[str]) -> None:
     if not (data := third_party("")):
         return
-    chosen = [problem for problem in problems(data) if not words or any(word in problem.name for word in words)]
-    rows = recorded({f"survey/{problem.name}": partial(measured, problem) for problem in chosen}, fresh=True)
-    if words:
-        print(*rows, sep="\n")
-    else:
-        columns = dict.fromkeys(key for row in rows for key in row)
-        save("survey", [{key: row.get(key, "") for key in columns} for row in rows])
+    chosen = matching({problem.name: problem for problem in problems(data)}, words)
+    rows = recorded({f"survey/{name}": partial(measured, problem) for name, problem in chosen.items()}, fresh=True)
+    columns = dict.fromkeys(key for row in rows for key in row)
+    conclude("survey", [{key: row.get(key, "") for key in columns} for row in rows], whole=not words)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from scipy.spatial import KDTree
 
 import greenop
 from experiments.bench.timing import medians
-from experiments.harness import RUNS, save
+from experiments.harness import RUNS, commit, save
 from experiments.tables import plain
 from greenop.cli.main import run
 from greenop.fem.space import Space
@@ -77,10 +77,11 @@ class Size:
     samples: int
     upper: tuple[float, float, float] = (1.0, 1.0, 1.0)
     settings: tuple[str, ...] = ()
+    limits: tuple[str, ...] = ()
 
     @property
     def folder(self) -> Path:
-        return RUNS / f"bench/scale/{self.problem}_{self.resolution}"
+        return RUNS / f"bench/scale/{self.problem}_{self.resolution}{'_brief' * bool(self.limits)}"
 
     def mesh(self, coarsening: int = 1) -> greenop.Mesh:
         return box(self.resolution // coarsening, (0, 0, 0), self.upper)
@@ -96,8 +97,9 @@ class Size:
     def measure(self) -> None:
         keys, started = [f"data.{part}={self.folder / part}.npz" for part in ("train", "test")], time.perf_counter()
         with redirect_stdout(sys.stderr):
-            assert not run(["train", *keys, *self.settings, f"out={self.folder}/run"])
+            assert not run(["train", *keys, *self.settings, *self.limits, f"out={self.folder}/run"])
         row = {"problem": self.problem, "samples": self.samples, "seconds": time.perf_counter() - started}
+        row |= {"limits": " ".join(self.limits), "commit": commit()}
         row["peak_memory_gb"] = peak_memory() / GB
         op, test = greenop.load(self.folder / "run"), np.load(self.folder / "test.npz")
         f, u = test["f"], test["u"]
@@ -108,13 +110,14 @@ class Size:
 
 SIZES = {
     "small": Size("conduction", 30, 70, (1.0, 0.8, 0.6)),
+    "brief": Size("conduction", 30, 70, (1.0, 0.8, 0.6), limits=("trainer.max_steps=50",)),
     "large": Size("conduction", 46, 10),
     "solid": Size("solid", 74, 10, (3.7, 1.8, 1.8), ("data.dirichlet=xmin",)),
 }
 
 
 def table() -> str:
-    columns = {"problem": "Problem", "nodes": "Nodes", "samples": "Samples", "seconds": "Seconds"}
+    columns = {"problem": "Problem", "nodes": "Nodes", "samples": "Samples", "limits": "With", "seconds": "Seconds"}
     columns |= {"peak_memory_gb": "Memory (GB)", "rel_l2": "Error", "solve_seconds": "One solve (s)"}
     return plain("bench_scale", columns)
 

@@ -4,12 +4,10 @@ python -m experiments.drawn.beyond            the published seeds, recorded in r
 python -m experiments.drawn.beyond working    the seeds to work with, printed only
 """
 
-import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +15,8 @@ import numpy as np
 import greenop
 from experiments.drawn.parts import Part, choice, draw_part, log_uniform
 from experiments.drawn.problems import OBSERVATIONS, draw_patch, draw_sensors
+from experiments.drawn.study import run
 from experiments.drawn.truth import Truth
-from experiments.harness import recorded, save
 from experiments.tables import markdown, read, shown
 
 WORKING = range(24)
@@ -183,15 +181,5 @@ def table(rows: Sequence[Any] | None = None) -> str:
     )
 
 
-def main(words: list[str]) -> None:
-    if words not in ([], ["working"]):
-        sys.exit(__doc__)
-    seeds = WORKING if words else PUBLISHED
-    rows = recorded({f"drawn_beyond/{seed}": partial(measured, seed) for seed in seeds})
-    print(table(rows))
-    if not words:
-        save("drawn_beyond", rows)
-
-
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    run("drawn_beyond", measured, {"working": WORKING, "published": PUBLISHED}, table)

@@ -8,7 +8,7 @@ expect of a problem that had no part in the design.
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -54,15 +54,17 @@ def table(rows: Sequence[Any] | None = None) -> str:
     return markdown(header, [_summary(title, own) for title, own in (groups | {"All": rows}).items()])
 
 
-def main(words: list[str]) -> None:
-    if words not in ([], ["working"]):
-        sys.exit(__doc__)
-    seeds = WORKING if words else PUBLISHED
-    rows = recorded({f"drawn/{seed}": partial(measured, seed) for seed in seeds})
-    print(table(rows))
+def run(
+    name: str, measure: Callable[[int], Row], seeds: Mapping[str, Iterable[int]], summary: Callable[..., str]
+) -> None:
+    """A study of the `seeds` that the command line names: the "published" ones, or else the "working" ones."""
+    if (words := sys.argv[1:]) not in ([], ["working"]):
+        sys.exit("Give no argument for the published seeds, or `working` for those to work with.")
+    rows = recorded({f"{name}/{seed}": partial(measure, seed) for seed in seeds["working" if words else "published"]})
+    print(summary(rows))
     if not words:
-        save("drawn", rows)
+        save(name, rows)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    run("drawn", measured, {"working": WORKING, "published": PUBLISHED}, table)
