@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from part import BASIS, MESH, SENSORS, X, at_sensors, film, heater, history, solved, stiffness, storage
 from scipy import io, signal
+from scipy.linalg import eigh
 from support import distance
 
 import greenop
@@ -70,6 +71,29 @@ def test_a_steady_operator_takes_a_history_once_it_is_given_a_capacity(truth):
     with pytest.raises(greenop.InputError, match="no capacity"):
         steady.changed(capacity={"LEFT": 30}).simulate(CYCLE, loads=WAVES)
     assert off(steady.changed(capacity={"LEFT": 30, "RIGHT": 12}).simulate(CYCLE, loads=WAVES), truth) < 2e-3
+
+
+def test_two_components_that_exchange_are_learned_in_time():
+    """Each has its own capacity. The truth is the sum over the modes of scikit-fem's matrices."""
+    mass = storage((1, 1)).toarray()
+    matrix = np.kron(np.diag([2, 0.2]), stiffness((1, 1)).toarray()) + np.kron([[3, -3], [-3, 3]], mass)
+    free = np.tile(MESH.points[:, 0] > 0, 2)
+    rates, shapes = eigh(matrix[free][:, free], np.kron(np.diag([4, 10]), mass)[free][:, free])
+
+    def step_response(f, times):
+        u = np.zeros((len(times), len(free)))
+        u[:, free] = -np.expm1(-np.outer(times, rates)) / rates * ((mass @ f).T.ravel()[free] @ shapes) @ shapes.T
+        return u.reshape(len(times), 2, -1).swapaxes(1, 2)
+
+    waves = np.random.default_rng(0).normal(0, 2, (4, 2, 2))
+    *sources, unseen = np.cos(MESH.points @ waves)
+    u = np.array([step_response(f, STEPS) for f in sources])
+    f = np.broadcast_to(np.array(sources)[:, None], u.shape)
+    options = {"times": STEPS, "dirichlet": "xmin", "pde": {"kind": "exchange"}, **NO_NETWORKS}
+    op = greenop.fit(greenop.Mesh(MESH.points, MESH.cells), f, u, **options)
+    true = {"a1": 2, "a2": 0.2, "k": 3, "capacity": 4, "capacity2": 10}
+    assert {name: values.mean() for name, values in op.coefficients().items()} == pytest.approx(true, rel=0.01)
+    assert distance(op.simulate(CYCLE, unseen, g=0), step_response(unseen, CYCLE)) < 2e-3
 
 
 def test_any_step_is_stable_and_a_time_that_stands_twice_is_a_jump(op):

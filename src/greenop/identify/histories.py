@@ -163,6 +163,7 @@ class HistoryProblem(Problem):
     """
 
     steady = False
+    growing = 100  # the equation error is a poor start here, so the leaps take many steps
 
     def __init__(self, shared: Shared, runs: Runs) -> None:
         assert runs.timing is not None

@@ -81,6 +81,7 @@ class Problem:
     """
 
     steady = True
+    growing = 0  # simulations that the search must afford to begin on quadratic elements, beside a few
     logged = False  # its neighbours are readings of one sensor, so that whatever is rough is noise
 
     def __init__(self, shared: Shared, runs: Runs, most: int = _OBSERVED) -> None:

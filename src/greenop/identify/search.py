@@ -151,10 +151,13 @@ class Search:
         problem = self.problem
         elements = family.elements(problem.domain.mesh)
 
+        def serves(name: str) -> bool:
+            model = candidates.simplest(problem, family, name)[0]
+            growing = problem.growing * estimated_seconds(problem, model)
+            return self._is_quick(model) and (model.order == 1 or growing < self.budget.limit)
+
         def chosen() -> int | str | None:
-            quick = (
-                k for k, name in enumerate(elements) if self._is_quick(candidates.simplest(problem, family, name)[0])
-            )
+            quick = (k for k, name in enumerate(elements) if serves(name))
             return lack_of_room(problem.domain.mesh, family, len(problem)) or next(quick, 0 if needed else None)
 
         choice = self.budget.recorded(f"element of {family.name}", chosen)
@@ -279,15 +282,17 @@ class Search:
     def _try_variants(self, best: Fit) -> Fit | None:
         """Each is tried once for a family's constants, and once more after each kind of variation is allowed."""
         family = best.model.family
-        centred = best.model.centred  # whichever is wrong of this and the element hides the other
-        self._is_new(family, best.model.element, centred)  # there is no need to come back to this element
+        # Whichever is wrong of these and the element hides the other, so the others are tried again when one changes.
+        chosen = {"fixed load": best.model.centred, "scheme": best.model.euler}
+
+        def is_new(name: str) -> bool:
+            return self._is_new(family, name, *(choice for choice, made in chosen.items() if made and choice != name))
+
+        is_new(best.model.element)  # there is no need to come back to this element
 
         def untried() -> Iterator[Model]:
             for name, variant in candidates.variants(self.problem, best.model).items():
-                if (
-                    not self._is_new(family, name, centred and name != "fixed load")
-                    or best.misfit.held < 100 * ROUNDING
-                ):
+                if not is_new(name) or best.misfit.held < 100 * ROUNDING:
                     continue
                 if variant.element == best.model.element:
                     yield variant

@@ -20,8 +20,10 @@ from greenop.mesh.domain import Domain
 from greenop.mesh.locate import Located
 from greenop.neural.model import Inputs, Setting
 from greenop.terms.networks import Networks
-from greenop.terms.nodal import as_nodal, interpolated
+from greenop.terms.nodal import as_nodal, input_shape, interpolated
 from greenop.terms.term import Map, Term, slices
+
+_ENTRIES = 1e7  # of an array that is worked on at once
 
 
 def source_of(domain: Domain, inputs: Mapping[str, Any]) -> Any:
@@ -80,12 +82,24 @@ class Lifted(Term):
         return lambda inputs: inner(self.lifted(inputs))
 
     def add_rows(self, matrices: Mapping[str, Tensor], where: Where) -> None:
+        """The networks' own rows, folded with the weights. A column at a time would take a solve for every slot."""
+        inner = self.networks.setting
+        weights = torch.as_tensor(self.weights).expand(len(self.domain.points), -1, -1)
+        names = ["f", "g"] if "g" in matrices and not self.remainder else ["f"]
+        like = next(iter(matrices.values()))
+        of_source = like.new_empty(*like.shape[:2], *weights.shape[:2])
+        for part in slices(len(where), _ENTRIES / weights.numel()):
+            rows = {name: like.new_zeros(*like[part].shape[:2], *input_shape(inner, name)) for name in names}
+            self.networks.add_rows(rows, where[part])
+            of_source[part] = torch.einsum("xajm,jbm->xajb", rows["f"], weights.to(like))
+            if "g" in rows:
+                matrices["g"][part] += rows["g"]
         for name, matrix in matrices.items():
             count = matrix[0, 0].numel()
-            for part in slices(count, 1e7 / (len(self.domain.points) * self.weights[0].size)):
+            for part in slices(count * (name != "g"), _ENTRIES / weights[..., 0].numel()):
                 units = np.eye(min(part.stop, count) - part.start, count, part.start).reshape(-1, *matrix.shape[2:])
-                responses = torch.tensor(self.apply({name: units}, where))
-                matrix.flatten(2)[..., part] += responses.permute(1, 2, 0).to(matrix)
+                sources = self.source({name: torch.tensor(units).to(like)})
+                matrix.flatten(2)[..., part] += torch.einsum("xajb,sjb->xas", of_source, sources)
 
     def kernel(self, x: Located, xi: Located) -> np.ndarray:
         weights = interpolated(
