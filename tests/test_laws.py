@@ -371,6 +371,11 @@ def test_lifted_networks_of_another_size_are_stored(kind, tmp_path):
         op = fitted(blown(WATTS, SPEEDS), parameters={"speed": SPEEDS}, **small).given(speed=2)
     op.save(tmp_path / "op.safetensors")
     assert off(greenop.load(tmp_path / "op.safetensors").solve(loads=NEW), op.solve(loads=NEW)) < 1e-5
+    f, flux = np.random.default_rng(0).normal(size=(2, len(MESH.points)))
+    by_matrix = op.solve(f, flux=flux)
+    op = greenop.load(tmp_path / "op.safetensors")
+    op.memory_budget = 0
+    assert off(by_matrix, op.solve(f, flux=flux)) < 1e-4
 
 
 @pytest.mark.parametrize("slope", [0.1, pytest.param(0.2, marks=pytest.mark.slow)])

@@ -29,6 +29,8 @@ def measured_histories(operator: Operator, solved: Solved) -> list[Json]:
     """A plot for each history, of the places that it moves the most, and of some that it moves less."""
     assert solved.times is not None and solved.histories is not None
     points, truth, prediction = solved.observed
+    ends = np.cumsum(np.bincount(solved.histories)) - 1
+    files = [solved.name(last).rpartition(" @ ")[0] or "History" for last in ends]
     plots = []
     for number in np.flatnonzero(np.bincount(solved.histories) > 1)[:_HISTORIES]:
         own = np.flatnonzero(solved.histories == number)
@@ -47,7 +49,7 @@ def measured_histories(operator: Operator, solved: Solved) -> list[Json]:
                 _curve(name, times, truth[own, place, 0], colour=k, dots=True),
             ]
         steps = np.diff(times)[np.diff(times) > 0]
-        title = solved.name(own[-1]).rpartition(" @ ")[0] or f"History {number}"
+        title = files[number] if files.count(files[number]) == 1 else f"{files[number]} #{number}"
         plots.append(
             {
                 "title": title,
