@@ -6,6 +6,7 @@ from support import distance
 
 import greenop
 from experiments.beyond import PROBLEMS, on_a_table
+from experiments.solvers import MODELS
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::greenop.InputWarning")]
 
@@ -117,3 +118,13 @@ def test_histories_from_moose_with_a_conductivity_for_each(shared_data):
     op = greenop.fit(mesh, None, data["u"][outer], loads={name: [v, v] for name, v in loads.items()}, **options)
     u = op.given(k=conductivity[middle]).simulate(times, loads=loads)
     assert distance(u - 20, data["u"][middle] - 20) < 0.02
+
+
+@pytest.mark.slow
+def test_an_orthotropic_board_is_found_with_no_false_alarm(cli, shared_data):
+    """Its film and its parts' materials only pay together."""
+    data = shared_data / "solvers"
+    board = next(model for model in MODELS if model.label == "board")
+    cli("train", *board.run(data).overrides, "report=false", "out=run")
+    op = greenop.load("run")
+    assert board.errors(data, op)[0].max() < 5e-4 and not op.warnings

@@ -22,7 +22,7 @@ from greenop.identify.materials import merged, with_materials
 from greenop.identify.problem import Problem
 from greenop.identify.room import lack_of_room
 from greenop.identify.start import at_fitting_level, has_equation_error
-from greenop.identify.trials import DECISIVE, Trials
+from greenop.identify.trials import DECISIVE, Trials, beats
 from greenop.identify.work import NUMERICAL, Budget, estimated_seconds
 from greenop.pde.bases import SMOOTHING, Block
 from greenop.pde.family import Family
@@ -30,6 +30,7 @@ from greenop.pde.model import Model
 
 _SLOWEST = 10.0  # seconds for a factorisation of each field, past which the elements are linear
 _MOST_UNKNOWNS = 400_000  # of quadratic elements, past which even planning their factors takes too long
+_LOOKAHEAD = 2  # steps from a far fit that must pay together
 _CELL_ITERATIONS = (60, 400)  # the fewest that find anything, and the most that still gain
 
 Move = Callable[[Fit], Fit | None]  # gives a more probable fit, if it finds one
@@ -267,17 +268,32 @@ class Search:
             best = next(filter(None, (move(best) for move in moves)), best)
         return best
 
+    def _affordable(self, wider: Iterable[Model]) -> Model | None:
+        return next((model for model in wider if self.budget.affords(self.problem, model)), None)
+
     def _select(self, best: Fit, wider: Iterable[Model]) -> Fit | None:
         """Choose among the blocks of the first of the `wider` models that the budget allows."""
-        wide = next((model for model in wider if self.budget.affords(self.problem, model)), None)
+        wide = self._affordable(wider)
         return self.trials.select(best, wide) if wide else None
 
+    def _with_more_constants(self, fit: Fit) -> Fit | None:
+        problem = self.problem
+        wider = [candidates.with_constants(problem, fit.model, parts) for parts in (True, False)]
+        doubting = [candidates.with_doubts(problem, wider[0])] if not self.is_resolved(fit) or fit.model.stated else []
+        wide = self._affordable([*doubting, *wider, candidates.with_smoothing(problem, fit.model)])
+        return self.trials.promising(fit, wide) if wide else None
+
     def _add_constants(self, best: Fit) -> Fit | None:
-        wider = [candidates.with_constants(self.problem, best.model, parts) for parts in (True, False)]
-        doubting = (
-            [candidates.with_doubts(self.problem, wider[0])] if not self.is_resolved(best) or best.model.stated else []
-        )
-        return self._select(best, [*doubting, *wider, candidates.with_smoothing(self.problem, best.model)])
+        """A far fit is surely wrong, and its linearisation may show only part of what it lacks. So a step that lowers
+        its error, but does not pay by itself, is followed by another. That gains over 100 on a circuit board."""
+        last = best
+        for _ in range(_LOOKAHEAD if best.far else 1):
+            if (fit := self._with_more_constants(last)) is None or beats(fit, best):
+                return fit
+            if fit.error >= last.error:
+                break
+            last = fit
+        return None
 
     def _try_variants(self, best: Fit) -> Fit | None:
         """Each is tried once for a family's constants, and once more after each kind of variation is allowed."""

@@ -31,7 +31,7 @@ _HOPELESS = 0.3  # an error that no restart would mend
 DECISIVE = 3.0  # the logarithm of a Bayes factor that is beyond doubt
 
 
-def _beats(fit: Fit, other: Fit) -> bool:
+def beats(fit: Fit, other: Fit) -> bool:
     return (fit.admissible or not other.admissible) and fit.odds_on(other) > 0
 
 
@@ -126,8 +126,8 @@ class Trials:
         log.debug("%.1f s: %.2e for %s", self.budget.spent, fit.error, model)
         return fit
 
-    def select(self, best: Fit, wide: Model) -> Fit | None:
-        """Fit the most promising choice among the blocks of `wide`, and give it if it is more probable than `best`."""
+    def promising(self, best: Fit, wide: Model) -> Fit | None:
+        """The fit of the most promising choice among the blocks of `wide`."""
 
         def run() -> Model | None:
             spend = self.budget.spender(self.problem, wide)
@@ -137,19 +137,26 @@ class Trials:
             return Stepwise(simulation, best).proposal()
 
         proposal = self.budget.recorded_proposal(wide, run)
-        return self.first_better(best, [proposal]) if proposal else None
+        if proposal is None or proposal == best.model or not self.budget.affords(self.problem, proposal):
+            return None
+        return self.fit(proposal, best)
+
+    def select(self, best: Fit, wide: Model) -> Fit | None:
+        """The same, if it is more probable than `best`."""
+        fit = self.promising(best, wide)
+        return fit if fit and beats(fit, best) else None
 
     def pruned(self, leap: Fit | None, parent: Fit) -> Fit | None:
         """A leap adds more blocks than it needs, so it is judged against its `parent` once those have been pruned."""
         if leap and replace(leap.misfit, held=leap.misfit.fitted).gain_on(parent.misfit) > DECISIVE:
             leap = self.select(leap, leap.model) or leap
-        return leap if leap and _beats(leap, parent) else None
+        return leap if leap and beats(leap, parent) else None
 
     def first_better(self, best: Fit, models: Iterable[Model]) -> Fit | None:
         """The first of the `models` whose fit is more probable than `best`."""
         for model in models:
             if model != best.model and self.budget.affords(self.problem, model):
                 fit = self.fit(model, best)
-                if fit and _beats(fit, best):
+                if fit and beats(fit, best):
                     return fit
         return None

@@ -1,7 +1,8 @@
 """Which envelopes the networks get. Short pilot runs compare the candidates on samples that they have not seen.
 
 The race takes a quarter of the training time. Without it, the errors on two of the eight problems that no equation
-fits are over twice as large, and those on local loads are a third larger or more on three others.
+fits are over twice as large, and those on local loads are a third larger or more on three others. On a remainder,
+trying the wall envelopes too gained nothing on those problems, and took as long as the training itself on a plate.
 """
 
 from __future__ import annotations

@@ -9,13 +9,12 @@ from greenop.errors import listing
 from greenop.identify.candidates import may_drift, with_films
 from greenop.identify.fitting import Fit
 from greenop.identify.likelihood import MESH_ERROR
-from greenop.identify.priors import is_unusual
 from greenop.identify.problem import Problem
 from greenop.identify.search import Search
 from greenop.identify.trials import DECISIVE
 from greenop.mesh.loads import AMBIENT
 from greenop.trust.outliers import outliers
-from greenop.trust.repairs import SUSPICIOUS, Repair
+from greenop.trust.repairs import Repair, is_suspicious
 
 _SIGNIFICANT = 3.0  # times the usual error, by which a run's own ambient must move it
 
@@ -26,7 +25,7 @@ def other_ambients(
     """The column that `runs` lack, if an ambient for each explains those `disagreeing`, or beats the `best` fit.
 
     Runs that are linear in their inputs already lack no column, however well an ambient for each would fit them. That
-    shows in `linear_square`, the held-out mean square of a regression on the inputs, or in the fit's own error.
+    shows in `linear_square`, the held-out mean square of a regression on the inputs.
     """
     if linear_square < MESH_ERROR**2:
         return None
@@ -35,8 +34,7 @@ def other_ambients(
         return None
     fit = best
     # A fixed load that is the same in every run may stand for one ambient, but not for several.
-    mimicking = is_unusual(replace(best.model, centred=False)) and best.error > MESH_ERROR
-    if mimicking or best.error > SUSPICIOUS:
+    if is_suspicious(replace(best, model=replace(best.model, centred=False))):
         drifting = search.drifting()
         fit = drifting if drifting and drifting.odds_on(best) > DECISIVE and not drifting.far else best
     model = fit.model

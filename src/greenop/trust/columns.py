@@ -13,13 +13,12 @@ from greenop.data.directions import without_share
 from greenop.data.runs import Runs
 from greenop.identify.fitting import Fit
 from greenop.identify.likelihood import typical
-from greenop.identify.priors import is_unusual
 from greenop.identify.problem import Problem
 from greenop.identify.search import Search
 from greenop.identify.simulation import Simulation
 from greenop.mesh.loads import FIELDS, is_ambient
 from greenop.trust.places import place_of
-from greenop.trust.repairs import SUSPICIOUS, Repair
+from greenop.trust.repairs import Repair, is_suspicious
 
 _WRONG_COLUMN = 6.0  # its cost
 _SUSPECTS = 3  # columns that are tried, since each takes a search
@@ -72,6 +71,8 @@ def _explained(problem: Problem, name: str, blind: Fit, odds: float) -> Repair |
     gain = 1 + own @ pattern / (own @ own + 1e-300)
     rescaled = typical((((misses - (gain - 1) * np.outer(own, amounts)) * weights) ** 2).sum(axis=0))
     square = blind.misfit.discrepancy
+    if typical(simulation.squares) < 4 * blind.misfit.held:  # the column is right as it stands
+        return None
     if rescaled < max(4 * blind.misfit.held, 1e-3 * typical(simulation.squares) * min(gain**2, 1)):
         if abs(gain) < 1e-5:
             return Repair(
@@ -105,9 +106,8 @@ def wrong_column(search: Search, best: Fit, runs: Runs, searched: Callable[[Runs
     """`searched` starts another search, with what is left of the budget."""
     problem = search.problem
     columns = _varying(problem.runs)
-    suspicious = is_unusual(best.model) or best.error > SUSPICIOUS
     # Of two columns either might be the wrong one, unless a stated material says which.
-    if not suspicious or len(columns) < (2 if best.model.stated else 3) or best.model.family.complex:
+    if not is_suspicious(best) or len(columns) < (2 if best.model.stated else 3) or best.model.family.complex:
         return None
     for name in _suspects(problem, [fit for fit in (search.simplest, search.constants) if fit]):
         mixed = problem.runs.mixed(without_share(columns[name]))

@@ -7,8 +7,11 @@ import numpy as np
 
 from greenop.data.directions import without_share
 from greenop.data.runs import Runs
+from greenop.identify.fitting import Fit
+from greenop.identify.likelihood import MESH_ERROR
+from greenop.identify.priors import is_unusual
 
-SUSPICIOUS = 5e-3  # an error from which the table is questioned, even if the equation is a plain one
+_SUSPICIOUS = 5e-3  # an error from which the table is questioned, even if the equation is a plain one
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,3 +35,9 @@ class Repair:
             runs = runs.mixed(without_share(runs.applied[self.removed].ravel()))
         columns = {**self.columns, **({self.removed: np.zeros(len(runs))} if self.removed else {})}
         return replace(runs, applied={**runs.applied, **{k: v[:, None, None] for k, v in columns.items()}})
+
+
+def is_suspicious(fit: Fit) -> bool:
+    """It is somewhat off, or it has terms that could stand in for a fault. No such stand-in fits to the last digits."""
+    mimicking = is_unusual(fit.model) and fit.misfit.held > MESH_ERROR**2
+    return mimicking or fit.error > _SUSPICIOUS
