@@ -27,6 +27,8 @@ from greenop.pde.bases import Block
 from greenop.pde.families.diffusion import Diffusion
 from greenop.pde.newton import steady_state
 from greenop.pde.stepping import Stepper
+from greenop.terms.nonlinear import no_steady_state
+from greenop.terms.powers import Powered
 
 pytestmark = pytest.mark.filterwarnings("ignore::greenop.InputWarning")
 SPEEDS = np.array([0.5, 4, 1, 3, 0.7, 2])
@@ -397,3 +399,20 @@ def test_a_long_table_is_interpolated_between_a_few_operators(fan):
     assert ParameterCases(contents_of(fan), dict.fromkeys(("f", "g", "flux")) | {"loads": loads}).interpolated(outputs)
     few = {name: np.broadcast_to(values, 300)[:5] for name, values in loads.items()}
     assert fan.outputs(outputs, loads=loads)[:5] == pytest.approx(fan.outputs(outputs, loads=few), abs=1e-6)
+
+
+def test_networks_whose_powers_run_away_train_again_without_them(monkeypatch):
+    def run_away(self, linear, sample):
+        raise no_steady_state(0.5, sample)
+
+    monkeypatch.setattr(Powered, "_continued", run_away)
+    x = np.linspace(0, 1, 25)
+    n = np.pi * np.arange(1, 5)
+    sizes = np.random.default_rng(0).normal(0, 20, (12, 4)) / np.arange(1, 5)
+    f, linear = (own @ np.sin(np.outer(n, x)) for own in (sizes, sizes / (2 * n**2)))
+    samples = greenop.Mesh(x[:, None], np.c_[0:24, 1:25]), f, (np.sqrt(1 + 0.2 * linear) - 1) / 0.1
+    op = greenop.fit(*samples, model="networks", max_steps=20)
+    assert op.linear and any("trained again as a linear operator" in message for message in op.warnings)
+    assert distance(op.solve(f, 0), samples[2]) < 0.2
+    with pytest.raises(greenop.InputError, match="no fixed point"):
+        greenop.fit(*samples, model={"name": "networks", "nonlinear": True}, max_steps=2)

@@ -31,6 +31,11 @@ _ENOUGH = 3e-3  # an error at which they have nothing left to gain
 _MANY = 30  # runs, from which they can also learn some of what the mesh does not resolve
 _SETTING_UP = 5.0  # seconds
 LEVEL = 30.0  # u over its variation, past which single precision would lose the variation
+_STAYED_LINEAR = (
+    "The response seems nonlinear, but networks on powers of u found no steady state for some of the samples. They "
+    "were trained again as a linear operator, which holds only for loads about as large as the samples'. The default "
+    "model may find the law."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +185,12 @@ def _finding(job: Job, runs: Runs, journal: Journal, repairing: bool = True) -> 
     return None, [f"No equation could be tried, so the networks learn alone. {found[0]}"] if found else []
 
 
+def _with_centring(job: Job, plan: Plan, runs: Runs) -> Plan:
+    if job.terms.offset != "auto":
+        return replace(plan, centred=bool(job.terms.offset))
+    return replace(plan, centred=_needs_centring(job, runs)) if plan.networks == "alone" else plan
+
+
 def settle(job: Job, runs: Runs, journal: Journal) -> Plan:
     """`runs` are the job's real ones. Outliers are always found, even if they are to be kept."""
     finding, warnings = _finding(job, runs, journal) if job.terms.backbone else (None, [])
@@ -217,6 +228,11 @@ def settle(job: Job, runs: Runs, journal: Journal) -> Plan:
         powers = powers_of(job, kept, suspected and bool(plan.networks))
         if powers:
             return replace(plan, powers=powers)
-    if job.terms.offset != "auto":
-        return replace(plan, centred=bool(job.terms.offset))
-    return replace(plan, centred=_needs_centring(job, kept)) if plan.networks == "alone" else plan
+    return _with_centring(job, plan, kept)
+
+
+def without_powers_of_u(job: Job, plan: Plan) -> Plan:
+    """For networks alone whose powers of u ran away."""
+    runs = job.real_samples()
+    powers = Powers.of(runs.parameters, len(runs)) if runs.parameters else None
+    return _with_centring(job, replace(plan, powers=powers, warnings=[*plan.warnings, _STAYED_LINEAR]), runs)

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import is_
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,9 @@ from greenop.identify.work import NUMERICAL
 from greenop.operator.operator import contents_of
 from greenop.training.assembly import Assembled
 from greenop.training.job import Job, Trained
+from greenop.training.laws.task import NeedlessPowers
 from greenop.training.modules import GreenModule
+from greenop.training.plan import without_powers_of_u
 from greenop.training.preparation import Prepared
 from greenop.training.session import Session
 from greenop.training.stages import planned, task_of
@@ -27,6 +31,7 @@ from greenop.trust.outliers import NETWORKS_EXCUSE, outliers
 
 _FAILED = "The networks failed numerically ({})."
 _DROPPED = "They were dropped, and the result is the equation's."
+_LINEAR = "no powers of u"  # among the decisions in a checkpoint
 _OTHER_NETWORKS = "Try trainer.precision=64-true, or another model.family."
 
 
@@ -54,6 +59,8 @@ def _train(session: Session) -> Trained | None:
     device = session.trainer.strategy.root_device
     job = session.job
     plan = session.search(partial(planned, job))
+    if progress["decided"].get(_LINEAR):
+        plan = without_powers_of_u(job, plan)
     task = task_of(job, replace(plan, networks=session.resumed_networks or plan.networks))
     while True:
         task = replace(task, disagreeing=np.union1d(plan.outliers, progress["outliers"]).astype(int))
@@ -66,8 +73,14 @@ def _train(session: Session) -> Trained | None:
             warnings = [*plan.warnings, f"{_FAILED.format(failure)} {_DROPPED}"]
             task = replace(task, plan=replace(plan, networks=None, warnings=warnings))
         if session.trainer.is_global_zero:
-            with stage("Choosing the terms"):
+            with stage("Choosing the terms"), suppress(NeedlessPowers):
                 result = task.assembled(prepared, session.dtype, device)
+        if plan.powers and session.on_first_rank(partial(is_, result, None)):
+            progress["decided"][_LINEAR] = True
+            session.save_progress()
+            plan = without_powers_of_u(job, plan)
+            task = task_of(job, plan)
+            continue
         if task.plan.networks != "alone" or len(task.disagreeing) or not plan.linear or plan.has_laws:
             break
         # With no equation to judge the samples, only the trained networks can.

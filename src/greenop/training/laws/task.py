@@ -34,6 +34,10 @@ from greenop.training.task import Task
 _SMALLEST = 0.2  # of the typical sample: a smaller one is not scaled up any further
 
 
+class NeedlessPowers(InputError):
+    """Powers of u that nobody asked for have no fixed point. A job then trains again without them."""
+
+
 def answers(contents: Contents, runs: Runs, where: Where) -> np.ndarray:
     """(runs, points, c), each at its own parameters."""
     u = np.zeros((len(runs), len(where), contents.setting.components))
@@ -164,8 +168,10 @@ class LawTask(Task):
         try:
             learned = self._judged(self._with_networks(prepared), prepared.held)
         except InputError as failure:
-            require(not forced, f"The networks' powers of u have no fixed point. {failure} Try model.nonlinear=false.")
-            assert plain is not None
-            return plain
+            if plain and not forced:
+                return plain
+            message = f"The networks' powers of u have no fixed point. {failure} Try model.nonlinear=false."
+            optional = plain is None and self.job.terms.nonlinear == "auto" and self._powers.spread
+            raise (NeedlessPowers if optional else InputError)(message) from None
         learned = replace(learned, untrained=prepared.data.untrained_error)
         return learned if forced or not plain else min([plain, learned], key=lambda own: own.error(prepared.held))
