@@ -38,6 +38,10 @@ class Repair:
 
 
 def is_suspicious(fit: Fit) -> bool:
-    """It is somewhat off, or it has terms that could stand in for a fault. No such stand-in fits to the last digits."""
-    mimicking = is_unusual(fit.model) and fit.misfit.held > MESH_ERROR**2
+    """It is somewhat off, or it has terms that could stand in for a fault.
+
+    A field that varies can do that to the last digits. A few constants, such as a reaction, cannot.
+    """
+    flexible = fit.model.varying or any(block.kind == "layer" for block in fit.model.blocks)
+    mimicking = flexible or (is_unusual(fit.model) and fit.misfit.held > MESH_ERROR**2)
     return mimicking or fit.error > _SUSPICIOUS
