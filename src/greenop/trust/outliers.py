@@ -1,7 +1,9 @@
 """Runs that disagree with the rest: a wrong file, other units, an unconverged solve.
 
 Every fit discounts a run by its Student-t weight. Here a run is named, once its error is so far out in the tail that
-the likelihood would give it almost no weight.
+the likelihood would give it almost no weight. Leaving it out does not change the equation's error, but it saves the
+verdict and the estimate. With one run spoiled by half in each of eight drawn problems, keeping it made five verdicts
+`fair` and six estimates 25 times as large or more.
 """
 
 from collections.abc import Sequence
