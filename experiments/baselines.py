@@ -1,4 +1,4 @@
-"""The networks beside other models on the built-in die, which no equation fits. Each runs until it has converged."""
+"""The networks beside other models on the built-in die, which no equation fits. Each has its full schedule."""
 
 import argparse
 
