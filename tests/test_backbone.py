@@ -85,7 +85,7 @@ def test_no_conductivity_for_each_cell_is_begun_that_the_time_would_not_allow(mo
     found = problem(square(), 10, pde={"a": {"core": 100, "shell": 1}}, refine=1)
     found.mesh = greenop.Mesh(found.mesh.points, found.mesh.cells)
     monkeypatch.setattr("greenop.clock.Stage.left", 0.1)  # always some time, but little
-    monkeypatch.setattr("greenop.identify.search.fit_cells", lambda *_: pytest.fail("it was begun"))
+    monkeypatch.setattr("greenop.identify.variation.fit_cells", lambda *_: pytest.fail("it was begun"))
     assert "rough fit" in quiet_fit(found, model=ALONE).equation
 
 
@@ -201,7 +201,7 @@ def test_a_cantilever_that_looks_like_a_flow_is_grown_as_a_solid(monkeypatch, qu
 
     monkeypatch.setattr(Trials, "fit", fit)
     monkeypatch.setattr("greenop.identify.candidates._divergence", lambda _: 0.2)
-    monkeypatch.setattr(Search, "_is_quick", lambda _, own: quick or own.family.name != "stokes")
+    monkeypatch.setattr(Search, "is_quick", lambda _, own: quick or own.family.name != "stokes")
     assert "σ(u)" in quiet_fit(found, model=ALONE).equation
     assert fitted.count("stokes") == quick
 
@@ -221,7 +221,7 @@ def test_the_networks_say_why_they_learn_alone_if_no_equation_can_be_solved(monk
 
 
 def test_large_meshes_get_linear_elements_and_no_matrix(monkeypatch):
-    monkeypatch.setattr("greenop.identify.search._SLOWEST", 0.0)
+    monkeypatch.setattr("greenop.identify.moves._SLOWEST", 0.0)
     monkeypatch.setattr("greenop.terms.solving._SMALL", 0.0)
     found = learned(box(40, (0, 0), (1, 1)), train=5, model={})
     assert contents_of(found.op).green.model.element == "P1"

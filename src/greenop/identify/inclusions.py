@@ -134,16 +134,19 @@ class _Descent:
         actions = sparse.csr_array(cell_actions(simulation.simulator, simulation.x, targets.excitation))
         return -np.concatenate([(actions[run::runs].T @ adjoints * targets.weights[:, run]).T for run in range(runs)])
 
-    def _jacobian(self, state: _State) -> np.ndarray:
+    def _jacobian(self, state: _State, by_cell: np.ndarray) -> np.ndarray:
         self.spend(len(state.unknowns))
         of_theta = state.simulation.jacobian().reshape(-1, len(self.model.theta))
-        of_boxes = self._by_cell(state.simulation) @ self.grid.masks(state.boxes)
+        of_boxes = by_cell @ self.grid.masks(state.boxes)
         return np.r_[np.c_[of_theta, of_boxes], np.diag(self._prior_rows(state.unknowns))]
 
     def fitted(self, state: _State) -> tuple[_State, np.ndarray]:
-        """By Gauss-Newton steps with the faces held. Beside it comes the latest Jacobian."""
+        """By Gauss-Newton steps with the faces held. Beside it comes the latest Jacobian.
+
+        It is called for every place of the faces, so it leaves out the weights and held-out errors of `descend`.
+        """
         for _ in range(_STEPS):
-            jacobian = self._jacobian(state)
+            jacobian = self._jacobian(state, self._by_cell(state.simulation))
             hessian = jacobian.T @ jacobian
             gradient = jacobian.T @ state.residual
             steps = [
@@ -188,8 +191,9 @@ class _Descent:
 
     def starts(self, state: _State) -> list[_State]:
         """With one more box each: those that explain the most in the linearised problem, and that differ."""
-        explained = np.linalg.qr(self._jacobian(state))[0]
-        by_cell = np.pad(self._by_cell(state.simulation), ((0, len(state.unknowns)), (0, 0)))
+        by_cell = self._by_cell(state.simulation)
+        explained = np.linalg.qr(self._jacobian(state, by_cell))[0]
+        by_cell = np.pad(by_cell, ((0, len(state.unknowns)), (0, 0)))
         by_cell -= explained @ (explained.T @ by_cell)
         patterns = np.linalg.svd(by_cell, full_matrices=False)[0][:, :_PATTERNS]
         effects = self.grid.sums(by_cell.T @ patterns)

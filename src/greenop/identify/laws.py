@@ -15,8 +15,9 @@ import numpy as np
 from greenop.identify import candidates
 from greenop.identify.fitting import Fit
 from greenop.identify.likelihood import MESH_ERROR
+from greenop.identify.moves import more_probable
 from greenop.identify.problem import Problem
-from greenop.identify.search import Search, more_probable
+from greenop.identify.search import Search
 from greenop.pde.bases import Block, is_unnamed
 from greenop.pde.family import Family
 from greenop.pde.laws import CELSIUS, FACTOR, U, looks_like_celsius
@@ -128,23 +129,23 @@ class LawSearch(Search):
     def _add_laws(self, best: Fit) -> Fit | None:
         if best.misfit.held < 1e-11:
             return None
-        return self._select(best, [with_laws(self.problem, best.model, self.of_u)])
+        return self.select(best, [with_laws(self.problem, best.model, self.of_u)])
 
     def _try_scales(self, best: Fit) -> Fit | None:
         """Whether u is in kelvin or in Celsius."""
         model = best.model
-        if not model.radiating or model.range_of(U).low <= 0 or not self._is_new("Celsius"):
+        if not model.radiating or model.range_of(U).low <= 0 or not self.is_new("Celsius"):
             return None
         return self.trials.first_better(best, [replace(model, celsius=not model.celsius)])
 
     def _climbed(self, best: Fit) -> Fit:
-        return self._climb(best, [self._add_laws, self._add_constants, self._try_scales, self._try_variants])
+        return self.climb(best, [self._add_laws, self.add_constants, self._try_scales, self.try_variants])
 
     def _leapt(self, parent: Fit, leaps: Iterable[Model]) -> Fit:
         """The most probable of the pruned `leaps`, which end with the first that comes close."""
         best = parent
         for leap in leaps:
-            best = more_probable(best, self._leap(parent, leap))
+            best = more_probable(best, self.leap(parent, leap))
             close = min(parent.misfit.discrepancy / 50, max(best.misfit.by_mesh, _CLOSE**2))
             if best is not parent and best.misfit.discrepancy < close:
                 break
@@ -162,7 +163,8 @@ class LawSearch(Search):
         every, with_flow = (own.adding(_first_laws(problem, own, overlapping=False)) for own in (plain, flowing))
         # A film on a heated face can trade with a law of the conductivity, in a valley that no fit gets out of.
         of_films = plain.adding(block for block in every.laws if block.field == "robin")
-        return self._climbed(self._leapt(seed, dict.fromkeys([every, *[of_films] * bool(of_films.laws), with_flow])))
+        leaps = [every, of_films, with_flow] if of_films.laws else [every, with_flow]
+        return self._climbed(self._leapt(seed, dict.fromkeys(leaps)))
 
     def with_laws_of_u(self, linear: Fit) -> Fit:
         """From a fit with constant coefficients, without the terms that may have stood in for such laws."""
@@ -170,7 +172,7 @@ class LawSearch(Search):
         if not may_be_nonlinear(linear.model.family):
             return linear
         self.of_u = True
-        self._tried.clear()
+        self.forget()
         self.budget.spent = min(self.budget.spent, self.budget.limit / 4)
         mimics = linear.model.family.fields.keys() - set(_PLAIN)
         kept = [block for block in linear.model.blocks if block.field not in mimics and block.kind != "layer"]

@@ -126,6 +126,10 @@ class Trials:
         log.debug("%.1f s: %.2e for %s", self.budget.spent, fit.error, model)
         return fit
 
+    def _fit_of_other(self, model: Model, best: Fit) -> Fit | None:
+        """None if `model` is that of `best`, or is beyond the budget."""
+        return self.fit(model, best) if model != best.model and self.budget.affords(self.problem, model) else None
+
     def promising(self, best: Fit, wide: Model) -> Fit | None:
         """The fit of the most promising choice among the blocks of `wide`."""
 
@@ -137,9 +141,7 @@ class Trials:
             return Stepwise(simulation, best).proposal()
 
         proposal = self.budget.recorded_proposal(wide, run)
-        if proposal is None or proposal == best.model or not self.budget.affords(self.problem, proposal):
-            return None
-        return self.fit(proposal, best)
+        return self._fit_of_other(proposal, best) if proposal else None
 
     def select(self, best: Fit, wide: Model) -> Fit | None:
         """The same, if it is more probable than `best`."""
@@ -154,9 +156,5 @@ class Trials:
 
     def first_better(self, best: Fit, models: Iterable[Model]) -> Fit | None:
         """The first of the `models` whose fit is more probable than `best`."""
-        for model in models:
-            if model != best.model and self.budget.affords(self.problem, model):
-                fit = self.fit(model, best)
-                if fit and beats(fit, best):
-                    return fit
-        return None
+        fits = (self._fit_of_other(model, best) for model in models)
+        return next((fit for fit in fits if fit and beats(fit, best)), None)

@@ -128,7 +128,9 @@ def _summaries(sheet: Sheet) -> list[int]:
     if not sheet.rows[-1][0] and sheet.rows[0][0]:  # a spreadsheet's sums often have no name
         kinds[-1] = "sum"
     count, closing = len(kinds), len(list(takewhile(bool, reversed(kinds))))
-    choices = [list(range(start, count)) for start in range(count - closing, count)] + [[0]] * bool(kinds[0])
+    choices = [list(range(start, count)) for start in range(count - closing, count)]
+    if kinds[0]:
+        choices.append([0])
     if not choices or len(sheet.titles) < 2:
         return []
     table = np.stack([_column_or_nan(sheet, k) for k in range(1, len(sheet.titles))], axis=1)

@@ -141,7 +141,8 @@ class Model:
         """The parameters that its coefficients follow, and u if they follow that."""
         spelt = {name.lower(): name for name in self.scales.ranges}
         named = (spelt.get(name, name) for statement in self.stated for name in statement.variables)
-        return frozenset([*(block.variable for block in self.laws), *named, *[U] * self.radiating])
+        radiating = [U] if self.radiating else []
+        return frozenset([*(block.variable for block in self.laws), *named, *radiating])
 
     @property
     def radiating(self) -> bool:

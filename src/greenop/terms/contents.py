@@ -15,7 +15,6 @@ from greenop.fem.space import Where
 from greenop.identify.posterior import LaplacePosterior, Posterior
 from greenop.mesh.domain import Domain
 from greenop.mesh.mesh import Mesh
-from greenop.neural.bsnn import Net
 from greenop.neural.model import Setting
 from greenop.neural.registry import Recipe
 from greenop.pde.green import Green
@@ -179,10 +178,6 @@ class Contents:
             inputs = {**inputs, "g": inputs["g"] - held_at(self.domain, self.level)}
         zeros = np.zeros((len(next(iter(inputs.values()))), len(where), self.setting.components))
         return sum((term.apply(inputs, where) for term in self.terms), zeros)
-
-    def with_net(self, net: Net) -> Contents:
-        """A file builds its networks again from the `net` of its setting."""
-        return replace(self, setting=replace(self.setting, net=net))
 
     def to(self, dtype: torch.dtype, device: torch.device | str | None = None) -> Contents:
         device = torch.device(device or self.device)

@@ -60,7 +60,14 @@ class Powers:
         """To the second degree, if there are three samples for each monomial."""
         ranges = {name: Range.of(values, name) for name, values in parameters.items() if np.ptp(values)}
         first, second = (list(combinations_with_replacement(ranges, degree)) for degree in (1, 2))
-        return cls(ranges, [(), *first, *second * (3 * (1 + len(first) + len(second)) <= samples)])
+        linear = [(), *first]
+        quadratic = [*linear, *second]
+        return cls(ranges, quadratic if 3 * len(quadratic) <= samples else linear)
+
+    @property
+    def variables(self) -> list[str]:
+        """Those that it has powers of."""
+        return [*self.ranges, U] if self.spread else list(self.ranges)
 
     def factors(self, domain: Domain, values: Arrays) -> np.ndarray:
         """(nodes or 1, monomials). A parameter that is left out has its usual value."""
@@ -105,7 +112,7 @@ class Powered(Lifted):
 
     @property
     def pending(self) -> frozenset[str]:
-        return frozenset([*self.powers.ranges, *[U] * bool(self.powers.spread)]) - self.values.keys()
+        return frozenset(self.powers.variables) - self.values.keys()
 
     def given(self, values: Arrays) -> Powered:
         other = copy(self)

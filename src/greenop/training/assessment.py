@@ -55,13 +55,14 @@ def _remarks(job: Job, plan: Plan, result: Assembled) -> list[str]:
         words[name] for name in contents.names if name in words and (name != "offset" or result.averaged)
     )
     if plan.powers and contents.has_networks:
-        lifted = [*plan.powers.ranges, *["u"] * bool(plan.powers.spread)]
+        lifted = plan.powers.variables
         others = others.replace(words["networks"], f"{words['networks']} on powers of {listing(lifted)}")
     idle = [
         name for name, (low, _, high) in contents.ranges.items() if name not in (*contents.pending, "u") and low < high
     ]
     if contents.green and finding:
-        finding = replace(finding, remarks=finding.remarks + [f"No coefficient follows {listing(idle)}."] * bool(idle))
+        if idle:
+            finding = replace(finding, remarks=[*finding.remarks, f"No coefficient follows {listing(idle)}."])
         rough = [] if finding.trusted else [f"That equation is only a rough fit, {finding.fit.error:.0%} off."]
         return finding.remarks + rough + ([f"Added to that: {others}."] if others else [])
     tried = [f"No equation fits (the best is {finding.fit.error:.0%} off)."] if finding else []

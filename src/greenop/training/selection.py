@@ -2,7 +2,7 @@
 
 The race takes a quarter of the training time. Without it, the errors on two of the eight problems that no equation
 fits are over twice as large, and those on local loads are a third larger or more on three others. On a remainder,
-trying the wall envelopes too gained nothing on those problems, and took as long as the training itself on a plate.
+trying the wall envelopes too lowered one of those errors by a seventh, and took as long as the training on a plate.
 """
 
 from __future__ import annotations

@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from operator import is_
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +64,7 @@ def _train(session: Session) -> Trained | None:
         task = replace(task, disagreeing=np.union1d(plan.outliers, progress["outliers"]).astype(int))
         prepared = None
         result = None
+        needless = False
         try:
             prepared = _trained_networks(session, task) if task.plan.networks else None
         except NUMERICAL as failure:  # every rank has the same sums, so all of them fail alike
@@ -73,9 +72,12 @@ def _train(session: Session) -> Trained | None:
             warnings = [*plan.warnings, f"{_FAILED.format(failure)} {_DROPPED}"]
             task = replace(task, plan=replace(plan, networks=None, warnings=warnings))
         if session.trainer.is_global_zero:
-            with stage("Choosing the terms"), suppress(NeedlessPowers):
-                result = task.assembled(prepared, session.dtype, device)
-        if plan.powers and session.on_first_rank(partial(is_, result, None)):
+            try:
+                with stage("Choosing the terms"):
+                    result = task.assembled(prepared, session.dtype, device)
+            except NeedlessPowers:
+                needless = True
+        if plan.powers and session.on_first_rank(partial(bool, needless)):
             progress["decided"][_LINEAR] = True
             session.save_progress()
             plan = without_powers_of_u(job, plan)

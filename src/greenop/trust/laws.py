@@ -37,7 +37,7 @@ def range_warnings(ranges: Mapping[str, Sequence[float]], values: Arrays) -> lis
     for name, own in values.items():
         if name in ranges and reach(ranges[name], np.ravel(own), name) > _MARGIN:
             low, _, high = ranges[name]
-            ends = [own.min()] * bool(own.min() < low) + [own.max()] * bool(own.max() > high)
+            ends = [end for end in np.unique([own.min(), own.max()]) if not low <= end <= high]
             farthest = " and ".join(f"{end:.4g}" for end in ends)
             subject = "u" if name == U else f"The parameter {name}"
             messages.append(

@@ -75,19 +75,18 @@ def _subdivided(times: np.ndarray, given: dict[str, Any], parts: int) -> tuple[n
     rows = np.repeat(np.arange(len(times)), np.append(np.where(np.diff(times) > 0, parts, 1), 1))
     shares = (np.arange(len(rows)) - np.searchsorted(rows, rows)) / parts
     following = np.minimum(rows + 1, len(times) - 1)
-
-    def between(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return values[rows] + ((values[following] - values[rows]).T * shares).T
+    finer = times[rows] + shares * (times[following] - times[rows])
 
     def refined(values: Any, axes: int) -> Any:
         """`axes` is how many it has at least, if one of them is for the times."""
         if np.ndim(values) < axes or len(values) != len(times):
             return values
-        return between(np.asarray(values), shares * (given["hold"] != "previous"))
+        values = np.asarray(values)
+        return values[rows] if given["hold"] == "previous" else interpolated_in_time(times, values, finer)
 
     fields = {name: refined(given[name], 2) for name in ("f", "g", "flux") if isinstance(given.get(name), np.ndarray)}
     loads = {name: refined(values, 1) for name, values in (given.get("loads") or {}).items()}
-    return between(times, shares), given | fields | ({"loads": loads} if loads else {})
+    return finer, given | fields | ({"loads": loads} if loads else {})
 
 
 def _write_series(operator: Operator, layout: Layout, out: Path, times: np.ndarray, u: np.ndarray) -> Path:

@@ -64,7 +64,7 @@ def foam_times(case: Path, names: Names) -> tuple[list[Path], list[str]]:
     )
     if times and (isinstance(names.steps, list) or names.steps == "first"):
         chosen = [times[k] for k in chosen_steps(names.steps, len(times), case)]
-        return chosen, [f"{where} data.steps does not count them until you run reconstructPar."] * bool(apart)
+        return chosen, [f"{where} data.steps does not count them until you run reconstructPar."] if apart else []
     times = list(filter(_has_fields, times))
     solved = [folder for folder in times if float(folder.name) > 0]
     latest = float(solved[-1].name) if solved else 0
@@ -78,7 +78,8 @@ def foam_times(case: Path, names: Names) -> tuple[list[Path], list[str]]:
     require(solved or not names.u, f"{case} has no results after time 0. Run its solver, or leave it out.")
     if names.steps != "all":
         return solved[-1:], []
-    return times if names.time else solved, [f"{where} They are left out until you run reconstructPar."] * bool(apart)
+    notes = [f"{where} They are left out until you run reconstructPar."] if apart else []
+    return times if names.time else solved, notes
 
 
 def mesh_folders(case: Path, time: float) -> list[Path]:

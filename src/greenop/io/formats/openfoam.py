@@ -90,7 +90,8 @@ def _add_sets(raw: Raw, time: float) -> None:
     if folders[0] != (first := raw.path / "constant/polyMesh"):
         lost = sorted({own.name for own in foam_sets(raw.path, [first])} - {own.name for own in sets})
         note = f"The mesh of a later time is read, which lacks these sets of constant/polyMesh: {listing(lost)}."
-        raw.notes += [note] * bool(lost)
+        if lost:
+            raw.notes.append(note)
 
 
 def _fields(case: Path, time: Path, solution: list[str], inputs: list[str]) -> dict[str, FoamField]:

@@ -117,11 +117,12 @@ class HistoryTask(LawTask):
         )
         net = prepared.model.setting.net
         if self.plan.networks == "remainder":
-            return self._contents([*self._equation, networks]).with_net(net)
+            return self._contents([*self._equation, networks], net)
         domain = self.job.domain
         level = usual_level(domain, self.samples.inputs(domain)["g"])
         rest = np.where(domain.fixed(len(level)), level, self._rest[0])
-        return self._contents([networks, *[Offset(domain, level, rest)] * bool(rest.any())]).with_net(net)
+        offsets = [Offset(domain, level, rest)] if rest.any() else []
+        return self._contents([networks, *offsets], net)
 
     @exactly
     def assembled(self, prepared: Prepared | None, dtype: torch.dtype, device: torch.device) -> Assembled:

@@ -65,10 +65,12 @@ class LawTask(Task):
             return replace(powers, level=level, spread=float(np.nanmax(np.abs(self._runs.observed - level))))
         return powers
 
-    def _contents(self, terms: list[Term]) -> Contents:
+    def _contents(self, terms: list[Term], net: Net | None = None) -> Contents:
+        """`net` is that of the networks among the terms, from which a file builds them again."""
         job = self.job
         runs = self._runs
-        setting = Setting(job.domain, Units.of(job.folded(runs), job.domain), job.quadrature, Net(), job.equation)
+        units = Units.of(job.folded(runs), job.domain)
+        setting = Setting(job.domain, units, job.quadrature, net or Net(), job.equation)
         contents = Contents(job.recipe, setting, terms, fields=job.fields).to(torch.float64)
         values = {**runs.parameters, **({U: runs.observed} if contents.nonlinear else {})}
         return replace(contents, ranges={name: Range.of(own, name) for name, own in values.items()})
@@ -77,8 +79,10 @@ class LawTask(Task):
     def _equation(self) -> list[Term]:
         assert self.green is not None
         zeros = np.zeros(self.samples.u.shape[1:])
-        fixed_load = self.green.has_fixed_load and not self.green.model.nonlinear
-        return [equation_term(self.green), *[Offset(self.job.domain, zeros[0], zeros)] * fixed_load]
+        terms: list[Term] = [equation_term(self.green)]
+        if self.green.has_fixed_load and not self.green.model.nonlinear:
+            terms.append(Offset(self.job.domain, zeros[0], zeros))
+        return terms
 
     @cached_property
     def _level(self) -> np.ndarray:
@@ -141,12 +145,14 @@ class LawTask(Task):
             offset = offset + observed.at_free_nodes(np.nanmean(left, axis=0, keepdims=True))[0]
         term = Powered(networks, self._powers, setting, self._remainder, offset)
         if self._remainder:
-            return self._contents([*self._equation, term]).with_net(networks.setting.net)
-        terms: list[Term] = [term, *[Offset(domain, self._level, offset)] * bool(offset.any())]
+            return self._contents([*self._equation, term], networks.setting.net)
+        terms: list[Term] = [term]
+        if offset.any():
+            terms.append(Offset(domain, self._level, offset))
         if AMBIENT in self._runs.applied:
             ones = networks.apply({"g": held_at(domain, np.ones(1))[None]}, domain.nodes["f"])[0]
             terms.append(Ambient(domain, (1 - ones) * ~domain.fixed(1)))
-        return self._contents(terms).with_net(networks.setting.net)
+        return self._contents(terms, networks.setting.net)
 
     def _judged(self, contents: Contents, held: np.ndarray, optimism: float = 1.0) -> Assembled:
         vector = self.plan.trusted and self.green is not None and self.green.family.vector
