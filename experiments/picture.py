@@ -10,9 +10,19 @@ import greenop
 from examples.calculix.make_runs import CASES, WHAT_IF
 from experiments import calculix
 from experiments.harness import RESULTS, RUNS, save
+from experiments.tables import plain
 from greenop.report.views import draw_surface
 
 _CASE = "busy"
+
+
+def table() -> str:
+    titles = {
+        "peak_before": "Peak as it was run, K",
+        "peak": "Peak with the changes, K",
+        "worst_kelvin": "Worst node, K",
+    }
+    return plain("what_if", titles)
 
 
 def main() -> None:

@@ -15,9 +15,11 @@ def _groups() -> Iterator[tuple[str, str, dict[str, Row], tuple[str, str]]]:
         parts = {
             row["problem"].removeprefix(prefix): row for row in read("survey") if row["problem"].startswith(prefix)
         }
-        yield "parts", title, parts, ("test", "spots")
-        yield "hard", title, {row["problem"]: row for row in read("hard", model=learner, samples=20)}, ("test", "spots")
-        yield "solvers", title, {row["model"]: row for row in read("solvers", learner=learner)}, ("familiar", "unlike")
+        yield "[parts](parts.md)", title, parts, ("test", "spots")
+        hard = {row["problem"]: row for row in read("hard", model=learner, samples=20)}
+        yield "[no equation](networks.md)", title, hard, ("test", "spots")
+        solvers = {row["model"]: row for row in read("solvers", learner=learner)}
+        yield "[solvers](solvers.md)", title, solvers, ("familiar", "unlike")
 
 
 def table() -> str:

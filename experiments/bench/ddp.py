@@ -55,7 +55,7 @@ def measured(ranks: int, jobs: int, model: str) -> dict[str, Any]:
 
 def table() -> str:
     columns = {"model": "Model", "nodes": "Nodes", "steps": "Steps", "ranks": "Ranks", "jobs": "Jobs at once"}
-    columns |= {"seconds": "Seconds", "val_mse": "Validation MSE", "speedup": "Speed-up", "share": "Of two jobs'"}
+    columns |= {"seconds": "Seconds", "val_mse": "Validation MSE", "speedup": "Speed-up", "share": "Share"}
     return plain("bench_ddp", columns)
 
 

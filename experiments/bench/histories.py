@@ -161,7 +161,8 @@ def speed() -> str:
 
 
 def hour() -> str:
-    columns = {"states": "States for 0.1%", "hour_seconds": "Seconds for the hour", "hour_gb": "Its arrays (GB)"}
+    columns = {"states": "States at a tolerance of 0.1%", "hour_seconds": "Seconds for the hour"}
+    columns |= {"hour_gb": "Its arrays (GB)"}
     return plain("bench_histories", columns | {"hour_outputs_gb": "Of which outputs (GB)"})
 
 
