@@ -14,6 +14,7 @@ import pytest
 import torch
 from support import QUICK, distance, matrix_of, metrics_of
 
+from greenop.cli.cluster.spawn import _failure
 from greenop.cli.runs.folder import read_history
 
 # 25 points in blocks of 3 and 2: uneven, and of three ranks that share them some are idle.
@@ -181,3 +182,12 @@ def test_a_killed_rank_is_named_in_one_line_with_the_status_of_its_signal(cli, t
     assert finish([process]) == [137]
     errors = process.stderr.read()
     assert "was killed by SIGKILL" in errors and "Traceback" not in errors
+
+
+@pytest.mark.parametrize(
+    ("crashed", "words"), [(1, "Rank 1 failed as shown above"), (0, "Rank 1 was killed by SIGABRT")]
+)
+def test_a_rank_that_aborts_after_its_traceback_is_reported_by_that(tmp_path, capsys, crashed, words):
+    (tmp_path / f"{crashed}.traceback").write_text("ValueError: the cause\n")
+    assert words in str(_failure([1, -signal.SIGABRT], tmp_path))
+    assert ("the cause" in capsys.readouterr().err) == (crashed == 1)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -392,17 +393,25 @@ def test_a_law_is_found_on_a_few_nodes_however_strong_it_is(slope):
     assert not op.linear and op.verdict == "good" and distance(op.solve(f, 0), u) < 0.01
 
 
-def test_a_long_table_is_interpolated_between_a_few_operators(fan):
-    rng = np.random.default_rng(0)
-    loads = {"total:H1": rng.uniform(0, 5, 300), "ambient": 25.0, "parameter:speed": rng.uniform(0.5, 4, 300)}
-    outputs = ["max:H2", "mean:H1", [1, 0.5]]
-    assert ParameterCases(contents_of(fan), dict.fromkeys(("f", "g", "flux")) | {"loads": loads}).interpolated(outputs)
+@pytest.mark.parametrize(
+    ("f", "loads"), [(None, {"total:H1": np.linspace(5, 0, 300), "ambient": 25.0}), (None, NEW), ("x*y", {})]
+)
+def test_a_long_table_is_interpolated_between_a_few_operators(fan, f, loads):
+    loads = loads | {"parameter:speed": np.random.default_rng(0).uniform(0.5, 4, 300)}
+    outputs = ["max:H2", "mean:H1", [1, 0.5], "max:H1:gradient"]
+    assert ParameterCases(contents_of(fan), {"f": f, "g": None, "flux": None, "loads": loads}).interpolated(outputs)
     few = {name: np.broadcast_to(values, 300)[:5] for name, values in loads.items()}
-    assert fan.outputs(outputs, loads=loads)[:5] == pytest.approx(fan.outputs(outputs, loads=few), abs=1e-6)
+    assert fan.outputs(outputs, f, loads=loads)[:5] == pytest.approx(fan.outputs(outputs, f, loads=few), abs=1e-6)
 
 
-def test_networks_whose_powers_run_away_train_again_without_them(monkeypatch):
+@pytest.fixture
+def runaway(monkeypatch):
+    """Nonlinear samples, on which powers of u find no steady state. They first raise the signals in the list."""
+    signals = []
+
     def run_away(self, linear, sample):
+        while signals:
+            signal.raise_signal(signals.pop())
         raise no_steady_state(0.5, sample)
 
     monkeypatch.setattr(Powered, "_continued", run_away)
@@ -410,9 +419,23 @@ def test_networks_whose_powers_run_away_train_again_without_them(monkeypatch):
     n = np.pi * np.arange(1, 5)
     sizes = np.random.default_rng(0).normal(0, 20, (12, 4)) / np.arange(1, 5)
     f, linear = (own @ np.sin(np.outer(n, x)) for own in (sizes, sizes / (2 * n**2)))
-    samples = greenop.Mesh(x[:, None], np.c_[0:24, 1:25]), f, (np.sqrt(1 + 0.2 * linear) - 1) / 0.1
+    return (greenop.Mesh(x[:, None], np.c_[0:24, 1:25]), f, (np.sqrt(1 + 0.2 * linear) - 1) / 0.1), signals
+
+
+def test_a_run_that_is_stopped_before_its_second_training_resumes_into_it(runaway, cli):
+    (mesh, f, u), signals = runaway
+    np.savez("train.npz", points=mesh.points, cells=mesh.cells, f=f, u=u)
+    job = ["train", "data.train=train.npz", "model=networks", "trainer.max_steps=20", "report=false", "out=run"]
+    signals.append(signal.SIGTERM)
+    cli(*job, status=128 + signal.SIGTERM)
+    cli(*job, "resume=true")
+    assert greenop.load("run").linear and metrics_of("run")["steps"] == 20
+
+
+def test_networks_whose_powers_run_away_train_again_without_them(runaway):
+    samples, _ = runaway
     op = greenop.fit(*samples, model="networks", max_steps=20)
     assert op.linear and any("trained again as a linear operator" in message for message in op.warnings)
-    assert distance(op.solve(f, 0), samples[2]) < 0.2
+    assert distance(op.solve(samples[1], 0), samples[2]) < 0.2
     with pytest.raises(greenop.InputError, match="no fixed point"):
         greenop.fit(*samples, model={"name": "networks", "nonlinear": True}, max_steps=2)

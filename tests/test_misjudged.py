@@ -1,5 +1,7 @@
 """Faults in the runs that an equation could be bent to explain. Each must be named, and must not become physics."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import skfem
@@ -13,6 +15,7 @@ from greenop.mesh.shapes import box
 from greenop.operator.operator import contents_of
 from greenop.report.advice import NextRuns
 from greenop.report.wording import verdict_sentence
+from greenop.training.session import Session
 
 pytestmark = pytest.mark.filterwarnings("ignore::greenop.InputWarning")
 ALONE = {"model": {"networks": False}}
@@ -102,15 +105,22 @@ def test_an_unnamed_inclusion_is_one_material():
     assert op.coefficients()["a"][:, 0, 0] == pytest.approx(np.where(inside, 10, 1), rel=1e-4)
 
 
-def test_sensors_find_an_unnamed_inclusion_that_is_a_box():
+@pytest.mark.parametrize("count", [24, 600])
+def test_sensors_find_an_unnamed_inclusion_that_is_a_box(count, monkeypatch):
     inside = (abs(X - 1) < 0.25) & (abs(Y - 0.375) < 0.25)
     a = skfem.BilinearForm(lambda u, v, _: dot(np.where(inside, 0.1, 1)[:, None] * grad(u), grad(v))).assemble(BASIS)
-    sensors = np.random.default_rng(2).uniform([0, 0], [2, 1], (24, 2))
+    sensors = np.random.default_rng(2).uniform([0, 0], [2, 1], (count, 2))
     readings = rises(WATTS @ HEATERS, a) @ BASIS.probes(sensors.T).T
     readings += 0.002 * np.random.default_rng(0).standard_normal(readings.shape)
-    op = fitted(readings, WATTS, greenop.Mesh(MESH.points, MESH.cells), at=sensors, g=0)
+    journal = []
+    monkeypatch.setattr(Session, "search", lambda _, work: work(journal))
+    fit = partial(fitted, readings, WATTS, greenop.Mesh(MESH.points, MESH.cells), at=sensors, g=0)
+    op = fit()
     assert op.coefficients()["a"][:, 0, 0] == pytest.approx(np.where(inside, 0.1, 1), rel=0.05)
     assert op.equation.startswith("-div(a grad u) = f;")
+    # A resumed run may have no time left, so it must find the boxes in the journal.
+    monkeypatch.setattr("greenop.identify.inclusions._Descent.state", lambda *_: pytest.fail("it searched again"))
+    assert fit().equation == op.equation
 
 
 @pytest.mark.parametrize(("nu", "plane"), [(0.3, "plane stress;"), (0.4, "plane strain;")])

@@ -30,7 +30,7 @@ class Variation:
         self.problem = moves.problem
         self.budget = moves.budget
         self.trials = moves.trials
-        self.inclusions = Inclusions(moves.problem)
+        self.inclusions = Inclusions(moves.problem, moves.budget)
 
     def add_layers(self, best: Fit) -> Fit | None:
         """For materials that meet in a plane and have no names. It gains from 1.4 to 260 on those."""
@@ -101,7 +101,7 @@ class Variation:
             return None
         wide = candidates.with_shapes(problem, candidates.with_films(problem, model))
         found = best
-        for boxed in self.inclusions.grown(replace(best, model=wide), self.budget.spender(problem, wide)):
+        for boxed in self.inclusions.grown(replace(best, model=wide)):
             if fit := self.trials.pruned(self.trials.fit(boxed, parent=None), best):
                 self.moves.forget()
                 found = more_probable(
@@ -112,7 +112,7 @@ class Variation:
         return None if found is best else found
 
     def _move_boxes(self, best: Fit) -> Fit | None:
-        moved = self.inclusions.moved(best, self.budget.spender(self.problem, best.model))
+        moved = self.inclusions.moved(best)
         return self.trials.first_better(best, [moved]) if moved else None
 
     def merge(self, best: Fit) -> Fit | None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ from greenop.terms.term import slices
 from greenop.trust.estimate import Estimator
 
 _INTERPOLATED = 1e-7  # of u's range: the most by which an interpolation between operators may be off
+_FEW = 4  # solutions for each component of a vector, up to which the products of all pairs are kept
 _VALUES = 2e6  # that are worked on at once
 
 
@@ -100,6 +101,38 @@ class _Solutions:
         return torch.from_numpy(whole[..., 0]), torch.from_numpy(whole[..., 1:])
 
 
+def _sizes(values: Tensor, weights: Tensor | None) -> Iterator[Tensor]:
+    """(some cases, nodes) at a time: sums of `values` (solutions, nodes, width), or the lengths of those sums.
+
+    A squared length is a quadratic form in the `weights`. For a few solutions that saves most of the work.
+    """
+    count, nodes, width = values.shape
+    if weights is None:
+        yield values[..., 0] if width == 1 else values.norm(dim=2)
+        return
+    parts = weights.split(max(1, int(_VALUES / max(nodes, count))))
+    if width == 1:
+        yield from (some @ values[..., 0] for some in parts)
+    elif count <= _FEW * width:
+        products = torch.einsum("jnw,knw->jkn", values, values).flatten(0, 1)
+        for some in parts:
+            yield ((some[:, :, None] * some[:, None]).flatten(1) @ products).clamp(min=1e-300).sqrt()
+    else:
+        yield from (torch.tensordot(some, values, 1).norm(dim=2) for some in parts)
+
+
+def _reduced(output: Output, values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each case's value, and the node at which that lies; for a mean, its first."""
+    if output.weights is None:
+        extreme = torch.max if output.reduction == "max" else torch.min
+        extremes = [extreme(sizes, dim=1) for sizes in _sizes(values, weights)]
+        found, places = (torch.cat(parts) for parts in zip(*extremes, strict=True))
+        return found, torch.from_numpy(output.nodes)[places]
+    shares = torch.from_numpy(output.weights if values.shape[1] == len(output.weights) else np.ones(1))
+    found = torch.cat([sizes @ shares for sizes in _sizes(values, weights)])
+    return found, torch.full(found.shape, int(output.nodes[0]))
+
+
 @dataclass(frozen=True, eq=False)
 class _Cases:
     """Each is the sum of the `solutions` with its row of `weights`. With no weights, each solution is a case."""
@@ -110,32 +143,8 @@ class _Cases:
     def _sums(self, values: Tensor) -> Tensor:
         return values if self.weights is None else torch.tensordot(self.weights, values, 1)
 
-    def _sizes(self, values: Tensor) -> Iterator[Tensor]:
-        """(some cases, nodes) at a time. A squared length is a quadratic form in the weights, which saves most work."""
-        weights = self.weights
-        width = values.shape[2]
-        if weights is None:
-            yield values[..., 0] if width == 1 else values.norm(dim=2)
-            return
-        factors = values[..., 0] if width == 1 else torch.einsum("jnw,knw->jkn", values, values).flatten(0, 1)
-        for some in weights.split(max(1, int(_VALUES / values.shape[1]))):
-            if width == 1:
-                yield some @ factors
-            else:
-                yield ((some[:, :, None] * some[:, None]).flatten(1) @ factors).clamp(min=1e-300).sqrt()
-
     def reduced(self, output: Output) -> tuple[Tensor, Tensor]:
-        """Each case's value, and the node at which that lies; for a mean, its first."""
-        values = self.solutions.looked_at(output)
-        if output.weights is None:
-            extremes = [
-                sizes.max(dim=1) if output.reduction == "max" else sizes.min(dim=1) for sizes in self._sizes(values)
-            ]
-            found, places = (torch.cat(parts) for parts in zip(*extremes, strict=True))
-            return found, torch.from_numpy(output.nodes)[places]
-        weights = torch.from_numpy(output.weights if values.shape[1] == len(output.weights) else np.ones(1))
-        found = torch.cat([sizes @ weights for sizes in self._sizes(values)])
-        return found, torch.full(found.shape, int(output.nodes[0]))
+        return _reduced(output, self.solutions.looked_at(output), self.weights)
 
     def _errors_of_u(self, output: Output, nodes: Tensor) -> Tensor:
         """(cases, c). What is not linear in the inputs is taken to have one sign for all loads."""
@@ -172,8 +181,8 @@ class _Cases:
         return values.abs() * share.clamp(max=1) ** (order / (order + 1))
 
 
-def _superposed(solving: Solving, fields: Mapping[str, Any], loads: Mapping[str, Any]) -> _Cases | None:
-    """If the cases differ only in their columns, and are more than those.
+def _superposed(solving: Solving, fields: Mapping[str, Any], loads: Mapping[str, Any], count: int = 0) -> _Cases | None:
+    """If the cases differ only in their columns, and are more than those. They are `count`, if no column says so.
 
     The first solution has no load, and the usual ambient and values. Each of the others has one column moved too.
     """
@@ -181,7 +190,7 @@ def _superposed(solving: Solving, fields: Mapping[str, Any], loads: Mapping[str,
     if not contents.has_kernel or loads.keys() & set(FIELDS) or inputs_of(contents, **fields).batched:
         return None
     columns = {name: load_column(name, value).values.flatten().double().cpu() for name, value in loads.items()}
-    count = max(map(len, columns.values()), default=0)
+    count = max([count, *map(len, columns.values())])
     if count <= len(columns) + 1 or any(len(values) not in (1, count) for values in columns.values()):
         return None
     kinds = {name: load.kind for name, load in loads_named(contents.domain.mesh, loads, contents.components).items()}
@@ -194,17 +203,8 @@ def _superposed(solving: Solving, fields: Mapping[str, Any], loads: Mapping[str,
         weights.append((values.expand(count) - usual) / step)
     given = inputs_of(contents, **fields, loads=cases)
     like = next((value for value in loads.values() if isinstance(value, Tensor)), given.like)
-    moved = torch.stack(weights, dim=1)
-    return _Cases(_Solutions(solving, replace(given, like=like)), torch.cat([1 - moved.sum(1, keepdim=True), moved], 1))
-
-
-class _Stacked(NamedTuple):
-    """The solutions of several operators, one after the other."""
-
-    parts: Sequence[_Solutions]
-
-    def looked_at(self, output: Output) -> Tensor:
-        return torch.cat([part.looked_at(output) for part in self.parts])
+    rest = torch.ones(count, dtype=torch.float64) - sum(weights)
+    return _Cases(_Solutions(solving, replace(given, like=like, batched=True)), torch.stack([rest, *weights], dim=1))
 
 
 def interpolated_table(
@@ -218,17 +218,21 @@ def interpolated_table(
     fields = {name: inputs[name] for name in ("f", "g", "flux")}
     each = []
     for solving in solvings:
-        if (cases := _superposed(solving, fields, inputs["loads"])) is None or cases.weights is None:
+        if (
+            cases := _superposed(solving, fields, inputs["loads"] or {}, len(shares) - 1)
+        ) is None or cases.weights is None:
             return None
         each.append(cases)
         weights = cases.weights
     u = torch.stack([cases.solutions._u for cases in each]).detach()
     miss = torch.tensordot(torch.from_numpy(shares[-1]), u, 1) - u[len(u) // 2]
-    if miss.abs().max() > _INTERPOLATED * (u.max() - u.min()) or len(weights) != len(shares) - 1:
+    if miss.abs().max() > _INTERPOLATED * (u.max() - u.min()):
         return None
     both = (torch.from_numpy(shares[:-1])[:, :, None] * weights[:, None]).flatten(1)
-    whole = _Cases(cast(_Solutions, _Stacked([cases.solutions for cases in each])), both)
-    found = [whole.reduced(output) for output in outputs_named(each[0].solutions.solving.domain, named)]
+    found = [
+        _reduced(output, torch.cat([cases.solutions.looked_at(output) for cases in each]), both)
+        for output in outputs_named(each[0].solutions.solving.domain, named)
+    ]
     values, nodes = (torch.stack(list(columns), dim=1) for columns in zip(*found, strict=True))
     given = each[0].solutions.given
     values = values if given.like is None else values.to(given.like.real)

@@ -95,8 +95,12 @@ class Lifted(Term):
             if "g" in rows:
                 matrices["g"][part] += rows["g"]
         for name, matrix in matrices.items():
+            if name == "f":
+                matrix += of_source
+            if name in ("f", "g"):
+                continue
             count = matrix[0, 0].numel()
-            for part in slices(count * (name != "g"), _ENTRIES / weights[..., 0].numel()):
+            for part in slices(count, _ENTRIES / weights[..., 0].numel()):
                 units = np.eye(min(part.stop, count) - part.start, count, part.start).reshape(-1, *matrix.shape[2:])
                 sources = self.source({name: torch.tensor(units).to(like)})
                 matrix.flatten(2)[..., part] += torch.einsum("xajb,sjb->xas", of_source, sources)

@@ -33,8 +33,8 @@ _SETTING_UP = 5.0  # seconds
 LEVEL = 30.0  # u over its variation, past which single precision would lose the variation
 _STAYED_LINEAR = (
     "The response seems nonlinear, but networks on powers of u found no steady state for some of the samples. They "
-    "were trained again as a linear operator, which holds only for loads about as large as the samples'. The default "
-    "model may find the law."
+    "were trained again as a linear operator, in whatever time was left. That holds only for loads about as large as "
+    "the samples'. model.nonlinear=false gives it all the time, and the default model may find the law."
 )
 
 

@@ -233,11 +233,11 @@ class Session:
 
     def fit(self, module: GreenModule) -> None:
         """Train the networks, and leave them at their best step."""
-        self.module = module
-        data = module.blocks
-        if self.supervisor.began:  # a second training, without the samples that spoiled the first
+        if self.module is not None:  # a second training, without the samples or the powers that spoiled the first
             self.supervisor = Supervisor(self.clock, self.checkpoint, self.period, self.watch)
             self.trainer = self._trainer(self.supervisor)
+        self.module = module
+        data = module.blocks
         supervisor, trainer, progress = self.supervisor, self.trainer, self.store.progress
         # A resumed run keeps its blocks on any device.
         size, usual = progress["blocks"] or _default_blocks(data, trainer.strategy.root_device)

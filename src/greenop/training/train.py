@@ -83,7 +83,8 @@ def _train(session: Session) -> Trained | None:
             plan = without_powers_of_u(job, plan)
             task = task_of(job, plan)
             continue
-        if task.plan.networks != "alone" or len(task.disagreeing) or not plan.linear or plan.has_laws:
+        linear = plan.linear and not plan.has_laws and not progress["decided"].get(_LINEAR)
+        if task.plan.networks != "alone" or len(task.disagreeing) or not linear:
             break
         # With no equation to judge the samples, only the trained networks can.
         task = replace(task, disagreeing=session.on_first_rank(partial(_outliers_of_networks, result)))

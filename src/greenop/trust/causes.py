@@ -9,6 +9,7 @@ whose answers are not.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -72,6 +73,15 @@ class Cause:
     inconsistent: bool = False
 
 
+class _Powers(NamedTuple):
+    """A term of the equation, and its columns on v, v² and v³."""
+
+    term: Coefficients
+    straight: np.ndarray
+    square: np.ndarray
+    cube: np.ndarray
+
+
 class _Rivals:
     """Each rival adds columns to the Jacobian of a `simulation`. `x` holds the runs over all unknowns."""
 
@@ -82,7 +92,6 @@ class _Rivals:
         self.level = float(np.median(x))
         self.spread = float(np.std(x)) or 1.0
         self.v = (x - self.level) / self.spread
-        self._known_powers: dict[int, list[np.ndarray]] = {}
         self.jacobian = replace(simulation, x=self._as_fitted(x)).jacobian()
         space = simulation.simulator.space
         self.leading = model.derivative(space, model.fields(space), {"scale": np.ones(1)})
@@ -119,16 +128,13 @@ class _Rivals:
         rows = np.count_nonzero(self.simulation.targets.weights) / len(both)
         return held * (rows + 1) / max(rows - 1, 1e-9), -shares[:, 0] @ np.r_[step, 1]
 
-    def _powers(self, term: Coefficients) -> list[np.ndarray]:
-        """The columns of a `term` on v, v² and v³. Several rivals share them."""
-        if id(term) not in self._known_powers:
-            self._known_powers[id(term)] = [self.column(term, self.v**k) for k in (1, 2, 3)]
-        return self._known_powers[id(term)]
+    def _powers(self, term: Coefficients) -> _Powers:
+        return _Powers(term, *(self.column(term, self.v**k) for k in (1, 2, 3)))
 
-    def _curve(self, terms: list[Coefficients], linear_square: float) -> tuple[float, Nonlinearity]:
-        """With u² and u³ under each of the `terms`: the held-out mean square, and what those powers add."""
+    def _curve(self, powers: list[_Powers], linear_square: float) -> tuple[float, Nonlinearity]:
+        """With u² and u³ under each of these terms: the held-out mean square, and what those powers add."""
         v = self.v
-        straight, squares, cubes = zip(*map(self._powers, terms), strict=True)
+        terms, straight, squares, cubes = map(list, zip(*powers, strict=True))
         held, factors = self.fitted([*squares, *cubes])
         curved = factors.reshape(2, -1).T
         # The linear equation has taken up what it could of the curve, so that part is no error.
@@ -158,13 +164,15 @@ class _Rivals:
 
         `linear_square` is the held-out mean square without those powers.
         """
-        choices: list[tuple[str, list[Coefficients]]] = [
-            (_OF_LEADING, [self.leading]),
-            ("a source or a reaction goes with a power of u", [self.reaction]),
-            *(("a film depends on u, as radiation does", [film]) for film in self._films(faces) if film),
-            (_OF_LEADING, [self.leading, self.reaction]),
+        leading = self._powers(self.leading)
+        reaction = self._powers(self.reaction)
+        choices: list[tuple[str, list[_Powers]]] = [
+            (_OF_LEADING, [leading]),
+            ("a source or a reaction goes with a power of u", [reaction]),
+            *(("a film depends on u, as radiation does", [self._powers(film)]) for film in self._films(faces) if film),
+            (_OF_LEADING, [leading, reaction]),
         ]
-        curves = [(how, *self._curve(terms, linear_square)) for how, terms in choices]
+        curves = [(how, *self._curve(powers, linear_square)) for how, powers in choices]
         least = min(held for _, held, _ in curves)
         how, held, curve = next(own for own in curves if own[1] <= 2 * least)
         return Cause(NONLINEAR.format(how=how), held, curve)

@@ -71,18 +71,19 @@ def spawn(module: str, config: dict[str, Any], count: int) -> None:
         if received:
             raise Interrupted(received[0], later=received)
         if any(codes):
-            raise _failure([worker.poll() or 0 for worker in workers], folder, [code or 0 for code in codes])
+            raise _failure([worker.poll() or 0 for worker in workers], folder)
 
 
-def _failure(codes: list[int], folder: Path, first: list[int]) -> RankFailure:
+def _failure(codes: list[int], folder: Path) -> RankFailure:
     """When one rank ends, the others fail in their next exchange, and their tracebacks say nothing of the cause.
 
-    A rank that was killed is the cause, though it may be seen to end last. But gloo aborts a rank whose peer has
-    crashed, so an abort is only the cause if it is among the `first` of the exit `codes`.
+    A rank that was killed is the cause, though it may be seen to end last. But one that fails with an exchange
+    pending may abort as it exits, and then its traceback is the cause.
     """
-    codes = [0 if code == -signal.SIGABRT and not early else code for code, early in zip(codes, first, strict=True)]
     advice = "so the job was stopped. resume=true goes on from the last checkpoint."
     crashes = sorted(folder.glob("*.traceback"), key=lambda path: path.stat().st_mtime_ns)
+    crashed = {int(path.stem) for path in crashes}
+    codes = [1 if code == -signal.SIGABRT and rank in crashed else code for rank, code in enumerate(codes)]
     if (least := min(codes)) < 0:
         cause = ", perhaps for lack of memory" if least == -signal.SIGKILL else ""
         killed = f"was killed by {signal.Signals(-least).name}{cause}"
