@@ -11,6 +11,7 @@ from skfem.helpers import dot, grad
 from support import distance, problem
 
 import greenop
+from greenop.clock import Stage
 from greenop.mesh.shapes import box
 from greenop.operator.operator import contents_of
 from greenop.report.advice import NextRuns
@@ -98,28 +99,36 @@ def test_two_unnamed_layers_that_are_heated_on_one_face_are_two_constants():
     assert op.coefficients()["a"][:, 0, 0] == pytest.approx(np.where(X < 1, 1, 30), rel=1e-4)
 
 
-def test_an_unnamed_inclusion_is_one_material():
+@pytest.fixture
+def without_time(monkeypatch):
+    """Fits share one journal, as a resumed run does. Calling the result leaves the later ones no time."""
+    journal = []
+    monkeypatch.setattr(Session, "search", lambda _, work: work(journal))
+    return lambda: monkeypatch.setattr(Stage, "left", 0.0)
+
+
+def test_an_unnamed_inclusion_is_one_material(without_time):
     inside = (abs(X - 1) < 0.25) & (abs(Y - 0.5) < 0.25)
     a = skfem.BilinearForm(lambda u, v, _: dot(np.where(inside, 10, 1)[:, None] * grad(u), grad(v))).assemble(BASIS)
-    op = fitted(rises(WATTS @ HEATERS, a), WATTS, greenop.Mesh(MESH.points, MESH.cells))
+    fit = partial(fitted, rises(WATTS @ HEATERS, a), WATTS, greenop.Mesh(MESH.points, MESH.cells))
+    op = fit()
     assert op.coefficients()["a"][:, 0, 0] == pytest.approx(np.where(inside, 10, 1), rel=1e-4)
+    without_time()
+    assert fit().equation == op.equation
 
 
 @pytest.mark.parametrize("count", [24, 600])
-def test_sensors_find_an_unnamed_inclusion_that_is_a_box(count, monkeypatch):
+def test_sensors_find_an_unnamed_inclusion_that_is_a_box(count, without_time):
     inside = (abs(X - 1) < 0.25) & (abs(Y - 0.375) < 0.25)
     a = skfem.BilinearForm(lambda u, v, _: dot(np.where(inside, 0.1, 1)[:, None] * grad(u), grad(v))).assemble(BASIS)
     sensors = np.random.default_rng(2).uniform([0, 0], [2, 1], (count, 2))
     readings = rises(WATTS @ HEATERS, a) @ BASIS.probes(sensors.T).T
     readings += 0.002 * np.random.default_rng(0).standard_normal(readings.shape)
-    journal = []
-    monkeypatch.setattr(Session, "search", lambda _, work: work(journal))
     fit = partial(fitted, readings, WATTS, greenop.Mesh(MESH.points, MESH.cells), at=sensors, g=0)
     op = fit()
     assert op.coefficients()["a"][:, 0, 0] == pytest.approx(np.where(inside, 0.1, 1), rel=0.05)
     assert op.equation.startswith("-div(a grad u) = f;")
-    # A resumed run may have no time left, so it must find the boxes in the journal.
-    monkeypatch.setattr("greenop.identify.inclusions._Descent.state", lambda *_: pytest.fail("it searched again"))
+    without_time()
     assert fit().equation == op.equation
 
 

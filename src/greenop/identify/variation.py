@@ -6,6 +6,9 @@ What a move gains is meant as in `moves.py`.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from greenop.identify import candidates
 from greenop.identify.cells import CellEquations, fit_cells
@@ -70,11 +73,12 @@ class Variation:
             return None
         try:
             equations = CellEquations(problem, model)
-            rough = (
-                equations.logarithms(self.budget.spender(problem, model))
-                if fit.model.cells is None
-                else fit.model.cells
-            )
+            rough = fit.model.cells
+            if rough is None:
+                spend = self.budget.spender(problem, model)
+                rough = self.budget.recorded(f"cells of {model}", partial(equations.logarithms, spend))
+            if not isinstance(rough, np.ndarray):
+                return None
             wide = with_materials(model, equations, rough, sharp=not (fit.misfit.noise and fit.model.cellwise))
         except NUMERICAL:
             return None
