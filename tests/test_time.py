@@ -1,6 +1,7 @@
 """Histories of the plate in `part`, against its exact solution in time."""
 
 import csv
+import re
 import shutil
 import subprocess
 import warnings
@@ -140,6 +141,8 @@ def test_a_solvers_own_steps_are_not_taken_for_physics(truth):
         rise.append(np.linalg.solve(mass / step + matrix, mass @ rise[-1] / step + 5 * heater("H1")))
     op = fitted(20 + np.array(rise)[None, 1:], times[1:], {"total:H1": [5.0]})
     assert "implicit Euler" in op.equation and off(op.simulate(CYCLE, loads=WAVES), truth) < 2e-3
+    lag = distance(op.simulate(times, loads={"total:H1": 5.0})[1:] - 20, np.array(rise)[1:])
+    assert float(re.search(r"put them ([\d.]+)% off", op.equation)[1]) == pytest.approx(100 * lag, rel=0.5)
 
 
 def logged(duration, step, count=8):

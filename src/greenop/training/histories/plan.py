@@ -53,13 +53,22 @@ def _some(runs: Runs, most: int) -> Runs:
     return runs[np.isin(histories, np.concatenate(chosen))]
 
 
+def _lag_of_euler(problem: HistoryProblem, fit: Fit) -> float:
+    """The relative difference that the fit's steps of implicit Euler make to the runs. It is 0 if it has none."""
+    if not fit.model.euler:
+        return 0.0
+    stepped, exact = (problem.simulate(replace(fit.model, euler=euler)) for euler in (True, False))
+    if stepped is None or exact is None:
+        return 0.0
+    return float(np.linalg.norm(stepped.residual - exact.residual) / np.sqrt(len(problem)))
+
+
 def _remarks(problem: HistoryProblem, fit: Fit) -> list[str]:
     """What the fit took to be the solver's or the sensors' doing."""
     remarks = []
-    if fit.model.euler and (exact := problem.simulate(replace(fit.model, euler=False))):
+    if (lag := _lag_of_euler(problem, fit)) > fit.misfit.discrepancy**0.5:  # else the runs do not show their scheme
         remarks.append(
-            f"The runs took steps of implicit Euler, which put them {np.mean(exact.squares) ** 0.5:.1%} off. "
-            "Answers are in exact time."
+            f"The runs took steps of implicit Euler, which put them {lag:.1%} off. Answers are in exact time."
         )
     if fit.model.lagging and isinstance(own := problem.simulate(fit.model), HistorySimulation) and own.sensors:
         each = zip(problem.places, own.sensors.offsets, own.sensors.lags, strict=False)
