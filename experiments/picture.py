@@ -47,7 +47,7 @@ def main() -> None:
         image = draw_surface(axes, op.mesh, facets, u[facets].mean(axis=1), "inferno", scale)
         axes.set_box_aspect(np.ptp(op.mesh.points, axis=0), zoom=1.4)
         image.set_clip_on(False)
-    figure.colorbar(image, ax=figure.axes, shrink=0.8, pad=0.03, label="K")
+    figure.colorbar(image, ax=figure.axes, shrink=0.8, pad=0.06, label="K")
     figure.savefig(RESULTS / "what_if.png", dpi=100)
     save("what_if", [{"worst_kelvin": worst, "peak_before": float(before.max()), "peak": float(true.max())}])
 
