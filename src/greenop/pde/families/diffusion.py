@@ -54,6 +54,13 @@ def _exponential(logarithm: np.ndarray) -> np.ndarray:
     return result
 
 
+def _anisotropy(fields: Fields, dim: int) -> np.ndarray:
+    """(cells, Q, d, d): the conductivity over its size. Consecutive cells of one material share an exponential."""
+    logarithm = _logarithm(fields, dim)
+    is_new = np.r_[True, (logarithm[1:] != logarithm[:-1]).any(axis=(1, 2, 3))]
+    return _exponential(logarithm[is_new])[np.cumsum(is_new) - 1]
+
+
 def conductivity(case: Case, dim: int, matrices: bool = True) -> np.ndarray:
     """`pde.a`: (m, Q), or (m, Q, d, d) if it is a matrix anywhere."""
     matrix = matrices and case.rank("a") > 0
@@ -101,7 +108,7 @@ class Diffusion(Family):
     def coefficients(self, fields: Fields, scales: Scales) -> dict[str, np.ndarray]:
         found, a = super().coefficients(fields, scales), size_of(fields, scales)
         if "orthotropy" in fields or "shear" in fields:
-            a = a[..., None, None] * _exponential(_logarithm(fields, self.dim))
+            a = a[..., None, None] * _anisotropy(fields, self.dim)
         if "velocity" in fields:
             flow = fields["velocity"]
             found["velocity"] = self.unit_of(1, scales) * flow
