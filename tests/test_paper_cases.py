@@ -10,7 +10,7 @@ LIMITS = {"heat": 1e-10, "plate": 2e-7, "pipe": 7e-6}  # of the mean squared err
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["stokes", *LIMITS])
+@pytest.mark.parametrize("case", [pytest.param("stokes", marks=pytest.mark.long), *LIMITS])
 def test_the_default_model_learns_the_authors_files(cli, shared_data, case):
     folder = shared_data / "authors" / case
     foreign = ["data.skip_foreign=true"] if case == "plate" else []  # five of its files are of another mesh
