@@ -46,8 +46,10 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def plain(name: str, columns: Mapping[str, str], **wanted: object) -> str:
-    """A row for each of the CSV's. `columns` maps its columns to their titles."""
-    return markdown(list(columns.values()), ([shown(row[key], key) for key in columns] for row in read(name, **wanted)))
+    """A row for each of the CSV's. `columns` maps its columns to their titles. An empty column is left out."""
+    rows = read(name, **wanted)
+    titles = {key: title for key, title in columns.items() if any(row[key] for row in rows)}
+    return markdown(list(titles.values()), ([shown(row[key], key) for key in titles] for row in rows))
 
 
 def filled(page: str) -> str:

@@ -22,7 +22,7 @@ from scipy.spatial import KDTree
 import greenop
 from experiments.bench.timing import medians
 from experiments.harness import RUNS, commit, save
-from experiments.tables import plain, read
+from experiments.tables import plain
 from greenop.cli.main import run
 from greenop.fem.space import Space
 from greenop.fem.system import System
@@ -119,8 +119,6 @@ SIZES = {
 def table() -> str:
     columns = {"problem": "Problem", "nodes": "Nodes", "samples": "Samples", "limits": "With", "seconds": "Seconds"}
     columns |= {"peak_memory_gb": "Memory (GB)", "rel_l2": "Error", "solve_seconds": "One solve (s)"}
-    if not any(row["limits"] for row in read("bench_scale")):
-        del columns["limits"]
     return plain("bench_scale", columns)
 
 
